@@ -1,0 +1,1 @@
+"""The CPU engine. Importing it loads Numba."""

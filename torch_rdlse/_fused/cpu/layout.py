@@ -1,0 +1,18 @@
+"""The table of int64 through which a tile's kernel finds its geometry and its fields."""
+
+from ..._terms import Terms
+from ..language import MOVING
+
+LANES = 16  # pixels in a block; LLVM splits it into the vectors that the machine has
+RING_PLANES = 4  # a stage runs at most three planes ahead of the last that reads it
+
+# The grid is planes × rows × width. An image is planes × 1 × width.
+PLANES, ROWS, WIDTH = 0, 1, 2
+FIRST_PLANE, LAST_PLANE, FIRST_ROW, LAST_ROW = 3, 4, 5, 6  # the tile, last ones excluded
+RING_ROWS, RING_WIDTH, RINGS, CONSTANT_VALUES, PARTIAL_SUMS = 7, 8, 9, 10, 11
+FIRST_FIELD = 12  # from here on, the address of each field's current sample
+
+FIELDS = (*MOVING, *Terms._fields, *(f"{name}_grad" for name in (*Terms._fields, "flow")))
+SUMS = MOVING.index("sums")
+TABLE_SIZE = FIRST_FIELD + len(FIELDS)
+MAX_HALO = 3

@@ -1,0 +1,171 @@
+"""The stages of a step: normals, reaction, diffusion. The twin of ``_reaction.py``."""
+
+from .language import Block, Site
+from .pieces import (
+    add_up,
+    cap,
+    derivative,
+    dirac,
+    divergence,
+    dot,
+    gradient,
+    laplacian,
+    memberships,
+    second_difference,
+    well,
+)
+
+
+class Geometry:
+    """∇φ and its regularised norm."""
+
+    def __init__(self, at: Site) -> None:
+        self.slopes = gradient(at, "phi")
+        self.steepness = dot(self.slopes, self.slopes)
+        padded = self.steepness + at.constant("eps_squared")
+        self.inverse_norm = padded.rsqrt()
+        self.norm = padded * self.inverse_norm
+
+
+class Regions:
+    """The Chan-Vese force. Each list holds the inside's entry and then the outside's."""
+
+    def __init__(self, at: Site) -> None:
+        channels, scale = range(at.spec.channels), at.constant("region_scale")
+        moments = [at.read("moments", index) * scale for index in range(at.spec.moments)]
+        sides = moments[: len(channels) + 1], moments[len(channels) + 1 :]
+        self.image = [at.read("image", channel) for channel in channels]
+        self.sums = [side[1:] for side in sides]
+        self.inverses = [1 / (side[0] + at.constant("region_floor")) for side in sides]
+        self.presences = [sides[k][0] * self.inverses[k] for k in (0, 1)]
+        self.presence = self.presences[0] * self.presences[1]
+        self.factors = [self.inverses[k] * self.presences[1 - k] for k in (0, 1)]
+        self.residuals = [
+            [self.presence * self.image[c] - self.factors[k] * self.sums[k][c] for c in channels]
+            for k in (0, 1)
+        ]
+        self.misfits = [dot(residuals, residuals) for residuals in self.residuals]
+        self.weights = [-at.read("lambda1"), at.read("lambda2")]
+        self.force = dot(self.weights, self.misfits)
+
+
+class Reaction:
+    """Eq. 18 at a site. The adjoint reads the intermediate values; unused ones compile away."""
+
+    def __init__(self, at: Site) -> None:
+        self.at, spec = at, at.spec
+        self.phi, self.dt, self.geometry = at.read("phi"), at.read("dt1"), Geometry(at)
+        if spec.gate == "gradient":
+            self.curvature_gate = self.geometry.norm
+            self.gate = self.geometry.steepness * self.geometry.inverse_norm
+        else:
+            self.gate, self.gate_slope = dirac(at, self.phi)
+            self.curvature_gate = self.gate
+        self.result = self.phi
+        for present, term in (
+            ("curvature" in spec.inputs, self._smoothing),
+            (spec.pushes, self._push),
+            (spec.drifts, self._drift),
+            (spec.viscous, self._viscosity),
+            (spec.well, self._well),
+        ):
+            if present:
+                self.result = self.result + term()
+
+    def _smoothing(self) -> Block:
+        at = self.at
+        self.braked_gate = self.curvature_gate
+        if at.spec.advective:
+            self.braked_gate = self.braked_gate * at.read("edge")
+        rate = self.dt * at.read("curvature") * self.braked_gate
+        self.rate = cap(at, rate, "curvature_limit", signed=False)
+        self.divergence = divergence(at, "flux")
+        return self.rate.value * self.divergence
+
+    def _push(self) -> Block:
+        at, forces = self.at, []
+        if "speed" in at.spec.inputs:
+            speed = at.read("speed")
+            forces.append(speed * at.read("edge") if "edge" in at.spec.inputs else speed)
+        if "image" in at.spec.inputs:
+            self.regions = Regions(at)
+            forces.append(self.regions.force)
+        self.force = add_up(forces)
+        self.push = cap(at, self.dt * self.force, "push_limit")
+        return self.push.value * self.gate
+
+    def _drift(self) -> Block:
+        at = self.at
+        self.flow = []
+        for axis in at.axes:
+            parts = [-at.read("velocity", axis)] if "velocity" in at.spec.inputs else []
+            if at.spec.advective:
+                parts.append(derivative(at, "edge", axis))
+            self.flow.append(add_up(parts))
+        self.drift = [cap(at, self.dt * flow, "travel_limit") for flow in self.flow]
+        return dot((drift.value for drift in self.drift), self.geometry.slopes)
+
+    def _viscosity(self) -> Block:
+        at, spec = self.at, self.at.spec
+        self.pushed_upwind = spec.pushes and spec.gate == "gradient"
+        self.bends, self.fastest = [], []
+        for axis in at.axes:
+            speeds = [abs(self.drift[axis].value)] if spec.drifts else []
+            speeds += [abs(self.push.value)] if self.pushed_upwind else []
+            self.fastest.append(speeds[0].max(speeds[1]) if len(speeds) == 2 else speeds[0])
+            scale = at.constant(f"half_inverse_h{axis}")
+            self.bends.append(second_difference(at, "phi", axis) * scale)
+        return dot(self.fastest, self.bends)
+
+    def _well(self) -> Block:
+        self.well_rate = (self.dt * self.at.constant("well")).min(1.0)
+        self.well, self.well_slope = well(self.phi)
+        return self.well_rate * self.well
+
+
+def has_edge_in_flux(at: Site) -> bool:
+    return "edge" in at.spec.inputs and not at.spec.advective
+
+
+def normals(at: Site) -> None:
+    """flux = g n."""
+    geometry = Geometry(at)
+    scale = geometry.inverse_norm
+    if has_edge_in_flux(at):
+        scale = scale * at.read("edge")
+    for axis, slope in enumerate(geometry.slopes):
+        at.write("flux", slope * scale, axis)
+
+
+def reaction(at: Site) -> None:
+    """Eq. 18."""
+    at.write("half", Reaction(at).result)
+
+
+def diffusion(at: Site) -> None:
+    """Eq. 19, and the global region sums of the next step while its φ is at hand."""
+    phi = at.read("half") + at.read("dt2") * laplacian(at, "half")
+    at.write("out", phi)
+    if at.spec.moments and not at.spec.windowed:
+        _measure(at, phi)
+
+
+def measure(at: Site) -> None:
+    """The region sums of φ; for a window, the fields that are still to be summed."""
+    _measure(at, at.read("phi"))
+
+
+def _measure(at: Site, phi: Block) -> None:
+    moments = []
+    for weight, _ in memberships(at, phi):
+        moments += [weight, *(weight * at.read("image", c) for c in range(at.spec.channels))]
+    put_moments(at, moments, "moments")
+
+
+def put_moments(at: Site, values: list[Block], field: str) -> None:
+    """Sum the values over the sample, or store them for the window to sum."""
+    for index, value in enumerate(values):
+        if at.spec.windowed:
+            at.write(field, value, index)
+        else:
+            at.total(f"moment{index}", value)

@@ -1,0 +1,231 @@
+"""The fused path as ``torch.library`` operators, with their autograd and vmap rules."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NoReturn
+
+import torch
+from torch import Tensor
+
+from .._terms import Scheme, Terms
+from .engines import engine_for
+from .timeline import Timeline, saved_shapes
+
+
+def _unpack(
+    terms: Sequence[Tensor], header: str, numbers: Sequence[float], window: Sequence[int]
+) -> tuple[dict[str, Tensor], Scheme]:
+    """Operators take only flat arguments; :func:`evolve` packs them."""
+    gate, kind, *names = header.split()
+    eps, width, well, *spacing = numbers
+    scheme = Scheme(tuple(spacing), gate, kind == "stable", eps, width, well, tuple(window))
+    return dict(zip(names, terms, strict=True)), scheme
+
+
+@torch.library.custom_op("torch_rdlse::evolve", mutates_args=())
+def evolve_op(
+    phi: Tensor,
+    terms: list[Tensor],
+    header: str,
+    numbers: list[float],
+    window: list[int],
+    steps: int,
+    keep: bool,
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The last state, the checkpoints and the region sums."""
+    return Timeline(phi, *_unpack(terms, header, numbers, window)).forward(steps, keep)
+
+
+@evolve_op.register_fake
+def _(phi: Tensor, terms: list[Tensor], *options: Any) -> tuple[Tensor, ...]:
+    shapes = saved_shapes(phi, *_unpack(terms, *options[:3]), *options[3:])
+    return tuple(phi.new_empty(shape) for shape in (phi.shape, *shapes))
+
+
+@torch.library.custom_op("torch_rdlse::evolve_backward", mutates_args=())
+def evolve_backward_op(
+    grad: Tensor,
+    phi: Tensor,
+    states: Tensor,
+    sums: Tensor,
+    terms: list[Tensor],
+    header: str,
+    numbers: list[float],
+    window: list[int],
+    steps: int,
+    wanted: list[int],
+) -> list[Tensor]:
+    """The gradients of φ and of the terms whose positions are in ``wanted``."""
+    named, scheme = _unpack(terms, header, numbers, window)
+    timeline = Timeline(phi, named, scheme)
+    if sums.shape != saved_shapes(phi, named, scheme, steps, True)[1] or (
+        steps > 1 and not len(states)
+    ):
+        _, states, sums = timeline.forward(steps, True)  # exported without a need for gradients
+    return timeline.backward(grad, steps, states, sums, [list(named)[index] for index in wanted])
+
+
+@evolve_backward_op.register_fake
+def _(grad: Tensor, phi: Tensor, *rest: Any) -> list[Tensor]:
+    terms, wanted = rest[2], rest[-1]
+    return [like.new_empty(like.shape) for like in (phi, *(terms[index] for index in wanted))]
+
+
+@torch.library.custom_op("torch_rdlse::window_sum", mutates_args=())
+def window_sum_op(field: Tensor, radii: list[int]) -> Tensor:
+    """The sums over a box. The operator is its own transpose."""
+    result = field.clone(memory_format=torch.contiguous_format)
+    engine_for(field.device).window_sum(result, radii)
+    return result
+
+
+@window_sum_op.register_fake
+def _(field: Tensor, radii: list[int]) -> Tensor:
+    return field.new_empty(field.shape)
+
+
+def _register_vmap(op: Any, input_axes: Sequence[int], output_axes: Sequence[int]) -> None:
+    """Fold the mapped axis into the batch axis, which is at 0 unless the lists say otherwise."""
+
+    def rule(info: Any, in_dims: Sequence[Any], *arguments: Any) -> tuple[Any, Any]:
+        def fold(value: Any, dim: Any, axis: int) -> Any:
+            if isinstance(value, list) and value and isinstance(value[0], Tensor):
+                return [fold(item, item_dim, 0) for item, item_dim in zip(value, dim, strict=True)]
+            if not isinstance(value, Tensor):
+                return value
+            if dim is None:
+                value, dim = value.expand(info.batch_size, *value.shape), 0
+            return value.movedim(dim, axis).flatten(axis, axis + 1)
+
+        axes = [*input_axes, *[0] * len(arguments)]
+        results = op(*map(fold, arguments, in_dims, axes))
+        single = isinstance(results, Tensor)
+        listed = [results] if single else results
+        dims = [*output_axes, *[0] * len(listed)][: len(listed)]
+        unfolded = [
+            result.unflatten(axis, (info.batch_size, result.shape[axis] // info.batch_size))
+            for result, axis in zip(listed, dims, strict=True)
+        ]
+        return (unfolded[0], 0) if single else (type(results)(unfolded), type(results)(dims))
+
+    op.register_vmap(rule)
+
+
+_register_vmap(evolve_op, (), (0, 1, 1))
+_register_vmap(evolve_backward_op, (0, 0, 1, 1), ())
+_register_vmap(window_sum_op, (), ())
+
+
+def _refuse(*_: Any) -> NoReturn:
+    raise RuntimeError(
+        'The fused backend has no second or forward-mode derivatives. Use backend="torch".'
+    )
+
+
+def _save(ctx: Any, inputs: Sequence[Any], output: Sequence[Tensor]) -> None:
+    phi, terms, *ctx.options, _ = inputs
+    ctx.mark_non_differentiable(*output[1:])
+    ctx.set_materialize_grads(False)
+    ctx.save_for_backward(phi, *output[1:], *terms)
+
+
+def _gradients(
+    ctx: Any, grad: Tensor | None, needs: Sequence[bool], run: Callable[..., Sequence[Tensor]]
+) -> tuple[Tensor | None, list[Tensor | None]]:
+    if grad is None:
+        return None, [None] * len(needs)
+    phi, states, sums, *terms = ctx.saved_tensors
+    wanted = [index for index, needed in enumerate(needs) if needed]
+    phi_grad, *grads = run(grad, phi, states, sums, terms, *ctx.options, wanted)
+    found = dict(zip(wanted, grads, strict=True))
+    return phi_grad, [found.get(index) for index in range(len(terms))]
+
+
+def _backward(ctx: Any, grad: Tensor | None, *_: Any) -> tuple[Any, ...]:
+    grads = _gradients(ctx, grad, ctx.needs_input_grad[1], evolve_backward_op)
+    return *grads, None, None, _no_grads(ctx.options[2]), None, None
+
+
+def _no_grads(values: list[int]) -> list[None] | None:
+    """An empty list counts as a list of tensors, which needs a list of gradients."""
+    return None if values else []
+
+
+def _save_radii(ctx: Any, inputs: Sequence[Any], output: Tensor) -> None:
+    ctx.radii = inputs[1]
+
+
+evolve_op.register_autograd(_backward, setup_context=_save)
+evolve_backward_op.register_autograd(_refuse)
+window_sum_op.register_autograd(
+    lambda ctx, grad: (window_sum_op(grad, ctx.radii), None), setup_context=_save_radii
+)
+
+
+# torch.func cannot use the rules above, so eager code reaches the operators through these.
+class _Evolve(torch.autograd.Function):
+    generate_vmap_rule = True
+    jvp = staticmethod(_refuse)
+
+    @staticmethod
+    def forward(options: Callable[[], Any], phi: Tensor, *terms: Tensor) -> tuple[Tensor, ...]:
+        return evolve_op(phi, list(terms), *options())
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Sequence[Any], output: Sequence[Tensor]) -> None:
+        _save(ctx, (inputs[1], inputs[2:], *inputs[0]()), output)
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor | None, *_: Any) -> tuple[Any, ...]:
+        def run(*arguments: Any) -> Sequence[Tensor]:
+            return _EvolveBackward.apply(lambda: arguments[5:], *arguments[:4], *arguments[4])
+
+        phi_grad, grads = _gradients(ctx, grad, ctx.needs_input_grad[2:], run)
+        return None, phi_grad, *grads
+
+
+class _EvolveBackward(torch.autograd.Function):
+    generate_vmap_rule = True
+    jvp = backward = staticmethod(_refuse)
+
+    @staticmethod
+    def forward(options: Callable[[], Any], *tensors: Tensor) -> tuple[Tensor, ...]:
+        return tuple(evolve_backward_op(*tensors[:4], list(tensors[4:]), *options()))
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Sequence[Any], output: Sequence[Tensor]) -> None:
+        """Nothing is saved, since there is no derivative."""
+
+
+class _WindowSum(torch.autograd.Function):
+    generate_vmap_rule = True
+    jvp = staticmethod(_refuse)
+    setup_context = staticmethod(_save_radii)
+
+    @staticmethod
+    def forward(field: Tensor, radii: Callable[[], list[int]]) -> Tensor:
+        return window_sum_op(field, radii())
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None]:
+        return _WindowSum.apply(grad, ctx.radii), None
+
+
+def evolve(phi: Tensor, terms: Terms, scheme: Scheme, steps: int) -> Tensor:
+    """Run ``steps`` fused iterations, differentiably."""
+    present = {name: term for name, term in zip(terms._fields, terms) if term is not None}  # noqa: B905
+    tensors = [term.expand(phi.shape[0], *term.shape[1:]) for term in present.values()]
+    header = " ".join([scheme.gate, "stable" if scheme.stable else "paper", *present])
+    numbers = [float(scheme.eps), float(scheme.width), float(scheme.well), *scheme.spacing]
+    keep = torch.is_grad_enabled() and any(t.requires_grad for t in (phi, *present.values()))
+    options = (header, numbers, list(scheme.window), steps, keep)
+    if torch.compiler.is_compiling():
+        return evolve_op(phi, tensors, *options)[0]
+    # The options travel in a closure, which torch.func does not take apart.
+    return _Evolve.apply(lambda: options, phi, *tensors)[0]
+
+
+def window_sum(field: Tensor, radii: Sequence[int]) -> Tensor:
+    """The fused twin of ``_stencils.window_sum``."""
+    if torch.compiler.is_compiling():
+        return window_sum_op(field, list(radii))
+    return _WindowSum.apply(field, lambda: list(radii))

@@ -1,0 +1,129 @@
+"""Stencils and pointwise functions for the stages. Each function comes with its derivative."""
+
+import math
+from collections.abc import Iterable
+from typing import NamedTuple
+
+from .._terms import REGION_DEPTH
+from .language import Block, Site, Value
+
+
+def add_up(blocks: Iterable[Block]) -> Block:
+    first, *rest = blocks
+    return sum(rest, first)
+
+
+def dot(first: Iterable[Block], second: Iterable[Block]) -> Block:
+    return add_up(a * b for a, b in zip(first, second, strict=True))
+
+
+def derivative(at: Site, field: str, axis: int, channel: int = 0, *, odd: bool = False) -> Block:
+    behind, ahead = (at.neighbour(field, channel, axis, side, odd=odd) for side in (-1, 1))
+    return (ahead - behind) * at.constant(f"half_inverse_h{axis}")
+
+
+def second_difference(at: Site, field: str, axis: int, channel: int = 0) -> Block:
+    behind, ahead = (at.neighbour(field, channel, axis, side, odd=False) for side in (-1, 1))
+    return (behind + ahead) - 2 * at.read(field, channel)
+
+
+def gradient(at: Site, field: str) -> list[Block]:
+    return [derivative(at, field, axis) for axis in at.axes]
+
+
+def divergence(at: Site, field: str) -> Block:
+    return add_up(derivative(at, field, axis, axis, odd=True) for axis in at.axes)
+
+
+def laplacian(at: Site, field: str) -> Block:
+    return add_up(
+        second_difference(at, field, axis) * at.constant(f"inverse_h_squared{axis}")
+        for axis in at.axes
+    )
+
+
+def sign(x: Block) -> Block:
+    return (x > 0).choose(1.0, (x < 0).choose(-1.0, 0.0))
+
+
+class Capped(NamedTuple):
+    """A value before and after the stable scheme's cap."""
+
+    raw: Block
+    value: Block
+
+    def backward(self, grad: Block) -> Block:
+        return grad if self.raw is self.value else self.raw.equals(self.value).choose(grad, 0.0)
+
+
+def cap(at: Site, raw: Block, limit: str, *, signed: bool = True) -> Capped:
+    if not at.spec.stable:
+        return Capped(raw, raw)
+    upper = at.constant(limit)
+    return Capped(raw, raw.min(upper).max(-upper if signed else 0.0))
+
+
+def _odd_series(x: Block, coefficients: list[float]) -> Block:
+    """c₀x + c₁x³ + c₂x⁵ + ..., since neither target has vector trigonometry that we can test."""
+    square = x * x
+    series: Value = coefficients[-1]
+    for coefficient in reversed(coefficients[:-1]):
+        series = square * series + coefficient
+    return x * series
+
+
+def _sine(at: Site, x: Block) -> Block:
+    """sin on [−π/2, π/2], to the precision of the dtype."""
+    terms = range(11 if at.spec.double else 6)
+    return _odd_series(x, [(-1) ** k / math.factorial(2 * k + 1) for k in terms])
+
+
+def _arctangent(at: Site, x: Block) -> Block:
+    # atan|x| = π/4 + atan((|x| − 1)/(|x| + 1)) brings the argument within ±tan(π/8).
+    large = abs(x) > 1
+    small = large.choose(1 / abs(x).max(1.0), abs(x))
+    shifted = small > math.tan(math.pi / 8)
+    terms = range(20 if at.spec.double else 8)
+    reduced = shifted.choose((small - 1) / (small + 1), small)
+    angle = _odd_series(reduced, [(-1) ** k / (2 * k + 1) for k in terms])
+    angle = angle + shifted.choose(math.pi / 4, 0.0)
+    return sign(x) * large.choose(math.pi / 2 - angle, angle)
+
+
+def _lorentzian(at: Site, phi: Block) -> tuple[Block, Block]:
+    width = at.constant("width")
+    inverse = 1 / (phi * phi + width * width)
+    value = inverse * (width / math.pi)
+    return value, -2 * phi * inverse * value
+
+
+def dirac(at: Site, phi: Block) -> tuple[Block, Block]:
+    """Eq. 11 or Eq. 12."""
+    if at.spec.gate == "lorentz":
+        return _lorentzian(at, phi)
+    inverse = 1 / at.constant("width")
+    angle = (phi * inverse).min(1.0).max(-1.0) * (math.pi / 2)
+    cosine = _sine(at, math.pi / 2 - abs(angle))
+    return cosine * cosine * inverse, cosine * _sine(at, angle) * (-math.pi * inverse * inverse)
+
+
+def well(phi: Block) -> tuple[Block, Block]:
+    """φ|φ|(1 − |φ|) / (1 + φ²)."""
+    size, inverse = abs(phi), 1 / (1 + phi * phi)
+    value = phi * size * (1 - size) * inverse
+    return value, (size * (2 - 3 * size) - 2 * phi * value) * inverse
+
+
+def memberships(at: Site, phi: Block) -> list[tuple[Block, Block]]:
+    """A pixel's weight in the inside mean, and in the outside mean."""
+    if not at.spec.stable:
+        inside = 0.5 + _arctangent(at, phi / at.constant("width")) * (1 / math.pi)
+        slope = _lorentzian(at, phi)[0]
+        return [(inside, slope), (1 - inside, -slope)]
+    depth = (abs(phi) * (1 / REGION_DEPTH)).min(1.0)
+    weight, slope = depth * depth * (3 - 2 * depth), depth * (1 - depth) * (6 / REGION_DEPTH)
+    within = phi > 0
+    return [
+        (within.choose(weight, 0.0), within.choose(slope, 0.0)),
+        (within.choose(0.0, weight), within.choose(0.0, -slope)),
+    ]

@@ -1,0 +1,42 @@
+"""A first-use comparison of a device's kernels with the torch backend."""
+
+from concurrent.futures import ThreadPoolExecutor
+
+import torch
+
+from .._terms import Scheme, Terms
+from ..regularizers import ReactionDiffusion
+from .timeline import Timeline
+
+_STEPS = 2
+
+
+def disagreement(device: torch.device) -> str:
+    """What went wrong, or "" if the kernels compile and agree."""
+    # A new thread is free of the caller's autocast, inference mode, tracers and transforms.
+    with ThreadPoolExecutor(1) as pool:
+        try:
+            agree = pool.submit(_agree, device).result()
+        except Exception as error:  # any failure of a compiler or a driver means the same here
+            return f"the fused kernels failed ({type(error).__name__}: {error})"
+    return "" if agree else "the fused kernels disagree with the torch backend"
+
+
+def _agree(device: torch.device) -> bool:
+    wave = torch.arange(2 * 5 * 37, dtype=torch.float32, device="cpu").view(2, 1, 5, 37)
+    phi, weight = wave.sin(), wave.new_full((2, 1, 1, 1), 0.1)
+    # The terms of the default Chan-Vese, so that the commonest kernel is the one compiled here.
+    terms = dict.fromkeys(("dt1", "dt2", "curvature"), weight)
+    terms |= {"image": (wave / 7).cos(), "lambda1": 9 * weight, "lambda2": 7 * weight}
+    scheme = Scheme((1.0, 1.0), "lorentz", True, 1.0)
+    timeline = Timeline(phi.to(device), {name: t.to(device) for name, t in terms.items()}, scheme)
+    result, states, sums = timeline.forward(_STEPS, True)
+
+    expected = phi.requires_grad_()
+    for index in range(_STEPS):
+        expected = ReactionDiffusion()._step(expected, Terms(**terms), scheme, index)
+    pairs = [(result, expected)]
+    if device.type != "cpu":  # on the CPU, the adjoint's compile time would delay every solver
+        grad = timeline.backward(result, _STEPS, states, sums, ())[0]
+        pairs.append((grad, torch.autograd.grad(expected, phi, expected)[0]))
+    return all(torch.allclose(ours.cpu(), theirs, atol=1e-4) for ours, theirs in pairs)

@@ -1,0 +1,48 @@
+"""The Chan-Vese region force."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ._stencils import spatial_axes, window_sum
+from ._terms import REGION_DEPTH, Scheme, region_scale
+
+
+def _memberships(phi: Tensor, scheme: Scheme) -> tuple[Tensor, Tensor]:
+    """How much each pixel counts toward the inside mean and toward the outside mean."""
+    if not scheme.stable:
+        inside = 0.5 + torch.atan(phi / scheme.width) / math.pi
+        return inside, 1 - inside
+    # No tails, which bias the means; no slope at φ = 0, where a flat start would be unstable.
+    depth = (phi.abs() / REGION_DEPTH).clamp(max=1)
+    weight = depth * depth * (3 - 2 * depth)
+    inside = weight * (phi > 0)
+    return inside, weight - inside
+
+
+def region_force(
+    phi: Tensor, image: Tensor, lambda1: Tensor, lambda2: Tensor, scheme: Scheme
+) -> Tensor:
+    """``λ₂‖I − c_out‖² − λ₁‖I − c_in‖²``, fading to zero where either region is absent."""
+    scale, floor = region_scale(scheme, tuple(phi.shape[2:]))
+
+    def average(field: Tensor) -> Tensor:
+        if scheme.window:
+            return window_sum(field, scheme.window) * scale
+        return field.sum(spatial_axes(field), keepdim=True) * scale
+
+    inside, outside = _memberships(phi, scheme)
+    inside_share, outside_share = average(inside), average(outside)
+    inside_presence = inside_share / (inside_share + floor)
+    outside_presence = outside_share / (outside_share + floor)
+    # Image and means all carry the factor inside_presence · outside_presence.
+    inside_mean = average(inside * image) / (inside_share + floor) * outside_presence
+    outside_mean = average(outside * image) / (outside_share + floor) * inside_presence
+    image = image * (inside_presence * outside_presence)
+
+    def misfit(mean: Tensor) -> Tensor:
+        squares = (image - mean).square()
+        return squares if image.shape[1] == 1 else squares.sum(1, keepdim=True)
+
+    return lambda2 * misfit(outside_mean) - lambda1 * misfit(inside_mean)

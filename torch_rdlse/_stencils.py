@@ -1,0 +1,122 @@
+"""Finite differences on ``(B, C, *S)`` fields with zero-flux borders. Axes count within ``S``."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+
+def pad(field: Tensor, axis: int, radius: int = 1, *, odd: bool = False) -> Tensor:
+    """Repeat the border along an axis; negated if ``odd``, as a flux through a wall mirrors."""
+    dim = axis + 2
+    shape = [radius if d == dim else -1 for d in range(field.ndim)]
+    first, last = field.narrow(dim, 0, 1), field.narrow(dim, field.shape[dim] - 1, 1)
+    if odd:
+        first, last = -first, -last
+    return torch.cat([first.expand(shape), field, last.expand(shape)], dim)
+
+
+def _convolution_suits(field: Tensor, axis: int) -> bool:
+    # Only this case is as fast as shifted slices. Keeping to it also keeps TF32 out of the stencils.
+    return (
+        not torch.compiler.is_compiling()
+        and field.device.type == "cpu"
+        and field.dtype == torch.float32
+        and axis < field.ndim - 3
+        and field.shape[-1] >= 16
+        and field.numel() >= 2**16
+    )
+
+
+def _convolve(padded: Tensor, taps: Sequence[float], axis: int) -> Tensor:
+    """A depthwise convolution that takes the last axis for channels, so nothing is transposed."""
+    ndim, width = padded.ndim - 2, padded.shape[-1]
+    size = [len(taps) if d == axis else 1 for d in range(ndim)]
+    kernel = padded.new_tensor(taps).view(1, 1, *size).repeat(width, 1, *[1] * ndim)
+    columns = padded.flatten(0, 1).unsqueeze(-2).movedim(-1, 1)
+    result = (F.conv2d if ndim == 2 else F.conv3d)(columns, kernel, groups=width)
+    return result.movedim(1, -1).squeeze(-2).unflatten(0, padded.shape[:2])
+
+
+def correlate(field: Tensor, taps: Sequence[float], axis: int, *, odd: bool = False) -> Tensor:
+    """Apply a centred stencil along one axis."""
+    padded = pad(field, axis, len(taps) // 2, odd=odd)
+    if _convolution_suits(field, axis):
+        return _convolve(padded, taps, axis)
+    size = field.shape[axis + 2]
+    result = padded.narrow(axis + 2, 0, size) * taps[0]
+    for shift in range(1, len(taps)):
+        if taps[shift] != 0:
+            result.add_(padded.narrow(axis + 2, shift, size), alpha=taps[shift])
+    return result
+
+
+def derivative(field: Tensor, axis: int, h: float, *, odd: bool = False) -> Tensor:
+    """The central difference."""
+    return correlate(field, (-0.5 / h, 0.0, 0.5 / h), axis, odd=odd)
+
+
+def second_difference(field: Tensor, axis: int, scale: float) -> Tensor:
+    """``scale`` times the undivided second difference."""
+    return correlate(field, (scale, -2 * scale, scale), axis)
+
+
+def one_sided(field: Tensor, axis: int, h: float) -> tuple[Tensor, Tensor]:
+    """The backward and the forward difference."""
+    faces = pad(field, axis).diff(dim=axis + 2) / h
+    size = field.shape[axis + 2]
+    return faces.narrow(axis + 2, 0, size), faces.narrow(axis + 2, 1, size)
+
+
+def total(fields: Sequence[Tensor]) -> Tensor:
+    """The sum of one or more fields."""
+    return sum(fields[1:], fields[0])
+
+
+def squared_norm(vector: Sequence[Tensor]) -> Tensor:
+    """The sum of the components' squares."""
+    result = vector[0] * vector[0]
+    for component in vector[1:]:
+        result = torch.addcmul(result, component, component)
+    return result
+
+
+def gradient(field: Tensor, spacing: Sequence[float]) -> list[Tensor]:
+    """∇, one field an axis."""
+    return [derivative(field, axis, h) for axis, h in enumerate(spacing)]
+
+
+def divergence(flux: Sequence[Tensor], spacing: Sequence[float]) -> Tensor:
+    """div, the negative transpose of :func:`gradient`."""
+    return total([derivative(flux[axis], axis, h, odd=True) for axis, h in enumerate(spacing)])
+
+
+def laplacian(field: Tensor, spacing: Sequence[float]) -> Tensor:
+    """Δ, on the compact 5- or 7-point stencil."""
+    return total([second_difference(field, axis, 1 / h**2) for axis, h in enumerate(spacing)])
+
+
+def gaussian_blur(field: Tensor, sigmas: Sequence[float]) -> Tensor:
+    """Blur with a standard deviation, in pixels, for each axis."""
+    for axis, sigma in enumerate(sigmas):
+        if sigma > 0:
+            radius = math.ceil(3 * sigma)
+            bell = [math.exp(-0.5 * (x / sigma) ** 2) for x in range(-radius, radius + 1)]
+            field = correlate(field, [tap / sum(bell) for tap in bell], axis)
+    return field
+
+
+def window_sum(field: Tensor, radii: Sequence[int]) -> Tensor:
+    """Sum over the part of a box that lies in the image, at a cost independent of its size."""
+    for axis, radius in enumerate(radii):
+        dim, size = axis + 2, field.shape[axis + 2]
+        running = F.pad(field, (0, 0) * (field.ndim - 1 - dim) + (radius + 1, radius)).cumsum(dim)
+        field = running.narrow(dim, 2 * radius + 1, size) - running.narrow(dim, 0, size)
+    return field
+
+
+def spatial_axes(field: Tensor) -> tuple[int, ...]:
+    """The dimensions of ``S``."""
+    return tuple(range(2, field.ndim))
