@@ -5,18 +5,12 @@ output has ``width`` channels. Logits come at the network's own resolution.
 """
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor, nn
+
+from torch_rdlse._fields import resize
 
 _CONV = {2: nn.Conv2d, 3: nn.Conv3d}
 _NORM = {2: nn.BatchNorm2d, 3: nn.BatchNorm3d}
-
-
-def resize(field: Tensor, shape: tuple[int, ...]) -> Tensor:
-    """Interpolate ``(B, C, *S)`` linearly to ``shape``."""
-    if field.shape[2:] == shape:
-        return field
-    return F.interpolate(field, shape, mode="bilinear" if len(shape) == 2 else "trilinear")
 
 
 def _block(ndim: int, inputs: int, outputs: int, *, stride: int = 1, dilation: int = 1) -> nn.Module:
@@ -64,7 +58,7 @@ class _UNet(nn.Module):
             field = block(field)
             skips.append(field)
         for block, skip in zip(self.up, reversed(skips[:-1]), strict=True):
-            field = block(torch.cat([resize(field, skip.shape[2:]), skip], 1))
+            field = block(torch.cat([resize(field, skip), skip], 1))
         return field
 
 
@@ -93,7 +87,7 @@ class _ResNet18(nn.Module):
     def forward(self, image: Tensor) -> Tensor:
         stages = self.encoder(image)
         pairs = zip(self.lateral, stages, strict=True)
-        return self.merge(sum(resize(conv(stage), stages[0].shape[2:]) for conv, stage in pairs))
+        return self.merge(sum(resize(conv(stage), stages[0]) for conv, stage in pairs))
 
 
 def build_backbone(

@@ -8,6 +8,7 @@ from .forward import Geometry, Reaction, Regions, has_edge_in_flux, put_moments
 from .language import Block, Site
 from .pieces import (
     add_up,
+    diffused,
     divergence,
     dot,
     gradient,
@@ -121,7 +122,7 @@ class _ReactionAdjoint:
         at, step = self.at, self.step
         self.gate_grad += self.grad * step.push.value
         raw_grad = step.push.backward(self.push_grad + self.grad * step.gate)
-        self.dt_grad += raw_grad * step.force
+        self.dt_grad += raw_grad * step.force()
         force_grad = raw_grad * step.dt
         if "speed" in at.spec.inputs and "edge" in at.spec.inputs:
             _credit(at, "speed", force_grad * at.read("edge"))
@@ -166,9 +167,8 @@ def reaction_adjoint(at: Site) -> None:
     """Back through Eq. 19, and through all of Eq. 18 that is pointwise."""
     spec, step = at.spec, Reaction(at)
     source = "pulled" if spec.moments else "cotangent"
-    spread = laplacian(at, source)
-    _credit(at, "dt2", spread * step.result)
-    back = _ReactionAdjoint(step, at.read(source) + at.read("dt2") * spread)
+    _credit(at, "dt2", laplacian(at, source) * step.result)
+    back = _ReactionAdjoint(step, diffused(at, source))
     for present, term in (
         (spec.well, back.well),
         (spec.viscous, back.viscosity),

@@ -5,11 +5,11 @@ from .pieces import (
     add_up,
     cap,
     derivative,
+    diffused,
     dirac,
     divergence,
     dot,
     gradient,
-    laplacian,
     memberships,
     second_difference,
     well,
@@ -22,7 +22,7 @@ class Geometry:
     def __init__(self, at: Site) -> None:
         self.slopes = gradient(at, "phi")
         self.steepness = dot(self.slopes, self.slopes)
-        padded = self.steepness + at.constant("eps_squared")
+        padded = add_up([at.constant("eps_squared"), *(slope * slope for slope in self.slopes)])
         self.inverse_norm = padded.rsqrt()
         self.norm = padded * self.inverse_norm
 
@@ -46,7 +46,10 @@ class Regions:
         ]
         self.misfits = [dot(residuals, residuals) for residuals in self.residuals]
         self.weights = [-at.read("lambda1"), at.read("lambda2")]
-        self.force = dot(self.weights, self.misfits)
+
+    def force(self, dt: Block | float = 1.0) -> Block:
+        """Δt joins the weights first, since that product leaves the loop where they are uniform."""
+        return dot((dt * weight for weight in self.weights), self.misfits)
 
 
 class Reaction:
@@ -83,16 +86,20 @@ class Reaction:
         return self.rate.value * self.divergence
 
     def _push(self) -> Block:
+        if "image" in self.at.spec.inputs:
+            self.regions = Regions(self.at)
+        self.push = cap(self.at, self.force(self.dt), "push_limit")
+        return self.push.value * self.gate
+
+    def force(self, dt: Block | float = 1.0) -> Block:
+        """``dt · (speed·g + region)``."""
         at, forces = self.at, []
         if "speed" in at.spec.inputs:
-            speed = at.read("speed")
+            speed = dt * at.read("speed")
             forces.append(speed * at.read("edge") if "edge" in at.spec.inputs else speed)
         if "image" in at.spec.inputs:
-            self.regions = Regions(at)
-            forces.append(self.regions.force)
-        self.force = add_up(forces)
-        self.push = cap(at, self.dt * self.force, "push_limit")
-        return self.push.value * self.gate
+            forces.append(self.regions.force(dt))
+        return add_up(forces)
 
     def _drift(self) -> Block:
         at = self.at
@@ -144,7 +151,7 @@ def reaction(at: Site) -> None:
 
 def diffusion(at: Site) -> None:
     """Eq. 19, and the global region sums of the next step while its φ is at hand."""
-    phi = at.read("half") + at.read("dt2") * laplacian(at, "half")
+    phi = diffused(at, "half")
     at.write("out", phi)
     if at.spec.moments and not at.spec.windowed:
         _measure(at, phi)

@@ -36,10 +36,17 @@ def divergence(at: Site, field: str) -> Block:
 
 
 def laplacian(at: Site, field: str) -> Block:
-    return add_up(
-        second_difference(at, field, axis) * at.constant(f"inverse_h_squared{axis}")
-        for axis in at.axes
-    )
+    scales = [at.constant(f"inverse_h_squared{axis}") for axis in at.axes]
+    return dot(scales, (second_difference(at, field, axis) for axis in at.axes))
+
+
+def diffused(at: Site, field: str) -> Block:
+    """Eq. 19, which is its own transpose."""
+    result = at.read(field)
+    for axis in at.axes:
+        rate = at.read("dt2") * at.constant(f"inverse_h_squared{axis}")
+        result = result + rate * second_difference(at, field, axis)
+    return result
 
 
 def sign(x: Block) -> Block:
@@ -120,8 +127,9 @@ def memberships(at: Site, phi: Block) -> list[tuple[Block, Block]]:
         inside = 0.5 + _arctangent(at, phi / at.constant("width")) * (1 / math.pi)
         slope = _lorentzian(at, phi)[0]
         return [(inside, slope), (1 - inside, -slope)]
-    depth = (abs(phi) * (1 / REGION_DEPTH)).min(1.0)
-    weight, slope = depth * depth * (3 - 2 * depth), depth * (1 - depth) * (6 / REGION_DEPTH)
+    depth = abs(phi).min(REGION_DEPTH)
+    weight = depth * depth * (3 / REGION_DEPTH**2 - 2 / REGION_DEPTH**3 * depth)
+    slope = depth * (REGION_DEPTH - depth) * (6 / REGION_DEPTH**3)
     within = phi > 0
     return [
         (within.choose(weight, 0.0), within.choose(slope, 0.0)),

@@ -12,7 +12,7 @@ from ..language import MOVING, Spec, scratch_channels
 from . import layout, team, window
 from .sweep import tile_kernel
 
-_PIXELS_PER_THREAD = 2**17  # less work than this does not repay waking a thread
+_PIXELS_PER_THREAD = 2**19  # less work than this does not repay waking a thread
 _PIXELS_PER_FLUSH = 2**28  # Python, and so Ctrl-C, gets a turn this often
 
 
@@ -58,7 +58,7 @@ class NumbaEngine:
 
     @staticmethod
     def window_sum(field: Tensor, radii: Sequence[int]) -> None:
-        window.window_sum(field.detach().numpy(), radii, _threads(field.numel() // 2))
+        window.window_sum(field.detach().numpy(), radii, _threads(2 * field.numel()))
 
     def launch(self, program: str, **moving: Tensor) -> None:
         self.queue.append((program, moving))

@@ -45,19 +45,21 @@ class VectorSite(Site):
     def run(self, stage: Stage, halo: int, first_row: Any, last_row: Any) -> None:
         """Emit the loops. Only the first and last block of a row pay for masks."""
         builder, width = self.builder, self._entry(layout.WIDTH)
+        last = builder.and_(builder.sub(width, I64(1)), I64(-LANES))
+        stop = builder.add(last, I64(1))
+        jump = builder.select(builder.icmp_signed(">", last, I64(0)), last, I64(LANES))
         with cgutils.for_range_slice(builder, first_row, last_row, I64(1)) as (self.y, _):
             self.owned = self._in_tile() if halo else cgutils.true_bit
-            with cgutils.for_range_slice(builder, I64(0), width, I64(LANES)) as (self.x, _):
-                inner = builder.and_(
-                    builder.icmp_signed(">", self.x, I64(0)),
-                    builder.icmp_signed("<", builder.add(self.x, I64(LANES)), width),
-                )
-                with builder.if_else(inner, likely=True) as branches:
-                    for self.masked, branch in zip((False, True), branches, strict=True):  # noqa: B020
-                        with branch:
-                            self.loaded: dict[tuple[Any, ...], Block] = {}
-                            stage(self)
+            with cgutils.for_range_slice(builder, I64(LANES), last, I64(LANES)) as (x, _):
+                self._emit(stage, x, masked=False)
+            with cgutils.for_range_slice(builder, I64(0), stop, jump) as (x, _):
+                self._emit(stage, x, masked=True)
         self._flush_totals()
+
+    def _emit(self, stage: Stage, x: Any, *, masked: bool) -> None:
+        self.x, self.masked = x, masked
+        self.loaded: dict[tuple[str, int], Block] = {}
+        stage(self)
 
     def _entry(self, index: int) -> Any:
         with self.builder.goto_block(self.preheader):

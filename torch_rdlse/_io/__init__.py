@@ -1,0 +1,1 @@
+"""Image files in and out. It uses the core, never the reverse."""

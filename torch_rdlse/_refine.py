@@ -1,0 +1,207 @@
+"""The drop-in layer after a segmentation network."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from . import _checks, _stencils
+from ._bounded import bounded_weight
+from ._evidence import Evidence, membership
+from ._evolve import BACKENDS, choose_backend, evolve, full_precision
+from ._fields import best_rival, resize, standardize
+from ._models import Weight
+from ._settings import window_radii
+from ._terms import Scheme, Terms, diffusion_limit
+
+# Chosen on the validation splits of the three sets in docs/benchmarks.md.
+_WIDTH = 3.0  # of the Dirac, in logits: wide enough to reach a few pixels from a coarse boundary
+_CONFIDENCE = 3.0  # logits typically larger than this are scaled down to it, so that they can move
+_DIFFUSION = 0.06  # Δt₂ as a share of its limit
+_STEPS_PER_ROUND = 10
+
+
+class Refine(nn.Module):
+    """Moves a network's boundaries onto the image's: logits in, logits out, in 2D or 3D.
+
+    Each class's margin over its best rival is a level set that evolves by
+
+        φ_t = δ(φ) · (mu · div(g n) + g · (speed + region · R)) − V·∇φ
+
+    R in [−1, 1] is a Chan-Vese force with windowed means, divided by the local contrast. It
+    fades where the two sides do not differ clearly, so the network keeps the last word there.
+
+    Args:
+        steps: The number of iterations. The means and the classes' competition are refreshed
+            after every ten. More steps move the boundary further.
+        region: Raising it trusts the image more, and the network less.
+        mu: Raising it smooths the boundary.
+        window: The side of the box for the means, in pixels along the finest axis.
+        spacing: The pixel size along each axis. Only the ratios matter.
+        learn: Which of ``"region"`` and ``"mu"`` become bounded parameters.
+        backend: ``"fused"``, ``"torch"``, or ``"auto"`` for fused wherever it can serve.
+
+    Example:
+        >>> import torch, torch_rdlse as rd
+        >>> image = (rd.disk((64, 64), radius=14) > 0).float()[None, None]
+        >>> coarse = rd.disk((8, 8), radius=2)[None, None] * 4
+        >>> torch.equal(rd.Refine()(coarse, image) > 0, image > 0)
+        True
+    """
+
+    def __init__(
+        self,
+        *,
+        steps: int = 10,
+        region: float = 7.0,
+        mu: float = 0.8,
+        window: int = 19,
+        spacing: _checks.Spacing = None,
+        learn: str | Sequence[str] = (),
+        backend: str = "auto",
+    ) -> None:
+        super().__init__()
+        _checks.count("steps", steps)
+        _checks.number("region", region, minimum=0)
+        _checks.number("mu", mu, minimum=0)
+        _checks.odd("window", window)
+        _checks.choice("backend", backend, BACKENDS)
+        self.steps, self.region, self.mu, self.window = steps, region, mu, window
+        self.spacing, self.backend = _checks.stored_spacing(spacing), backend
+        self.raw = nn.ParameterDict()
+        for name in (learn,) if isinstance(learn, str) else learn:
+            _checks.choice("A name in learn", name, ("region", "mu"))
+            self.raw[name] = nn.Parameter(torch.zeros(()))
+
+    def weights(self) -> dict[str, Weight]:
+        """The current ``region`` and ``mu``, learned or not."""
+        values: dict[str, Any] = {"region": self.region, "mu": self.mu}
+        for name, raw in self.raw.items():
+            raw = raw.to(_checks.working_dtype(raw))
+            values[name] = bounded_weight(raw, values[name], signed=False)
+        return values
+
+    def extra_repr(self) -> str:
+        return f"steps={self.steps}, region={self.region}, mu={self.mu}, window={self.window}"
+
+    def forward(
+        self,
+        logits: Tensor,
+        image: Tensor,
+        *,
+        features: Tensor | None = None,
+        edge: Tensor | None = None,
+        velocity: Tensor | None = None,
+        region: Weight | None = None,
+        mu: Weight | None = None,
+        speed: Weight | None = None,
+    ) -> Tensor:
+        """Refine. Every map may be coarser than the image, and is then interpolated.
+
+        Args:
+            logits: ``(B, K, *S')``. K = 1 is binary; K > 1 is softmax classes.
+            image: ``(B, C, *S)``, in any normalisation.
+            features: ``(B, F, *S')``, on which the means are taken in place of the image.
+            edge: An edge indicator in [0, 1], ``(B, 1 or K, *S')``.
+            velocity: ``(B, len(S), *S')``: how far to carry the boundary in ten steps, in pixels.
+            region: In place of the layer's own: a scalar, ``(B,)`` or ``(B, 1 or K, *S')``.
+            mu: Likewise.
+            speed: Likewise; positive grows a class. It is 0 by default.
+
+        Returns:
+            Logits of shape ``(B, K, *S)`` and the dtype of ``logits``.
+        """
+        _checks.batch("logits", logits)
+        _checks.batch("image", image)
+        if not logits.is_floating_point():
+            raise TypeError(f"logits is {logits.dtype}; for a mask, pass mask * 6.0 - 3.0.")
+        with full_precision(logits):
+            scores = _on_grid("logits", logits.to(_checks.working_dtype(logits)), image)
+            name, guide = ("image", image) if features is None else ("features", features)
+            guide = standardize(_checks.field(name, _on_grid(name, guide, scores), scores))
+            given = {"region": region, "mu": mu, "speed": speed, "edge": edge}
+            values = {**self.weights(), **{k: v for k, v in given.items() if v is not None}}
+            maps = {name: _per_class(name, value, scores) for name, value in values.items()}
+            if velocity is not None:
+                velocity = _on_grid("velocity", velocity, scores)
+                velocity = _checks.field("velocity", velocity, scores, channels=scores.ndim - 2)
+                maps["velocity"] = velocity.repeat_interleave(scores.shape[1], dim=0)
+            return self._evolve(scores, guide, maps).to(logits.dtype)
+
+    def _evolve(self, scores: Tensor, guide: Tensor, maps: dict[str, Tensor]) -> Tensor:
+        spacing = _checks.spacing(self.spacing, scores.ndim - 2)
+        spacing = tuple([h / min(spacing) for h in spacing])
+        scheme = Scheme(spacing, "lorentz", True, 1.0, _WIDTH)
+        backend = choose_backend(self.backend, scores.device)
+        evidence = Evidence(guide, window_radii(self.window, spacing), backend)
+
+        # Ten steps at the contour add the force to φ once.
+        dt1 = math.pi * _WIDTH / 10
+        like = scores.flatten(0, 1)[:, None]
+        edge = maps["edge"].clamp(0, 1) if "edge" in maps else None
+        terms = Terms(
+            dt1=_checks.weight("dt1", dt1, like),
+            dt2=_checks.weight("dt2", _DIFFUSION * diffusion_limit(spacing), like),
+            curvature=maps["mu"],
+            velocity=maps["velocity"] / (10 * dt1) if "velocity" in maps else None,
+            edge=edge,
+        )
+        temperature = _temperature(_margins(scores))
+        scores = scores / temperature
+        for first in range(0, self.steps, _STEPS_PER_ROUND):
+            margins = _margins(scores)
+            force = maps["region"] * evidence.force(margins).reshape(like.shape)
+            if "speed" in maps:
+                force = force + maps["speed"]
+            steps = min(_STEPS_PER_ROUND, self.steps - first)
+            phi = margins.reshape(like.shape)
+            phi = evolve(phi, terms._replace(speed=force), scheme, steps, backend=backend)
+            phi = phi.reshape(scores.shape)
+            # Two classes that meet each take half of the change in the margin between them.
+            scores = phi if scores.shape[1] == 1 else scores + (phi - margins) / 2
+        return scores * temperature
+
+
+def _margins(scores: Tensor) -> Tensor:
+    return scores if scores.shape[1] == 1 else scores - best_rival(scores)
+
+
+def _temperature(margins: Tensor) -> Tensor:
+    """By how much a sample's margins exceed what the layer can move; at least 1."""
+    axes = (1, *_stencils.spatial_axes(margins))
+    inside = membership(margins)
+    sizes = [
+        sign * (side * margins).sum(axes, keepdim=True) / (side.sum(axes, keepdim=True) + 1e-3)
+        for sign, side in ((1, inside), (-1, 1 - inside))
+    ]
+    return (torch.minimum(sizes[0], sizes[1]) / _CONFIDENCE).clamp(min=1)
+
+
+def _on_grid(name: str, field: Tensor, like: Tensor) -> Tensor:
+    _checks.batch(name, field)
+    if field.ndim != like.ndim or field.shape[0] != like.shape[0]:
+        raise ValueError(
+            f"{name} has shape {tuple(field.shape)}, which does not go with "
+            f"{tuple(like.shape)}: give the same batch size and number of axes throughout."
+        )
+    if any(size > full for size, full in zip(field.shape[2:], like.shape[2:], strict=True)):
+        raise ValueError(
+            f"{name} {tuple(field.shape)} is finer than the image's grid {tuple(like.shape[2:])}. "
+            "Pass the full-size image, with its channels first."
+        )
+    _checks.finite(name, field)
+    return resize(field.to(_checks.working_dtype(field)), like)
+
+
+def _per_class(name: str, value: Weight, scores: Tensor) -> Tensor:
+    """A weight for the batch in which each class of each sample is a sample of its own."""
+    classes = scores.shape[1]
+    if isinstance(value, Tensor) and value.ndim == scores.ndim and value.shape[1] == classes > 1:
+        value = _checks.field(name, _on_grid(name, value, scores), scores)
+        return value.flatten(0, 1)[:, None]
+    if isinstance(value, Tensor) and value.ndim == scores.ndim:
+        value = _on_grid(name, value.expand(scores.shape[0], *value.shape[1:]), scores)
+    weight = _checks.weight(name, value, scores[:, :1])
+    return weight if classes == 1 or weight.shape[0] == 1 else weight.repeat_interleave(classes, 0)

@@ -1,0 +1,90 @@
+"""Losses for level sets. For Dice, IoU and surface distances, use torchmetrics or MONAI."""
+
+import math
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from . import _checks, _stencils
+from ._fields import standardize
+from ._geometry import signed_distance
+
+__all__ = ["chan_vese_energy", "contour_length", "signed_distance_loss"]
+
+
+def _checked(name: str, field: Tensor) -> Tensor:
+    _checks.batch(name, field)
+    _checks.finite(name, field)
+    return field.to(_checks.working_dtype(field))
+
+
+def signed_distance_loss(
+    phi: Tensor, mask: Tensor, *, truncate: float = 5.0, spacing: _checks.Spacing = None
+) -> Tensor:
+    """The mean smooth-L1 gap between φ and the mask's signed distance, truncated at ±``truncate``.
+
+    Far from the boundary φ need only be past the truncation, on the right side. A pixel on the
+    wrong side has a gradient however far off it is.
+
+    Args:
+        phi: ``(B, K, *S)``.
+        mask: The same shape, positive inside.
+        truncate: In the units of ``spacing``. The loss is in units of it.
+        spacing: The pixel size along each axis.
+    """
+    _checks.positive("truncate", truncate)
+    phi = _checked("phi", phi) / truncate
+    mask = _checks.field("mask", mask, phi, channels=phi.shape[1])
+    target = (signed_distance(mask, spacing) / truncate).clamp(-1, 1).expand_as(phi)
+    beyond = (target.abs() == 1) & (phi * target > 1)
+    return F.smooth_l1_loss(torch.where(beyond, target, phi), target, beta=0.1)
+
+
+def _perimeter(membership: Tensor, spacing: tuple[float, ...]) -> Tensor:
+    floor = 1e-5 / min(spacing)  # keeps the root's gradient finite where the field is flat
+    steepness = _stencils.squared_norm(_stencils.gradient(membership, spacing))
+    density = steepness / (steepness + floor**2).sqrt()
+    return density.sum(_stencils.spatial_axes(density)) * math.prod(spacing)
+
+
+def contour_length(phi: Tensor, *, spacing: _checks.Spacing = None) -> Tensor:
+    """∫|∇σ(2φ/h)|, h being the finest spacing: the length, or area, of each zero level, ``(B, K)``.
+
+    >>> import torch_rdlse as rd
+    >>> round(float(contour_length(rd.disk((32, 32), radius=8)[None, None])) / math.pi)
+    16
+    """
+    phi = _checked("phi", phi)
+    steps = _checks.spacing(spacing, phi.ndim - 2)
+    return _perimeter(torch.sigmoid(phi * (2 / min(steps))), steps)
+
+
+def chan_vese_energy(
+    logits: Tensor, image: Tensor, *, mu: float = 0.02, spacing: _checks.Spacing = None
+) -> Tensor:
+    """The Chan-Vese energy, for training with no masks; the mean over the batch.
+
+    It is the share of the image's variance that the classes' means leave unexplained, plus ``mu``
+    times the boundary's length in units of the image's side. Neither depends on the image's size
+    or intensity range. An empty mask scores 1.
+
+    Args:
+        logits: ``(B, K, *S)``. K = 1 is binary; K > 1 is softmax classes.
+        image: ``(B, C, *S)``.
+        mu: Raising it favours shorter, smoother boundaries.
+        spacing: The pixel size along each axis.
+    """
+    _checks.number("mu", mu, minimum=0)
+    logits = _checked("logits", logits)
+    image = standardize(_checks.field("image", image, logits))
+    ndim = logits.ndim - 2
+    steps = _checks.spacing(spacing, ndim)
+    if logits.shape[1] == 1:
+        logits = torch.cat([logits, torch.zeros_like(logits)], 1)
+    classes = logits.softmax(1)
+    moments = (classes.flatten(2)[:, :, None] * image.flatten(2)[:, None]).mean(-1)
+    explained = (moments.square().mean(2) / (classes.flatten(2).mean(-1) + 1e-6)).sum(1)
+    volume = math.prod(logits.shape[2:]) * math.prod(steps)
+    length = _perimeter(classes, steps).sum(1) / 2 / volume ** ((ndim - 1) / ndim)
+    return (image.square().flatten(1).mean(1) - explained + mu * length).mean()

@@ -1,0 +1,111 @@
+"""The data module: sources, augmentation and loaders."""
+
+from pathlib import Path
+from typing import Any, Literal
+
+import lightning as L
+import torch
+import torch.nn.functional as F
+from torch.utils.data import DataLoader, Dataset
+from torchvision import datasets, tv_tensors
+from torchvision.transforms import v2
+
+from torch_rdlse._fields import standardize
+
+from .datasets import Folder, Pets, Sample, Shapes
+
+
+class Prepared(Dataset[Sample]):
+    """Standardises each image, and with a ``crop`` also crops and flips it at random."""
+
+    def __init__(self, source: Any, crop: list[int] | None = None, flip: bool = False) -> None:
+        self.source, self.crop = source, crop
+        flips = [v2.RandomHorizontalFlip(), v2.RandomVerticalFlip()] if flip else []
+        if crop:
+            self.augment = v2.Compose([v2.RandomCrop(crop[-2:], pad_if_needed=True), *flips])
+
+    def __len__(self) -> int:
+        return len(self.source)
+
+    def __getitem__(self, index: int) -> Sample:
+        image, mask, name = self.source[index]
+        image = standardize(image[None])[0]
+        if not self.crop:
+            return image, mask, name
+        if len(self.crop) != mask.ndim:
+            raise ValueError(f"{name} has {mask.ndim} axes; give data.crop as many entries.")
+        if mask.ndim == 3:  # torchvision transforms only the last two axes
+            spare = len(mask) - self.crop[0]
+            before = int(torch.randint(abs(spare) + 1, ())) * (-1 if spare > 0 else 1)
+            image, mask = (F.pad(x, (0, 0, 0, 0, before, -spare - before)) for x in (image, mask))
+        image, mask = self.augment(tv_tensors.Image(image), tv_tensors.Mask(mask))
+        return image.as_subclass(torch.Tensor), mask.as_subclass(torch.Tensor), name
+
+
+class Data(L.LightningDataModule):
+    """Images and masks.
+
+    Args:
+        source: Built-in ``shapes``, a ``folder``, or Oxford-IIIT ``pets``.
+        root: For ``folder``, holds train/, val/ and test/, each with images/ and masks/.
+        channels: The image's channels. Grey is repeated to fill them; 1 makes colour grey.
+        classes: 1 for a binary mask, else the number of labels, background included.
+        crop: The training crop. Its length, 2 or 3, is the dimension.
+        flip: Flip training crops at random.
+        size: The side of ``shapes`` and ``pets`` images.
+        batch_size: For training. Evaluation takes one whole image at a time.
+        workers: Loader processes.
+        cache: Keep a folder's images in memory.
+        download: Fetch ``pets`` if it is missing.
+        predict_from: A folder with images/ to predict on, in place of the test split.
+    """
+
+    def __init__(
+        self,
+        source: Literal["shapes", "folder", "pets"] = "shapes",
+        root: str = "data",
+        channels: int = 1,
+        classes: int = 1,
+        crop: list[int] = [64, 64],  # noqa: B006 (never changed; a list is what YAML holds)
+        flip: bool = True,
+        size: int = 64,
+        batch_size: int = 8,
+        workers: int = 0,
+        cache: bool = False,
+        download: bool = False,
+        predict_from: str | None = None,
+    ) -> None:
+        super().__init__()
+        self.source, self.root, self.size, self.cache = source, Path(root), size, cache
+        self.channels, self.classes, self.ndim = channels, classes, len(crop)
+        self.crop, self.flip, self.batch_size, self.workers = crop, flip, batch_size, workers
+        self.download, self.predict_from = download, predict_from
+
+    def prepare_data(self) -> None:
+        if self.source == "pets":
+            datasets.OxfordIIITPet(self.root, target_types="segmentation", download=self.download)
+
+    def split(self, name: str, *, labelled: bool = True) -> Any:
+        """The raw samples of ``train``, ``val`` or ``test``."""
+        layout: dict[str, Any] = {"channels": self.channels, "classes": self.classes}
+        if not labelled and self.predict_from:
+            return Folder(Path(self.predict_from), labelled=False, **layout)
+        if self.source == "folder":
+            return Folder(self.root / name, labelled=labelled, cache=self.cache, **layout)
+        if self.source == "pets":
+            return Pets(self.root, name, size=self.size)
+        seed = ("train", "val", "test").index(name)
+        return Shapes(15 if seed else 400, size=self.size, ndim=self.ndim, seed=seed, **layout)
+
+    def train_dataloader(self) -> DataLoader[Sample]:
+        samples = Prepared(self.split("train"), self.crop, self.flip)
+        return DataLoader(samples, self.batch_size, shuffle=True, num_workers=self.workers)
+
+    def val_dataloader(self) -> DataLoader[Sample]:
+        return DataLoader(Prepared(self.split("val")), num_workers=self.workers)
+
+    def test_dataloader(self) -> DataLoader[Sample]:
+        return DataLoader(Prepared(self.split("test")), num_workers=self.workers)
+
+    def predict_dataloader(self) -> DataLoader[Sample]:
+        return DataLoader(Prepared(self.split("test", labelled=False)), num_workers=self.workers)

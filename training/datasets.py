@@ -1,0 +1,135 @@
+"""Sources of (image, mask, name): float ``(C, *S)``, integer ``(*S)`` and a string."""
+
+from pathlib import Path
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+from torch.utils.data import Dataset
+from torchvision import datasets
+from torchvision.transforms.v2 import functional as TF
+
+import torch_rdlse as rd
+from torch_rdlse._io.picture import Picture, ReadOptions, stem
+from torch_rdlse._io.read import list_images, read
+
+Sample = tuple[Tensor, Tensor, str]
+
+
+def _by_stem(folder: Path) -> dict[str, Path]:
+    if not folder.is_dir():
+        raise FileNotFoundError(f"{folder} is missing; each split needs images/ and masks/.")
+    files: dict[str, Path] = {}
+    for path in list_images(folder):
+        if files.setdefault(stem(path), path) != path:
+            raise ValueError(f"{files[stem(path)]} and {path.name} share a name; rename one.")
+    return files
+
+
+def _read(path: Path, *, labels: bool = False) -> Picture:
+    try:
+        return read(path, ReadOptions(labels=labels))
+    except (OSError, ValueError) as error:
+        raise ValueError(f"{path}: {error}") from error
+
+
+class Folder(Dataset[Sample]):
+    """``images/`` and ``masks/`` under matching names. Without ``labelled``, masks are empty."""
+
+    def __init__(
+        self, root: Path, *, channels: int, classes: int, labelled: bool = True, cache: bool = False
+    ) -> None:
+        self.images, self.channels, self.classes = _by_stem(root / "images"), channels, classes
+        self.masks = _by_stem(root / "masks") if labelled else {}
+        self.names = list(self.images)
+        self.cache: dict[int, Sample] | None = {} if cache else None
+        if not self.names:
+            raise ValueError(f"{root / 'images'} holds no images.")
+        if labelled and (missing := [name for name in self.names if name not in self.masks]):
+            raise ValueError(
+                f"{self.images[missing[0]]} has no mask ({len(missing)} in all); "
+                f"add one of the same name to {root / 'masks'}, or remove the image."
+            )
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    def picture(self, name: str) -> Picture:
+        """The image as it is stored, with its geometry."""
+        return _read(self.images[name])
+
+    def __getitem__(self, index: int) -> Sample:
+        if self.cache is None:
+            return self._load(self.names[index])
+        if index not in self.cache:
+            self.cache[index] = self._load(self.names[index])
+        return self.cache[index]
+
+    def _load(self, name: str) -> Sample:
+        image = torch.from_numpy(self.picture(name).pixels.astype(np.float32))
+        if self.channels == 1:
+            image = image.mean(0, keepdim=True)
+        elif len(image) not in (1, self.channels):
+            raise ValueError(f"{self.images[name]} has {len(image)} channels; set data.channels.")
+        image = image.expand(self.channels, *image.shape[1:])
+        if not self.masks:
+            return image, torch.zeros(image.shape[1:], dtype=torch.int64), name
+        path = self.masks[name]
+        mask = torch.from_numpy(_read(path, labels=True).pixels.max(0).astype(np.int64))
+        if mask.shape != image.shape[1:]:
+            raise ValueError(f"{path} is {tuple(mask.shape)}, its image {tuple(image.shape[1:])}.")
+        if self.classes > 1 and mask.max() >= self.classes:
+            raise ValueError(f"{path} has label {int(mask.max())}; raise data.classes past it.")
+        return image, mask.clamp(max=1) if self.classes == 1 else mask, name
+
+
+class Pets(Dataset[Sample]):
+    """Oxford-IIIT Pet, resized. Every tenth image of ``trainval`` is held out as ``val``."""
+
+    def __init__(self, root: Path, split: str, *, size: int) -> None:
+        source = "test" if split == "test" else "trainval"
+        self.pets = datasets.OxfordIIITPet(root, source, target_types="segmentation")
+        everything = range(len(self.pets))
+        self.indices = [i for i in everything if split == "test" or (i % 10 == 0) == (split == "val")]
+        self.size, self.split = [size, size], split
+
+    def __len__(self) -> int:
+        return len(self.indices)
+
+    def __getitem__(self, index: int) -> Sample:
+        image, trimap = self.pets[self.indices[index]]
+        trimap = TF.resize(trimap, self.size, TF.InterpolationMode.NEAREST)
+        mask = (TF.pil_to_tensor(trimap)[0] != 2).long()  # 1 is the pet, 3 its outline
+        image = TF.pil_to_tensor(TF.resize(image, self.size)).float()
+        return image, mask, f"{self.split}_{self.indices[index]:05d}"
+
+
+class Shapes(Dataset[Sample]):
+    """Noisy, unevenly lit disks and boxes. The seed and the index fix each sample."""
+
+    def __init__(
+        self, count: int, *, size: int, ndim: int, channels: int, classes: int, seed: int
+    ) -> None:
+        self.count, self.shape, self.seed = count, (size,) * ndim, seed
+        self.channels, self.classes = channels, classes
+
+    def __len__(self) -> int:
+        return self.count
+
+    def __getitem__(self, index: int) -> Sample:
+        random, size = np.random.default_rng([self.seed, index]), self.shape[0]
+        mask = torch.zeros(self.shape, dtype=torch.int64)
+        for _ in range(random.integers(2, 6)):
+            centre = random.uniform(0.1, 0.9, len(self.shape)) * size
+            half = random.uniform(0.05, 0.18, len(self.shape)) * size
+            if random.random() < 0.5:
+                phi = rd.disk(self.shape, centre.tolist(), half[0])
+            else:
+                phi = rd.box(self.shape, (centre - half).tolist(), (centre + half).tolist())
+            mask[phi > 0] = int(random.integers(1, max(self.classes, 2)))
+        light = torch.tensor(random.normal(0, 0.3, (1, 1, *[3] * len(self.shape))))
+        mode = "bilinear" if len(self.shape) == 2 else "trilinear"
+        noise = torch.tensor(random.normal(0, 0.2, (self.channels, *self.shape)))
+        image = mask + F.interpolate(light, self.shape, mode=mode)[0] + noise
+        return image.float(), mask, f"shape_{index:04d}"

@@ -1,0 +1,166 @@
+"""The network, the layer and their loss, as a LightningModule."""
+
+from typing import Any, Literal
+
+import lightning as L
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+from torchmetrics.functional.classification import multiclass_jaccard_index
+
+import torch_rdlse as rd
+from torch_rdlse._fields import resize
+
+from .backbones import build_backbone
+
+Batch = tuple[Tensor, Tensor, list[str]]
+
+
+def labels_of(logits: Tensor) -> Tensor:
+    """``(B, K, *S)`` logits as ``(B, *S)`` labels."""
+    return (logits[:, 0] > 0).long() if logits.shape[1] == 1 else logits.argmax(1)
+
+
+def image_iou(labels: Tensor, mask: Tensor, classes: int) -> Tensor:
+    """One image's IoU: the mean over the foreground classes, where two empty masks score 1."""
+    return multiclass_jaccard_index(labels, mask, max(classes, 2), None, zero_division=1)[1:].mean()
+
+
+def cross_entropy(logits: Tensor, mask: Tensor) -> Tensor:
+    if logits.shape[1] == 1:
+        return F.binary_cross_entropy_with_logits(logits[:, 0].float(), mask.float())
+    return F.cross_entropy(logits.float(), mask)
+
+
+class Alone(nn.Module):
+    """The network with nothing behind it."""
+
+    def __init__(self, network: nn.Module) -> None:
+        super().__init__()
+        self.network = network
+
+    def both(self, image: Tensor, *, detach: bool = False) -> tuple[Tensor, Tensor]:
+        logits = resize(self.network(image), image)
+        return logits, logits
+
+
+class LearnedEdges(Alone):
+    """A contour that shrinks from the image's frame onto the edges that the network predicts."""
+
+    def __init__(self, network: nn.Module, steps: int) -> None:
+        super().__init__(network)
+        self.layer = rd.RDLSE(rd.GAC(balloon=-0.7), steps)
+
+    def both(self, image: Tensor, *, detach: bool = False) -> tuple[Tensor, Tensor]:
+        """The result as logits, and the logits of "the contour stops here"."""
+        stop = super().both(image)[0].float()
+        shape = image.shape[2:]
+        start = rd.box(shape, [1] * len(shape), [size - 1 for size in shape]).sign().to(stop)
+        edge = torch.sigmoid(-(stop.detach() if detach else stop))
+        return 4 * self.layer(start.expand_as(stop), edge=edge), stop
+
+
+class Segmenter(L.LightningModule):
+    """Trains a network, with or without the level-set layer.
+
+    Args:
+        mode: ``alone``: no layer. ``start``: the network predicts φ₀. ``edge``: it predicts the
+            edge indicator, for a start at the image's frame. ``both``: φ₀, the edge indicator and
+            the other maps in ``heads``. ``frozen``: as ``both``, but the network stays fixed.
+        backbone: ``coarse`` (stride 8; 4 in 3D), ``unet`` or ``resnet18``.
+        channels: Taken from the data.
+        classes: Taken from the data.
+        ndim: Taken from the data.
+        heads: The maps that ``both`` and ``frozen`` predict.
+        steps: The layer's iterations.
+        detach: Keep the layer's gradient out of the network.
+        pretrained: Start ``resnet18`` from its ImageNet weights.
+        network_checkpoint: A checkpoint of these recipes whose network training starts from.
+        lr: The peak learning rate of a one-cycle schedule.
+    """
+
+    def __init__(
+        self,
+        mode: Literal["alone", "start", "edge", "both", "frozen"] = "both",
+        backbone: Literal["coarse", "unet", "resnet18"] = "coarse",
+        channels: int = 1,
+        classes: int = 1,
+        ndim: int = 2,
+        heads: list[str] = ["weights", "edge", "velocity"],  # noqa: B006 (never changed)
+        steps: int = 10,
+        detach: bool = False,
+        pretrained: bool = True,
+        network_checkpoint: str | None = None,
+        lr: float = 5e-3,
+    ) -> None:
+        super().__init__()
+        self.save_hyperparameters()
+        self.mode, self.classes, self.detach, self.lr = mode, classes, detach, lr
+        self.network_checkpoint = network_checkpoint
+        layout = {"classes": classes, "ndim": ndim}
+        network = build_backbone(backbone, channels=channels, pretrained=pretrained, **layout)
+        if mode == "edge" and classes != 1:
+            raise ValueError("mode 'edge' moves one contour; set data.classes to 1.")
+        self.model: Any
+        if mode in ("alone", "edge"):
+            self.model = Alone(network) if mode == "alone" else LearnedEdges(network, steps)
+        else:
+            self.model = rd.Refined(
+                network,
+                in_channels=channels,
+                classes=classes,
+                ndim=ndim,
+                heads=() if mode == "start" else heads,
+                tap=("features", network.width),
+                layer=rd.Refine(steps=steps, learn=("region", "mu")),
+            )
+        network.requires_grad_(mode != "frozen")
+        self.model.to(memory_format=torch.channels_last if ndim == 2 else torch.channels_last_3d)
+
+    def setup(self, stage: str) -> None:
+        if stage != "fit" or self.trainer.ckpt_path:
+            return
+        if self.network_checkpoint:
+            stored = torch.load(self.network_checkpoint, "cpu", weights_only=True)["state_dict"]
+            prefix = "model.network."
+            weights = {k.removeprefix(prefix): v for k, v in stored.items() if k.startswith(prefix)}
+            self.model.network.load_state_dict(weights)
+        elif self.mode == "frozen":
+            raise ValueError("mode 'frozen' needs a trained network; set model.network_checkpoint.")
+
+    def forward(self, image: Tensor) -> Tensor:
+        return self.model.both(image)[0]
+
+    def training_step(self, batch: Batch, index: int) -> Tensor:
+        image, mask, _ = batch
+        if self.mode == "frozen":
+            self.model.network.eval()  # its batch norms are frozen too
+        logits, own = self.model.both(image, detach=self.detach)
+        loss = cross_entropy(logits, mask)
+        if own is not logits:
+            # Without a loss of its own, the network drifts to where the layer cannot reach.
+            loss = (loss + cross_entropy(own, mask)) / 2
+        self.log("train_loss", loss, prog_bar=True, batch_size=len(image))
+        return loss
+
+    def _score(self, batch: Batch, name: str) -> Tensor:
+        labels = labels_of(self(batch[0]))
+        iou = image_iou(labels, batch[1], self.classes)
+        self.log(name, iou, prog_bar=True, batch_size=1, sync_dist=True)
+        return labels
+
+    def validation_step(self, batch: Batch, index: int) -> Tensor:
+        return self._score(batch, "val_iou")
+
+    def test_step(self, batch: Batch, index: int) -> Tensor:
+        return self._score(batch, "test_iou")
+
+    def predict_step(self, batch: Batch, index: int) -> Tensor:
+        return labels_of(self(batch[0]))
+
+    def configure_optimizers(self) -> Any:
+        trained = [parameter for parameter in self.parameters() if parameter.requires_grad]
+        optimizer = torch.optim.AdamW(trained, self.lr)
+        updates = max(int(self.trainer.estimated_stepping_batches), 10)
+        schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, self.lr, total_steps=updates)
+        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
