@@ -5,6 +5,8 @@ from ._geometry import box, checkerboard, contours, disk, signed_distance, surfa
 from ._layer import RDLSE
 from ._models import GAC, ChanVese, EdgeBased, Force, Motion
 from ._refine import Refine
+from ._segment import segment, segment_batch
+from ._solve import Segmentation
 from ._wrapper import Refined
 
 __version__ = "0.1.0"
