@@ -131,15 +131,19 @@ class Segmenter(L.LightningModule):
     def forward(self, image: Tensor) -> Tensor:
         return self.model.both(image)[0]
 
-    def training_step(self, batch: Batch, index: int) -> Tensor:
-        image, mask, _ = batch
-        if self.mode == "frozen":
-            self.model.network.eval()  # its batch norms are frozen too
+    def loss(self, image: Tensor, mask: Tensor) -> Tensor:
         logits, own = self.model.both(image, detach=self.detach)
         loss = cross_entropy(logits, mask)
         if own is not logits:
             # Without a loss of its own, the network drifts to where the layer cannot reach.
             loss = (loss + cross_entropy(own, mask)) / 2
+        return loss
+
+    def training_step(self, batch: Batch, index: int) -> Tensor:
+        image, mask, _ = batch
+        if self.mode == "frozen":
+            self.model.network.eval()  # its batch norms are frozen too
+        loss = self.loss(image, mask)
         self.log("train_loss", loss, prog_bar=True, batch_size=len(image))
         return loss
 
@@ -159,8 +163,11 @@ class Segmenter(L.LightningModule):
         return labels_of(self(batch[0]))
 
     def configure_optimizers(self) -> Any:
-        trained = [parameter for parameter in self.parameters() if parameter.requires_grad]
-        optimizer = torch.optim.AdamW(trained, self.lr)
+        trained = {name: p for name, p in self.named_parameters() if p.requires_grad}
+        # The layer's two weights are single numbers, which the network's rate would barely move.
+        scalars = [trained.pop(name) for name in list(trained) if ".raw." in name]
+        groups = [{"params": list(trained.values())}, {"params": scalars}]
+        optimizer = torch.optim.AdamW(groups, self.lr)
         updates = max(int(self.trainer.estimated_stepping_batches), 10)
-        schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, self.lr, total_steps=updates)
+        schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, [self.lr, 5 * self.lr], updates)
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}

@@ -1,0 +1,35 @@
+"""Timing and tables."""
+
+import time
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+
+def race(
+    runners: Mapping[str, Callable[[], Any]], *, rounds: int = 5, seconds: float = 0.2
+) -> dict[str, float]:
+    """Each runner's best time, warm. They take turns, so a busy machine slows them all alike."""
+    for run in runners.values():
+        run()
+    best = dict.fromkeys(runners, float("inf"))
+    for _ in range(rounds):
+        for name, run in runners.items():
+            spent = 0.0
+            while spent < seconds:
+                start = time.perf_counter()
+                run()
+                elapsed = time.perf_counter() - start
+                best[name], spent = min(best[name], elapsed), spent + elapsed
+    return best
+
+
+def table(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> str:
+    """A Markdown table."""
+    lines = [header, ["---"] * len(header), *rows]
+    return "".join("| " + " | ".join(map(str, line)) + " |\n" for line in lines)
+
+
+def verdict(ratio: float, target: float, *, at_most: bool = False) -> str:
+    """A ratio beside its target."""
+    met = ratio <= target if at_most else ratio >= target
+    return f"{ratio:.2f}× ({'≤' if at_most else '≥'} {target:g}{'' if met else ', missed'})"
