@@ -68,7 +68,9 @@ class Experiment:
     def build(self, row: str) -> Segmenter:
         data, task = self.data, self.task
         layout = {"channels": data.channels, "classes": data.classes, "ndim": data.ndim}
-        module = Segmenter(**{**ROWS[row], **layout, "backbone": task.backbone, "steps": task.steps})
+        module = Segmenter(
+            **{**ROWS[row], **layout, "backbone": task.backbone, "steps": task.steps}
+        )
         if row == CONVOLUTIONS:
             network = module.model.network
             module.model = ExtraConvolutions(network, data.channels, data.classes, task.width)
@@ -125,7 +127,9 @@ class Experiment:
         """For each row, seeds × scores."""
         runs = {ALONE: None, **self.post_processes(), **dict.fromkeys(self.task.rows)}
         return {
-            row: np.array([self.cached(f"{row} {s}", partial(self.score, row, s, run)) for s in SEEDS])
+            row: np.array(
+                [self.cached(f"{row} {s}", partial(self.score, row, s, run)) for s in SEEDS]
+            )
             for row, run in runs.items()
         }
 

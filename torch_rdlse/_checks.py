@@ -71,7 +71,9 @@ def spacing(value: Spacing, ndim: int) -> tuple[float, ...]:
 def batch(name: str, value: Any) -> None:
     """A non-empty, real ``(B, C, *S)`` tensor with 2 or 3 spatial axes."""
     if not isinstance(value, Tensor):
-        raise TypeError(f"{name} must be a tensor; got {type(value).__name__}. Use torch.as_tensor.")
+        raise TypeError(
+            f"{name} must be a tensor; got {type(value).__name__}. Use torch.as_tensor."
+        )
     if value.ndim not in (4, 5) or 0 in value.shape[1:]:
         raise ValueError(
             f"{name} must have shape (B, C, H, W) or (B, C, D, H, W) with no empty axis; got "

@@ -3,7 +3,20 @@
 import torch
 from torch import Tensor
 
-from ._stencils import derivative, gaussian_blur, second_difference, spatial_axes
+from ._stencils import derivative, gaussian_blur, spatial_axes
+
+_TYPICAL = 1.5  # slopes up to this many times the image's mean are taken for noise or texture
+_VALLEY = 0.9  # raising it narrows the valley of g around an edge
+
+
+def _steepness(field: Tensor, spacing: list[float]) -> Tensor:
+    """|∇|², summed over channels. One axis at a time keeps few fields alive in a large volume."""
+    total = torch.zeros_like(field[:, :1])
+    for axis, h in enumerate(spacing):
+        for slope in derivative(field, axis, h).split(1, 1):
+            total = torch.addcmul(total, slope, slope)
+        del slope
+    return total
 
 
 def edge_indicator(
@@ -11,31 +24,21 @@ def edge_indicator(
 ) -> Tensor:
     """g of a ``(B, C, *S)`` image, after a blur of ``sigma`` times the finest spacing.
 
-    With q = |∇(G∗I)|², the paper's is 1 / (1 + q). The stable one is 1 / (1 + r²), where
-    r = q / (threshold² · mean(q) + σ² (Δ(G∗I))² / 2). The mean makes it independent of contrast.
-    The Laplacian vanishes only on the edge itself, so it narrows a valley that is otherwise so
-    wide and flat that the contour stalls a pixel or two short.
+    With m = |∇(G∗I)|, the paper's is 1 / (1 + m²). The stable one is u / (1 + u), where
+
+        u = (1.5 · threshold · mean(m) / m)⁴ + (0.9 σ |∇m| / m)⁴.
+
+    The first term makes it independent of contrast. The second vanishes only on the ridge of m, so
+    it narrows a valley that is otherwise so wide and flat that the contour stalls short of it.
     """
-    steps = [h / min(spacing) for h in spacing] if stable else list(spacing)
-    smooth = gaussian_blur(image, [sigma * min(spacing) / h for h in spacing])
-    # Sums grow one axis at a time, which keeps few fields alive in a large volume.
-    steepness = torch.zeros_like(smooth[:, :1])
-    for axis, h in enumerate(steps):
-        steepness = steepness + _channel_energy(derivative(smooth, axis, h))
+    sigmas = [sigma * min(spacing) / h for h in spacing]
     if not stable:
-        return 1 / (1 + steepness)
-    bend = second_difference(smooth, 0, 1 / steps[0] ** 2)
-    for axis in range(1, len(steps)):
-        bend.add_(second_difference(smooth, axis, 1 / steps[axis] ** 2))
+        return 1 / (1 + _steepness(gaussian_blur(image, sigmas), list(spacing)))
+    steps, axes = [h / min(spacing) for h in spacing], (1, *spatial_axes(image))
     # Rounding leaves a constant image a trace of texture, which must not count as edges.
-    axes = (1, *spatial_axes(image))
-    rounding = 1e-11 * smooth.square().mean(axes, keepdim=True) + 1e-18
-    del smooth
-    floor = threshold**2 * steepness.mean(axes, keepdim=True) + rounding
-    bend = torch.add(floor, _channel_energy(bend), alpha=sigma**2 / 2)
-    steepness = steepness / bend
-    return (1 + steepness.square()).reciprocal()
-
-
-def _channel_energy(field: Tensor) -> Tensor:
-    return field.square() if field.shape[1] == 1 else field.square().sum(1, keepdim=True)
+    rounding = 1e-14 * image.square().mean(axes, keepdim=True) + 1e-18
+    slope = (_steepness(gaussian_blur(image, sigmas), steps) + rounding).sqrt()
+    floor = (_TYPICAL * threshold * slope.mean(axes, keepdim=True)).square() + 100 * rounding
+    u = (_steepness(slope, steps) * (_VALLEY * max(sigma, 1) / slope).square()).square()
+    u = u + (floor / slope / slope).square()
+    return 1 - (1 + u).reciprocal()

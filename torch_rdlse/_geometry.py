@@ -20,7 +20,9 @@ def to_numpy(array: Any) -> np.ndarray:
     return (array.float() if array.dtype == torch.bfloat16 else array).numpy(force=True)
 
 
-def _offsets(shape: Sequence[int], point: Sequence[float], spacing: _checks.Spacing) -> list[Tensor]:
+def _offsets(
+    shape: Sequence[int], point: Sequence[float], spacing: _checks.Spacing
+) -> list[Tensor]:
     """Each axis' distance from a point given in pixels, shaped to broadcast."""
     _checks.choice("The number of axes in shape", len(shape), (2, 3))
     if len(point) != len(shape):
@@ -114,7 +116,9 @@ def signed_distance(mask: Array, spacing: _checks.Spacing = None) -> Array:
         if region.all() or not region.any():
             phi[index] = sign * np.linalg.norm(np.multiply(region.shape, steps))
         else:
-            distance = distance_transform_edt(region, steps) + distance_transform_edt(~region, steps)
+            distance = distance_transform_edt(region, steps) + distance_transform_edt(
+                ~region, steps
+            )
             phi[index] = sign * (distance - min(steps) / 2)
     return torch.from_numpy(phi).to(mask.device) if isinstance(mask, Tensor) else phi
 

@@ -246,7 +246,8 @@ class RDLSE(nn.Module):
                 raise TypeError(f"{model} has no weight {name!r}; it takes {', '.join(values)}.")
         values = {**values, **given}
         terms = {
-            name: _checks.weight(name, values[name], phi, per_pixel=False) for name in ("dt1", "dt2")
+            name: _checks.weight(name, values[name], phi, per_pixel=False)
+            for name in ("dt1", "dt2")
         }
         if scheme.stable:  # tensors may come from a network, or lie where they cannot be checked
             terms["dt1"] = terms["dt1"].clamp(min=0)

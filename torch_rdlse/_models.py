@@ -80,8 +80,8 @@ class EdgeBased(EdgeModel):
         threshold: Raising it makes the contour ignore weaker edges. Stable scheme only.
     """
 
-    length: Weight = 1.0
-    balloon: Weight = -0.7
+    length: Weight = 2.0
+    balloon: Weight = -0.5
     dirac: str = "cosine"
     _: KW_ONLY
     width: float = 1.0
@@ -89,7 +89,7 @@ class EdgeBased(EdgeModel):
     threshold: float = 1.0
 
     _weights: ClassVar = {"length": ("curvature", 1), "balloon": ("speed", 1)}
-    _defaults: ClassVar = Defaults(eps=1.0, dt1=0.5, diffusion=0.1, well=0.4, paper_dt2=0.001)
+    _defaults: ClassVar = Defaults(eps=1.0, dt1=0.5, diffusion=0.1, well=0.8, paper_dt2=0.001)
 
     def __post_init__(self) -> None:
         super().__post_init__()

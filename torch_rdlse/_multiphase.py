@@ -77,7 +77,9 @@ class Multiphase:
     def _refresh(self, phi: Tensor) -> None:
         members = (phi > best_rival(phi)).flatten(2).float()
         counts = members.sum(2, keepdim=True)
-        sums = torch.stack([(members * c[:, None]).sum(2) for c in self.images.flatten(2).unbind(1)], 2)
+        sums = torch.stack(
+            [(members * c[:, None]).sum(2) for c in self.images.flatten(2).unbind(1)], 2
+        )
         fit = -_misfits(self.images, torch.where(counts > 0, sums / counts, 1e6))
         force = (fit - best_rival(fit)).clamp(-1, 1).flatten(0, 1)[:, None]
         mu = self.mus.repeat_interleave(self.phases)

@@ -89,7 +89,7 @@ def segment_batch(
     spacing: _checks.Spacing = None,
     phases: int | None = None,
     max_steps: int = 5000,
-    tolerance: float | None = 0.01,
+    tolerance: float | None = 0.02,
     callback: Callable[[Segmentation], Any] | None = None,
     callback_every: int = 1,
     progress: bool = False,

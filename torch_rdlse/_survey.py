@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ._lighting import lighting
 from ._stencils import gaussian_blur
 
 _SAMPLES = 2**18  # the statistics are taken on about this many pixels
@@ -15,6 +16,7 @@ _SAMPLES = 2**18  # the statistics are taken on about this many pixels
 _BLUR = 3.0  # pixels of blur for each unit of √(noise / contrast), less the offset
 _BLUR_OFFSET = 0.6
 _MAX_BLUR = 3.0
+_UNEVEN, _GAIN = 0.1, 0.7  # a background this uneven is evened out, if that brings it to this share
 _DETECTION = 2.2  # the least contrast, in deviations of the blurred noise, that is a second phase
 
 
@@ -67,19 +69,35 @@ def noise_level(image: Tensor) -> float:
     return float(medians.square().mean().sqrt()) / (0.6745 * math.sqrt(6))
 
 
-def _two_means(image: Tensor) -> tuple[np.ndarray, np.ndarray]:
-    """The mean colours of the larger and the smaller phase: Otsu along the principal axis."""
+def _smaller_phase(pixels: np.ndarray) -> np.ndarray:
+    """Otsu's split of ``(N, C)`` pixels along their principal axis; on a tie, the bright phase."""
     from skimage.filters import threshold_otsu
 
-    pixels = sample_pixels(image)
     centred = pixels - pixels.mean(0)
     axis = np.linalg.eigh(centred.T @ centred)[1][:, -1]
     values = pixels @ (axis if axis.sum() >= 0 else -axis)
     if np.ptp(values) < 1e-6:
-        return pixels[0], pixels[0]
-    bright = values > threshold_otsu(values)
-    smaller = bright if bright.mean() <= 0.5 else ~bright
-    return pixels[~smaller].mean(0), pixels[smaller].mean(0)
+        return np.zeros(len(values), bool)
+    counts, edges = np.histogram(values, 256)
+    bright = values >= threshold_otsu(hist=(counts, edges[1:]))
+    return bright if bright.mean() <= 0.5 else ~bright
+
+
+class _Phases(NamedTuple):
+    background: np.ndarray  # the mean colours
+    foreground: np.ndarray
+    contrast: float  # their distance, or 1 if there is only one phase
+    unevenness: float  # the background's deviation, in units of the contrast
+
+
+def _phases(image: Tensor, blur: list[float]) -> _Phases:
+    pixels = sample_pixels(gaussian_blur(image, blur))
+    smaller = _smaller_phase(pixels)
+    background = pixels[~smaller].mean(0)
+    foreground = pixels[smaller].mean(0) if smaller.any() else background
+    contrast = float(np.linalg.norm(foreground - background)) or 1.0
+    deviation = math.sqrt(pixels[~smaller].var(0).sum())
+    return _Phases(background, foreground, contrast, deviation / contrast)
 
 
 def blur_for(relative_noise: float, spacing: tuple[float, ...]) -> list[float]:
@@ -90,17 +108,21 @@ def blur_for(relative_noise: float, spacing: tuple[float, ...]) -> list[float]:
     return [sigma / h if sigma > 0.3 else 0.0 for h in spacing]
 
 
-def survey(image: Tensor, spacing: tuple[float, ...]) -> Survey:
-    """Survey a ``(1, C, *S)`` image. The finest spacing is 1."""
+def survey(image: Tensor, spacing: tuple[float, ...], *, even_out: bool) -> Survey:
+    """Survey a ``(1, C, *S)`` image, and ``even_out`` its lighting. The finest spacing is 1."""
     image = unit_range(image)
     noise, blur = noise_level(image), [0.0] * len(spacing)
     # Noise inflates the contrast that Otsu finds, so the blur is found by iteration.
     for _ in range(4):
-        background, foreground = _two_means(gaussian_blur(image, blur))
-        contrast = float(np.linalg.norm(foreground - background)) or 1.0
-        previous, blur = blur, blur_for(noise / contrast, spacing)
+        phases = _phases(image, blur)
+        previous, blur = blur, blur_for(noise / phases.contrast, spacing)
         if abs(max(blur) - max(previous)) < 0.1:
             break
+    if even_out and phases.unevenness > _UNEVEN:
+        even = lighting(gaussian_blur(image, blur), _smaller_phase).neg_().add_(image)
+        if (evened := _phases(even, blur)).unevenness < _GAIN * phases.unevenness:
+            image, phases = even, evened
+    background, foreground, contrast, _ = phases
     # Splitting pure noise gives means 1.6 deviations apart.
     pixels = math.prod(max(2 * math.sqrt(math.pi) * sigma, 1) for sigma in blur)
     two_phases = contrast > _DETECTION * noise / math.sqrt(pixels)

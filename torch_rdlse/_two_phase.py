@@ -12,8 +12,15 @@ from ._models import ChanVese, EdgeModel, Model, Motion
 from ._starts import frame
 from ._survey import survey
 
+
+class _Settling(ChanVese):
+    """Chan-Vese with the well, under which weak evidence moves nothing and the contour settles."""
+
+    _defaults = ChanVese._defaults._replace(well=0.35)
+
+
 # Chosen on the training split of the nuclei in docs/benchmarks.md, clean and with noise.
-_AUTOMATIC = ChanVese(window=41, lambda1=0.7)
+_AUTOMATIC = _Settling(window=41, lambda1=0.85)
 _CUT = 0.42  # where the start cuts between the background, at 0, and the foreground, at 1
 _CEILING = 1.1  # brighter foreground counts as this, or a few bright objects would hide dim ones
 _MU, _MU_PER_NOISE = 0.03, 0.3
@@ -39,7 +46,8 @@ class TwoPhase:
             for index, image in enumerate(images)
         ]
         images, phi, noise = (
-            parts[0] if len(parts) == 1 else torch.cat(parts) for parts in zip(*prepared, strict=True)
+            parts[0] if len(parts) == 1 else torch.cat(parts)
+            for parts in zip(*prepared, strict=True)
         )
         self.inputs = {"image": images}
         if self.automatic:
@@ -54,7 +62,7 @@ class TwoPhase:
         return phi
 
     def _prepare(self, image: Tensor, start: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
-        model, found = self.layer.model, survey(image, self.spacing)
+        model, found = self.layer.model, survey(image, self.spacing, even_out=self.automatic)
         image = found.smooth() if self.automatic and start is not None else found.image
         flat = not found.direction.any()
         if start is not None and not (flat and isinstance(model, ChanVese) and not image.any()):
@@ -70,7 +78,9 @@ class TwoPhase:
     def _level_set(self, start: Tensor) -> Tensor:
         distance = self.layer.regularizer._keeps_distance or isinstance(self.layer.model, Motion)
         if start.dtype == torch.bool:
-            return signed_distance(start, self.spacing) if distance else start.float().mul_(2).sub_(1)
+            return (
+                signed_distance(start, self.spacing) if distance else start.float().mul_(2).sub_(1)
+            )
         # A Dirac gate all but shuts where |φ| is large, and the far field would never move.
         return start.clone() if distance or self.layer.scheme == "paper" else start.clamp(-1, 1)
 

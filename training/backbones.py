@@ -13,7 +13,9 @@ _CONV = {2: nn.Conv2d, 3: nn.Conv3d}
 _NORM = {2: nn.BatchNorm2d, 3: nn.BatchNorm3d}
 
 
-def _block(ndim: int, inputs: int, outputs: int, *, stride: int = 1, dilation: int = 1) -> nn.Module:
+def _block(
+    ndim: int, inputs: int, outputs: int, *, stride: int = 1, dilation: int = 1
+) -> nn.Module:
     # An even kernel keeps a strided grid centred where linear upsampling expects it.
     kernel = 4 if stride == 2 else 3
     conv = _CONV[ndim](inputs, outputs, kernel, stride, dilation, dilation, bias=False)

@@ -91,7 +91,9 @@ class Pets(Dataset[Sample]):
         source = "test" if split == "test" else "trainval"
         self.pets = datasets.OxfordIIITPet(root, source, target_types="segmentation")
         everything = range(len(self.pets))
-        self.indices = [i for i in everything if split == "test" or (i % 10 == 0) == (split == "val")]
+        self.indices = [
+            i for i in everything if split == "test" or (i % 10 == 0) == (split == "val")
+        ]
         self.size, self.split = [size, size], split
 
     def __len__(self) -> int:

@@ -104,7 +104,10 @@ class _ReactionAdjoint:
             to_drift = to_push = self.grad * step.bends[axis]
             if at.spec.drifts and step.pushed_upwind:
                 drift_leads = abs(step.drift[axis].value) > abs(step.push.value)
-                to_drift, to_push = drift_leads.choose(to_drift, 0.0), drift_leads.choose(0.0, to_push)
+                to_drift, to_push = (
+                    drift_leads.choose(to_drift, 0.0),
+                    drift_leads.choose(0.0, to_push),
+                )
             if at.spec.drifts:
                 self.drift_grads[axis] += to_drift * sign(step.drift[axis].value)
             if step.pushed_upwind:

@@ -97,7 +97,7 @@ def read(path: Path, options: ReadOptions) -> Picture:
         origin=image.GetOrigin()[:ndim],
         direction=tuple(direction.ravel().tolist()),
         unit="mm",
-        header_spacing=image.GetSpacing()[:ndim],
+        thickness=image.GetSpacing()[ndim - 1],
     )
 
 
@@ -109,5 +109,6 @@ def write(path: Path, array: np.ndarray, like: Picture) -> None:
     if like.origin is not None:
         image.SetOrigin(like.origin)
         image.SetDirection(like.direction)
-    image.SetSpacing(like.header_spacing or (like.spacing or (1.0,) * array.ndim)[::-1])
+    spacing = (like.spacing or (1.0,) * array.ndim)[::-1]
+    image.SetSpacing((*spacing, like.thickness)[: array.ndim])
     sitk.WriteImage(image, str(path), True)

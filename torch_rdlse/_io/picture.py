@@ -25,7 +25,7 @@ class Picture:
     origin: tuple[float, ...] | None = None
     direction: tuple[float, ...] | None = None
     unit: str | None = None
-    header_spacing: tuple[float, ...] | None = None  # ITK's own, with any axis of one slice
+    thickness: float = 1.0  # of a volume of one slice, which is read as an image
 
     @property
     def shape(self) -> tuple[int, ...]:

@@ -66,8 +66,13 @@ def _read_raster(path: Path, options: ReadOptions) -> Picture:
     else:
         if image.mode in ("CMYK", "YCbCr", "PA") or (image.mode == "P" and not options.labels):
             image = image.convert("RGBA")
-        array, alpha = np.asarray(image.convert("L") if image.mode == "1" else image), "A" in image.mode
-    return Picture(plain_colours(channels_first(array, -1 if array.ndim == 3 else None), alpha=alpha))
+        array, alpha = (
+            np.asarray(image.convert("L") if image.mode == "1" else image),
+            "A" in image.mode,
+        )
+    return Picture(
+        plain_colours(channels_first(array, -1 if array.ndim == 3 else None), alpha=alpha)
+    )
 
 
 def _read_array(path: Path, options: ReadOptions) -> Picture:
@@ -80,6 +85,8 @@ def _read_array(path: Path, options: ReadOptions) -> Picture:
         ) from error
     shape = stored.shape
     ambiguous = len(shape) == 3 and (1 < shape[0] <= 4 or 1 < shape[-1] <= 4)
-    single = next((axis for axis in (0, len(shape) - 1) if len(shape) > 2 and shape[axis] == 1), None)
+    single = next(
+        (axis for axis in (0, len(shape) - 1) if len(shape) > 2 and shape[axis] == 1), None
+    )
     axis = resolve_channel_axis(shape, single, ambiguous and single is None, options)
     return Picture(channels_first(np.array(stored), axis))

@@ -69,7 +69,9 @@ class NumbaEngine:
         queue, self.queue = self.queue, []
         if not queue:
             return
-        kernels = {program: tile_kernel(program, self.spec).address for program, _ in dict(queue).items()}
+        kernels = {
+            program: tile_kernel(program, self.spec).address for program, _ in dict(queue).items()
+        }
         shared = (
             np.array([kernels[program] for program, _ in queue], np.int64),
             *self._addresses([moving for _, moving in queue]),

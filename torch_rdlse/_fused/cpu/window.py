@@ -47,7 +47,11 @@ def _sum_last(data: np.ndarray, radius: int, first: int, last: int) -> None:
     size = data.shape[1]
     rows = data.reshape(data.shape[0], size)
     running = np.zeros(size + 2 * radius + 1, np.float64)
-    within, beyond, ahead = running[radius + 1 :], running[radius + 1 + size :], running[2 * radius + 1 :]
+    within, beyond, ahead = (
+        running[radius + 1 :],
+        running[radius + 1 + size :],
+        running[2 * radius + 1 :],
+    )
     for task in range(first, last):
         row, total = rows[task], 0.0
         # Two pixels at a time, which halves the chain of additions that wait for each other.

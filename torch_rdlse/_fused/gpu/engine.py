@@ -52,7 +52,9 @@ class TritonEngine:
             if stage is forward.normals:
                 continue  # the stages that read the normals compute them
             source = record(stage, self.spec, self.size + BLOCK >= 2**31)
-            fields = [moving[name] if name in moving else self._field(name) for name in source.fields]
+            fields = [
+                moving[name] if name in moving else self._field(name) for name in source.fields
+            ]
             arguments = [item for field in fields for item in (field, field.stride(0))]
             kernel = kernels.from_source(source.text)
             run(kernel, len(like) * self.blocks, like, *arguments, *self.scalars)

@@ -20,7 +20,9 @@ def from_source(text: str) -> Any:
 
 
 @triton.jit
-def add_partials(partials: tl.tensor, sums: tl.tensor, blocks: tl.tensor, BLOCK: tl.constexpr) -> None:
+def add_partials(
+    partials: tl.tensor, sums: tl.tensor, blocks: tl.tensor, BLOCK: tl.constexpr
+) -> None:
     """One program a sum: the blocks' shares, in float64 and in a fixed order."""
     row = tl.program_id(0).to(tl.int64)
     total = tl.zeros([BLOCK], tl.float64)

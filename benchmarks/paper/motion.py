@@ -1,0 +1,95 @@
+"""Figs. 1, 4, 5 and 6. Each experiment returns its figure and its table."""
+
+import math
+import time
+from typing import Any
+
+import matplotlib.pyplot as plt
+import torch
+
+import torch_rdlse as rd
+from torch_rdlse import viz
+from torch_rdlse._reaction import dirac
+
+from .setup import SHAPE, evolve, finish
+
+Result = tuple[Any, list[list[Any]]]
+_SCHEMES = ("rd", "reinit", "none")
+
+
+def rates_and_diracs() -> Result:
+    """Fig. 1"""
+    figure, (left, right) = plt.subplots(1, 2, figsize=(8, 3), layout="constrained")
+    slope, level = torch.linspace(0.02, 3, 300), torch.linspace(-3, 3, 301)
+    for variant in (1, 2, 3):
+        left.plot(slope, rd.regularizers.GDRLSE(variant)._rate(slope), label=f"GDRLSE{variant}")
+    for kind in ("cosine", "lorentz"):
+        right.plot(level, dirac(level, kind, 1.0), label=kind)
+    left.set(ylim=(-1.5, 1.1), xlabel="|∇φ|", title="diffusion rate")
+    right.set(xlabel="φ", title="Dirac")
+    left.legend()
+    right.legend()
+    return figure, []
+
+
+def interior_boundary() -> Result:
+    """Fig. 4"""
+    radius = 100 - rd.disk(SHAPE, radius=100)
+    image = finish(0.3 + 0.4 * ((radius > 10) & (radius < 22)), 0)
+    states = evolve(rd.GAC(-0.5), "rd", 28 - radius, image, 3000, frames=6)
+    figure, (left, right) = plt.subplots(1, 2, figsize=(8, 3), layout="constrained")
+    viz.plot_contours(image, states[-1], start=states[0], ax=left)
+    viz.plot_profile(list(states), ax=right).set(yscale="symlog", title="middle row of φ")
+    regions = {"hole": radius < 7, "ring": (radius - 16).abs() < 3, "outside": radius > 25}
+    rows: list[list[Any]] = [["region", "φ at the start", "φ after 3000 steps"]]
+    for name, region in regions.items():
+        values = states[0, 0, 0][region], states[-1, 0, 0][region]
+        rows.append([name, *(f"{x.mean():.2f} ± {x.std():.2f}" for x in values)])
+    return figure, rows
+
+
+def _timed(model: Any, method: str, start: torch.Tensor, steps: int) -> tuple[torch.Tensor, str]:
+    began = time.process_time()
+    states = evolve(model, method, start, None, steps, frames=4, dt2=0.1, backend="torch")
+    return states, f"{time.process_time() - began:.2f}"
+
+
+def shrinking_circle() -> Result:
+    """Fig. 5"""
+    figure = plt.figure(figsize=(9, 5), layout="constrained")
+    rows: list[list[Any]] = [["", "radius (exact: 20)", "largest second difference", "CPU seconds"]]
+    for column, method in enumerate(_SCHEMES, 1):
+        states, seconds = _timed(rd.Motion(-1), method, rd.disk((100, 100), (50, 50), 30), 100)
+        phi = states[-1, 0, 0]
+        viz.plot_phi(phi, ax=figure.add_subplot(2, 3, column, projection="3d")).set_title(method)
+        viz.plot_profile(list(states), ax=figure.add_subplot(2, 3, column + 3))
+        radius = float(rd.losses.contour_length(states[-1])) / (2 * math.pi)
+        rows.append([method, f"{radius:.2f}", f"{phi.diff(n=2).abs().max():.2f}", seconds])
+    return figure, rows
+
+
+def dumbbell_start() -> torch.Tensor:
+    """Two balls of radius 12, joined by a bar of radius 5."""
+    shape = (32, 32, 72)
+    bar = rd.disk(shape[:2], radius=5)[..., None].minimum(20 - (torch.arange(72) - 35.5).abs())
+    return bar.maximum(rd.disk(shape, (15.5, 15.5, 15), 12)).maximum(
+        rd.disk(shape, (15.5, 15.5, 56), 12)
+    )
+
+
+def dumbbell() -> Result:
+    """Fig. 6"""
+    from scipy.ndimage import label
+
+    figure = plt.figure(figsize=(10, 5), layout="constrained")
+    rows: list[list[Any]] = [["", "pieces after 0, 40, 80, 120, 160 steps", "CPU seconds"]]
+    for row, method in enumerate(_SCHEMES):
+        states, seconds = _timed(rd.Motion(curvature=1), method, dumbbell_start(), 160)
+        for column, phi in enumerate(states, 1):
+            ax = viz.plot_surface(
+                phi, ax=figure.add_subplot(3, 5, 5 * row + column, projection="3d")
+            )
+            ax.set_title(f"{method}, {40 * (column - 1)}", fontsize=9)
+            ax.set_axis_off()
+        rows.append([method, ", ".join(str(label(phi[0, 0] > 0)[1]) for phi in states), seconds])
+    return figure, rows

@@ -1,0 +1,25 @@
+"""Synthetic scenes with known masks."""
+
+import numpy as np
+from scipy.ndimage import gaussian_filter
+
+
+def disk_and_box(
+    size: int = 128, *, ndim: int = 2, contrast: float = 0.4, noise: float = 0.03, seed: int = 0
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """A blurred, noisy disk and box; their mask; and a start of all but a frame."""
+    *depth, y, x = np.indices((size,) * ndim, sparse=True)
+    y, x, z = y * 128 / size, x * 128 / size, depth[0] * 128 / size - 64 if depth else 0
+    disk = (y - 45) ** 2 + (x - 40) ** 2 + z**2 <= 22**2
+    mask = disk | ((abs(y - 85) <= 17) & (abs(x - 88) <= 21) & (abs(z) <= 19))
+    image = 0.3 + gaussian_filter(contrast * mask, 1)
+    image += np.random.default_rng(seed).normal(0, noise, mask.shape)
+    start = np.zeros_like(mask)
+    start[(slice(size // 16, -(size // 16)),) * ndim] = True
+    return image.astype(np.float32), mask, start
+
+
+def iou(found: np.ndarray, truth: np.ndarray) -> float:
+    """Two empty masks score 1."""
+    union = np.count_nonzero(found | truth)
+    return np.count_nonzero(found & truth) / union if union else 1.0

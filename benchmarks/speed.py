@@ -1,0 +1,190 @@
+"""Speed against peers, side by side on two threads: python -m benchmarks.speed [SECTION ...]."""
+
+import argparse
+import itertools
+import math
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+from skimage.segmentation import chan_vese
+from torch import Tensor
+
+import torch_rdlse as rd
+
+from .common import race, table, verdict
+from .peers import compiled, itk_gac, sliced_chan_vese
+from .resources import first_call, peak_fields, saved_fields
+from .scenes import disk_and_box, iou
+
+MODELS = {
+    "Motion": rd.Motion(-0.5, 0.5),
+    "EdgeBased": rd.EdgeBased(),
+    "GAC": rd.GAC(),
+    "ChanVese": rd.ChanVese(),
+    "ChanVese, window 15": rd.ChanVese(window=15),
+    "ChanVese, window 63": rd.ChanVese(window=63),
+}
+Rows = Iterator[list[Any]]
+
+
+def scene(batch: int, size: int, ndim: int) -> tuple[Tensor, Tensor]:
+    """φ₀ and the image."""
+    image, _, start = disk_and_box(size, ndim=ndim)
+    repeat = (batch, 1, *[1] * ndim)
+    return torch.tensor(start * 2.0 - 1).float().repeat(repeat), torch.tensor(image).repeat(repeat)
+
+
+def label(field: Tensor) -> str:
+    return f"{len(field)}×{field.shape[-1]}{'²' if field.ndim == 4 else '³'}"
+
+
+def _rates(phi: Tensor, runs: dict[str, tuple[int, Callable[[], Any]]]) -> dict[str, float]:
+    """Million pixel-steps a second, from each runner and its number of steps."""
+    times = race({name: run for name, (_, run) in runs.items()}, rounds=3, seconds=0.3)
+    return {name: phi.numel() * steps / times[name] / 1e6 for name, (steps, _) in runs.items()}
+
+
+def _runner(model: Any, steps: int, backend: str, *inputs: Any, **named: Any) -> tuple[int, Any]:
+    layer = rd.RDLSE(model, steps, backend="torch" if backend == "compiled" else backend)
+    return steps, partial(compiled(layer) if backend == "compiled" else layer, *inputs, **named)
+
+
+def _scikit_image(phi: Tensor, image: Tensor, steps: int) -> None:
+    for start, picture in zip(phi[:, 0].numpy(), image[:, 0].numpy(), strict=True):
+        chan_vese(picture, max_num_iter=steps, tol=0, init_level_set=start)
+
+
+def chan_vese_peers() -> Rows:
+    yield ["Mpixel-steps/s", "fused", "scikit-image", "ratio", "torch", "slices", "ratio"]
+    for (phi, image), target in ((scene(8, 256, 2), 50), (scene(1, 512, 2), 40)):
+        rates = _rates(
+            phi,
+            {
+                "fused": _runner(rd.ChanVese(), 200, "fused", phi, image),
+                "skimage": (20, partial(_scikit_image, phi, image, 20)),
+                "torch": _runner(rd.ChanVese(), 20, "torch", phi, image),
+                "slices": (20, partial(sliced_chan_vese, phi, image, 20)),
+            },
+        )
+        fused, skimage, eager, slices = rates.values()
+        against = f"{fused:.0f}", f"{skimage:.1f}", verdict(fused / skimage, target)
+        yield [label(phi), *against, f"{eager:.0f}", f"{slices:.0f}", verdict(eager / slices, 1)]
+
+
+def models() -> Rows:
+    yield ["Mpixel-steps/s", "size", "fused", "torch", "compiled", "ratio to the better"]
+    for (phi, image), (name, model) in itertools.product(
+        (scene(8, 256, 2), scene(1, 128, 3)), MODELS.items()
+    ):
+        # Only the steps are timed: both backends compute the edge indicator the same way.
+        edge = rd.RDLSE(model, 0)._prepare(phi, image)[1].terms.edge
+        inputs = {"image": image} if edge is None else {"edge": edge}
+        steps = {"fused": 20 if "window" in name else 50, "torch": 2, "compiled": 5}
+        runs = {backend: _runner(model, n, backend, phi, **inputs) for backend, n in steps.items()}
+        fused, *others = rates = list(_rates(phi, runs).values())
+        ratio = verdict(fused / max(others), 5 if "window" in name else 8)
+        yield [name, label(phi), *(f"{rate:.0f}" for rate in rates), ratio]
+
+
+def _differentiate(run: Callable[..., Tensor], phi: Tensor, image: Tensor) -> None:
+    start = phi.clone().requires_grad_()
+    torch.autograd.grad(run(start, image), start, image)
+
+
+def gradients() -> Rows:
+    yield [
+        "ms, 50 steps",
+        "fused",
+        "compiled",
+        "slices",
+        "fused forward",
+        "saved a step",
+        "400 steps",
+    ]
+    for phi, image in (scene(8, 256, 2), scene(1, 96, 3)):
+        fused = rd.RDLSE(rd.ChanVese(), 50, backend="fused")
+        runs = {
+            "fused": fused,
+            "compiled": compiled(rd.RDLSE(rd.ChanVese(), 50, backend="torch")),
+            "slices": partial(sliced_chan_vese, steps=50),
+        }
+        runners = {name: partial(_differentiate, run, phi, image) for name, run in runs.items()}  # type: ignore[arg-type]
+        ours, inductor, slices, forward = race(
+            {**runners, "forward": partial(fused, phi, image)}, rounds=2, seconds=0.5
+        ).values()
+        yield [
+            label(phi),
+            f"{1e3 * ours:.0f}",
+            f"{1e3 * inductor:.0f}: {verdict(inductor / ours, 4)}",
+            f"{1e3 * slices:.0f}: {verdict(slices / ours, 15)}",
+            f"{1e3 * forward:.0f}: {verdict(ours / forward, 5, at_most=True)}",
+            f"{saved_fields(fused, phi, image) / 50:.2f} fields",
+            f"{saved_fields(rd.RDLSE(rd.ChanVese(), 400), phi, image):.0f} fields",
+        ]
+
+
+def _our_gac(image: np.ndarray, start: np.ndarray, steps: int, *, balloon: float) -> np.ndarray:
+    phi = torch.from_numpy(start).float()[None, None] * 2 - 1
+    return (rd.RDLSE(rd.GAC(balloon), steps)(phi, torch.from_numpy(image)[None, None]) > 0)[
+        0, 0
+    ].numpy()
+
+
+# Each side's setting that reaches the goal in the fewest iterations on the scene with seed 1.
+_GAC_GOAL = 0.97
+_GAC_SETTINGS = {
+    "ours": partial(_our_gac, balloon=-1.0),
+    "ITK": partial(itk_gac, cut=0.05, balloon=-2),
+}
+
+
+def gac_to_result() -> Rows:
+    yield [f"seconds to IoU {_GAC_GOAL}", "ours", "SimpleITK", "ratio"]
+    for size, ndim, first in ((512, 2, 200), (128, 3, 100)):
+        image, truth, start = disk_and_box(size, ndim=ndim)
+        runners, notes = {}, []
+        for name, run in _GAC_SETTINGS.items():
+            for steps in (round(first * 1.25**k) for k in range(14)):
+                if (score := iou(run(image, start, steps), truth)) >= _GAC_GOAL:
+                    break
+            runners[name] = partial(run, image, start, steps)
+            notes.append(f"({steps} steps, IoU {score:.3f})")
+        ours, itk = race(runners, rounds=1).values()
+        times = f"{ours:.2f} {notes[0]}", f"{itk:.2f} {notes[1]}"
+        yield [label(torch.empty(1, 1, *image.shape)), *times, verdict(itk / ours, 3)]
+
+
+def resources() -> Rows:
+    yield ["", "measured"]
+    for name in ("ChanVese()", "GAC()", "ChanVese(window=15)"):
+        peaks = (f"{peak_fields(name, steps):.2f}" for steps in (4, 40))
+        yield [
+            f"{name}: peak fields beyond the inputs at 256³, 4 and 40 steps (≤ 6)",
+            ", ".join(peaks),
+        ]
+    small, large = scene(1, 512, 2), scene(1, round(512 * math.sqrt(10)), 2)
+    layer = rd.RDLSE(rd.ChanVese(), 100)
+    times = race({"small": partial(layer, *small), "large": partial(layer, *large)}, rounds=3)
+    growth = times["large"] / large[0].numel() / (times["small"] / small[0].numel())
+    yield ["Time per pixel at ten times 512²", verdict(growth, 2, at_most=True)]
+    cold, warm = first_call()
+    yield ["First call, cold cache (≤ 15 s) and warm (≤ 1 s)", f"{cold:.1f} s, {warm:.2f} s"]
+
+
+def main() -> None:
+    sections = {
+        f.__name__: f for f in (chan_vese_peers, models, gradients, gac_to_result, resources)
+    }
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("sections", nargs="*", help=f"any of {', '.join(sections)}")
+    torch.set_num_threads(2)
+    for name in parser.parse_args().sections or sections:
+        header, *rows = sections[name]()
+        print(table(header, rows), flush=True)
+
+
+if __name__ == "__main__":
+    main()

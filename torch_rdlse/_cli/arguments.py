@@ -1,0 +1,139 @@
+"""The flags."""
+
+import argparse
+from pathlib import Path
+from typing import Any
+
+from .. import __version__
+from .._evolve import BACKENDS
+from .._io.picture import MAX_VOXELS
+from .._io.write import MASKS
+from .._models import GAC, ChanVese, EdgeBased
+
+MODELS = {"chan-vese": ChanVese, "gac": GAC, "edge-based": EdgeBased}
+MODEL_FLAGS = {
+    "mu": "chan-vese: raise it for a smoother contour",
+    "nu": "chan-vese: positive shrinks the region",
+    "lambda1": "chan-vese: raise it for a more uniform, smaller inside",
+    "lambda2": "chan-vese: raise it for a more uniform outside",
+    "window": "chan-vese: take the means in a box of this odd side",
+    "balloon": "gac, edge-based: positive grows, negative shrinks (with --seed it grows)",
+    "length": "edge-based: raise it for a smoother contour",
+    "sigma": "gac, edge-based: the blur before edges are found",
+    "threshold": "gac, edge-based: raise it to ignore weaker edges",
+}
+EXTRAS = {
+    "overlay": "the outline over the image, or over a volume's middle slice",
+    "gif": "an animation of the evolution",
+    "phi": "the level set, as float32",
+    "contours": "an image's contours, as GeoJSON",
+    "mesh": "a volume's surface, as Wavefront OBJ",
+}
+_SEGMENT_EXAMPLES = """examples:
+  rdlse segment cells.png -o mask.png --overlay
+  rdlse segment scans/ -o masks/ --csv masks/summary.csv --resume
+  rdlse segment ct.nii.gz -o lesion.nii.gz --model gac --seed 40,120,96 --mesh
+"""
+_REFINE_EXAMPLES = """examples:
+  rdlse refine photo.jpg --prediction rough.png -o mask.png
+  rdlse refine images/ --prediction logits/ -o masks/ --overlay
+"""
+
+
+def _numbers(text: str) -> tuple[float, ...]:
+    try:
+        return tuple(float(part) for part in text.split(","))
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not numbers such as 3,1,1") from None
+
+
+def _box(text: str) -> tuple[slice, ...]:
+    try:
+        bounds = [part.split(":") for part in text.split(",")]
+        return tuple(slice(int(a) if a else None, int(b) if b else None) for a, b in bounds)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not ranges such as 10:90,5:60") from None
+
+
+def _axis(text: str) -> int | str:
+    if text != "none" and not text.removeprefix("-").isdigit():
+        raise argparse.ArgumentTypeError(f"{text!r} is neither an axis number nor 'none'")
+    return text if text == "none" else int(text)
+
+
+def _count(text: str) -> int:
+    if not text.isdigit() or int(text) < 1:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a positive integer")
+    return int(text)
+
+
+def _file_command(commands: Any, name: str, summary: str, examples: str) -> argparse.ArgumentParser:
+    parser = commands.add_parser(
+        name,
+        help=summary,
+        description=f"{summary.capitalize()}. Axes are in array order: (slice,) row, column.",
+        epilog=examples,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+        allow_abbrev=False,
+    )
+    add = parser.add_argument_group("input").add_argument
+    add("inputs", nargs="+", type=Path, metavar="IMAGE", help="files, folders or DICOM folders")
+    add("--channel-axis", type=_axis, metavar="N|none", help="settles slices against channels")
+    add("--spacing", type=_numbers, metavar="[Z,]Y,X", help="in place of the header's")
+    add("--max-voxels", type=_count, default=MAX_VOXELS, metavar="N", help="default: 1024^3")
+
+    output = parser.add_argument_group("output")
+    add = output.add_argument
+    add("-o", "--output", type=Path, required=True, help="a mask file, or a folder")
+    formats = [kind[1:] for kind in MASKS]
+    add("--format", choices=formats, help="of the masks in a folder (default: the input's)")
+    for flag, meaning in EXTRAS.items():
+        add(f"--{flag}", action="store_true", help=f"also write {meaning}")
+    add("--csv", type=Path, metavar="FILE", help="a summary with one row for each input")
+    add = output.add_mutually_exclusive_group().add_argument
+    add("--overwrite", action="store_true", help="replace existing outputs")
+    add("--resume", action="store_true", help="keep existing outputs and write the missing ones")
+
+    add = parser.add_argument_group("running").add_argument
+    add("--device", default="cpu", help="cpu (default), cuda, cuda:1, mps")
+    add("--backend", choices=BACKENDS, default="auto")
+    add("--batch-size", type=_count, default=8, metavar="N", help="of equal-sized images (8)")
+    add("-q", "--quiet", action="store_true", help="print only errors and warnings")
+    return parser
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="rdlse",
+        description="Level-set segmentation of images and volumes.",
+        epilog="Start with: rdlse demo. Each command's --help has examples.",
+    )
+    parser.add_argument("--version", action="version", version=__version__)
+    commands = parser.add_subparsers(dest="command", required=True)
+
+    add = commands.add_parser("demo", help="segment scikit-image's coins").add_argument
+    add("-o", "--output", type=Path, default=Path("rdlse-demo"), help="default: rdlse-demo")
+    add("--overwrite", action="store_true", help="replace the files of an earlier demo")
+
+    segment = _file_command(commands, "segment", "segment images", _SEGMENT_EXAMPLES)
+    add = segment.add_argument_group("model").add_argument
+    add("--model", choices=MODELS, help="default: Chan-Vese, weighted by the image's noise")
+    for flag, meaning in MODEL_FLAGS.items():
+        add(f"--{flag}", type=int if flag == "window" else float, metavar="X", help=meaning)
+    add("--phases", type=_count, metavar="K", help="split into K labels, darkest first")
+    add("--max-steps", type=_count, default=5000, metavar="N", help="default: 5000")
+    add = segment.add_argument_group("start").add_mutually_exclusive_group().add_argument
+    add("--init", dest="companion", type=Path, metavar="PATH", help="a mask or phi, or a folder")
+    add("--box", type=_box, metavar="Y0:Y1,X0:X1")
+    add("--seed", type=_numbers, action="append", metavar="Y,X", help="may be repeated")
+
+    refine = _file_command(commands, "refine", "improve saved predictions", _REFINE_EXAMPLES)
+    add = refine.add_argument_group("prediction").add_argument
+    meaning = "a file, or a folder with the images' names"
+    add("--prediction", dest="companion", type=Path, required=True, metavar="PATH", help=meaning)
+    add("--kind", choices=("mask", "probability", "logits"), help="default: told from the values")
+    add("--steps", type=_count, metavar="N", help="more steps move the boundary further")
+    add("--region", type=float, metavar="X", help="raise it to trust the image more")
+    add("--mu", type=float, metavar="X", help="raise it for a smoother boundary")
+    add("--window", type=int, metavar="N", help="the odd side of the box for the means")
+    return parser

@@ -1,0 +1,64 @@
+"""The entry point. It exits with 0 on success, 1 if an input failed, 2 for a wrong call."""
+
+import sys
+from argparse import Namespace
+from collections.abc import Sequence
+
+import torch
+
+from .._io.picture import Picture
+from .._io.render import write_frames
+from .._io.write import write_mask
+from .._models import GAC
+from .._segment import segment
+from .arguments import build_parser
+from .batch import Batch
+from .plan import plan
+from .solvers import Refining, Segmenting
+
+
+def _demo(arguments: Namespace) -> int:
+    from skimage import data
+
+    folder, copy = arguments.output, 1
+    names = ("coins_mask.png", "coins_overlay.png")
+    while not arguments.overwrite and any((folder / name).exists() for name in names):
+        copy += 1
+        folder = arguments.output / str(copy)
+    image = data.coins()
+    result = segment(image, GAC())
+    write_mask(folder / names[0], result.mask, Picture(image[None]))
+    write_frames(folder / names[1], image[None], [result.mask])
+    print(
+        f"Segmented scikit-image's coins in {result.steps} steps on the {result.backend} backend."
+    )
+    print(f"mask:    {(folder / names[0]).resolve()}\noverlay: {(folder / names[1]).resolve()}")
+    return 0
+
+
+def _check_device(name: str) -> None:
+    try:
+        torch.zeros(1, device=name).cpu()
+    except (RuntimeError, AssertionError, ImportError) as error:
+        reason = str(error).splitlines()[0]
+        raise ValueError(f"--device {name} cannot be used; try --device cpu. {reason}") from error
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    arguments = build_parser().parse_args(argv)
+    try:
+        if arguments.command == "demo":
+            return _demo(arguments)
+        _check_device(arguments.device)
+        solver = Segmenting(arguments) if arguments.command == "segment" else Refining(arguments)
+        jobs = plan(arguments)
+        failures = Batch(jobs, solver, arguments).run()
+    except (ValueError, OSError) as error:
+        print(f"error: {error}", file=sys.stderr)
+        return 2
+    except KeyboardInterrupt:
+        print("Interrupted. Run it again with --resume to do the rest.", file=sys.stderr)
+        return 130
+    if failures and len(jobs) > 1:
+        print(f"{failures} of {len(jobs)} inputs failed.", file=sys.stderr)
+    return 1 if failures else 0

@@ -1,0 +1,40 @@
+"""Overlays and animations, drawn without matplotlib."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from .write import atomic
+
+_COLOURS = np.array([(255, 60, 40), (0, 200, 255), (255, 215, 0), (80, 230, 90), (230, 90, 255)])
+
+
+def middle(array: np.ndarray, ndim: int) -> np.ndarray:
+    """An image itself, or a volume's middle slice. The last ``ndim`` axes are spatial."""
+    return array if ndim == 2 else array[..., array.shape[-3] // 2, :, :]
+
+
+def overlay(pixels: np.ndarray, labels: np.ndarray) -> np.ndarray:
+    """A ``(C, H, W)`` image as 8-bit RGB, with the outline of each label."""
+    from skimage.segmentation import find_boundaries
+
+    shown = pixels.astype(np.float64)
+    shown = shown if len(shown) == 3 else shown.mean(0, keepdims=True).repeat(3, 0)
+    picture = np.moveaxis(255 * (shown - shown.min()) / (np.ptp(shown) or 1), 0, -1)
+    labels = labels.astype(np.int32)
+    outline = find_boundaries(labels, mode="inner")
+    picture[outline] = _COLOURS[(labels[outline] - 1) % len(_COLOURS)]
+    return picture.round().astype(np.uint8)
+
+
+def write_frames(path: Path, pixels: np.ndarray, frames: Sequence[np.ndarray]) -> None:
+    """One frame as a still picture, or several as a GIF."""
+    from PIL import Image
+
+    first, *rest = (Image.fromarray(overlay(pixels, labels)) for labels in frames)
+    with atomic(path) as draft:
+        if rest:
+            first.save(draft, save_all=True, append_images=rest, duration=80, loop=0)
+        else:
+            first.save(draft)

@@ -1,0 +1,63 @@
+"""Boundaries as GeoJSON polygons and as Wavefront meshes."""
+
+import json
+from collections.abc import Mapping
+from pathlib import Path
+
+import numpy as np
+
+from .._geometry import contours, surface
+from .picture import Picture
+from .write import atomic
+
+
+def _area(ring: np.ndarray) -> float:
+    x, y = ring.T
+    return float(x[:-1] @ y[1:] - x[1:] @ y[:-1]) / 2
+
+
+def _polygons(phi: np.ndarray) -> list[list[np.ndarray]]:
+    """Each outline, followed by its holes."""
+    from skimage.measure import points_in_poly
+
+    rings = sorted((ring for ring in contours(phi) if len(ring) > 3), key=_area)
+    polygons = [[ring] for ring in rings if _area(ring) > 0]
+    for hole in (ring for ring in rings if _area(ring) < 0):
+        around = (polygon for polygon in polygons if points_in_poly(hole[:1], polygon[0])[0])
+        next(around, []).append(hole)  # the smallest outline that holds it
+    return polygons
+
+
+def write_contours(path: Path, level_sets: Mapping[int, np.ndarray]) -> None:
+    """Coordinates are (column, row), in pixels, with the first pixel's centre at (0, 0)."""
+    features = [
+        {
+            "type": "Feature",
+            "properties": {"label": label},
+            "geometry": {
+                "type": "Polygon",
+                "coordinates": [ring[::-1, ::-1].round(3).tolist() for ring in polygon],
+            },
+        }
+        for label, phi in level_sets.items()
+        for polygon in _polygons(phi)
+    ]
+    with atomic(path) as draft:
+        draft.write_text(json.dumps({"type": "FeatureCollection", "features": features}))
+
+
+def write_mesh(path: Path, level_sets: Mapping[int, np.ndarray], like: Picture) -> None:
+    """Vertices are (x, y, z), in the volume's physical space if it has one. Faces point outward."""
+    rotation = np.reshape(like.direction or np.eye(3), (3, 3))
+    with atomic(path) as draft, draft.open("w") as file:
+        first = 1
+        for label, phi in level_sets.items():
+            vertices, faces = surface(phi, spacing=like.spacing)
+            file.write(f"o label_{label}\n")
+            np.savetxt(
+                file, vertices[:, ::-1] @ rotation.T + (like.origin or 0), "v %.7g %.7g %.7g"
+            )
+            np.savetxt(
+                file, first + faces[:, :: 1 if np.linalg.det(rotation) > 0 else -1], "f %d %d %d"
+            )
+            first += len(vertices)

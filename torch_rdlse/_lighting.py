@@ -1,0 +1,49 @@
+"""Taking a smooth trend in the lighting off an image."""
+
+import itertools
+import math
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from torch import Tensor
+
+_SAMPLES = 2**14
+_ROUNDS = 6
+_FOREGROUND_WEIGHT = 0.2  # objects differ among themselves, so the background says more
+
+
+def lighting(image: Tensor, split: Callable[[np.ndarray], np.ndarray]) -> Tensor:
+    """The quadratic trend of a ``(1, C, *S)`` image, fitted in turn with its two phases.
+
+    ``split`` marks the foreground among ``(N, C)`` pixels. Each phase has its own level in the
+    fit, so an evenly lit image has no trend, whatever the size of its objects.
+    """
+    shape = image.shape[2:]
+    stride = math.ceil((math.prod(shape) / _SAMPLES) ** (1 / len(shape)))
+    grid = torch.meshgrid(*(torch.linspace(-1, 1, size) for size in shape), indexing="ij")
+    # Along a short axis, a trend cannot be told from an object.
+    axes = [axis for axis, size in enumerate(shape) if size >= 32]
+    terms = [*itertools.combinations(axes, 1), *itertools.combinations_with_replacement(axes, 2)]
+    picks = (slice(None, None, stride),) * len(shape)
+    pixels = image[(0, slice(None), *picks)].flatten(1).T.cpu().double().numpy()
+    basis = np.ones((len(pixels), len(terms)))
+    for column, term in enumerate(terms):
+        for axis in term:
+            basis[:, column] *= grid[axis][picks].flatten().numpy()
+
+    coefficients = np.zeros((len(terms), pixels.shape[1]))
+    for _ in range(_ROUNDS):
+        foreground = split(pixels - basis @ coefficients)[:, None]
+        weights = np.where(foreground, _FOREGROUND_WEIGHT, 1.0)
+        design = np.hstack([basis, foreground, ~foreground])
+        coefficients = np.linalg.lstsq(design * weights, pixels * weights)[0][: len(terms)]
+
+    lines = [
+        torch.linspace(-1, 1, size).to(image).view(-1, *[1] * (len(shape) - 1 - axis))
+        for axis, size in enumerate(shape)
+    ]
+    trend = torch.zeros_like(image)
+    for term, factors in zip(terms, image.new_tensor(coefficients), strict=True):
+        trend += factors.view(-1, *[1] * len(shape)) * math.prod(lines[axis] for axis in term)
+    return trend

@@ -1,0 +1,70 @@
+"""Logged overlays, and predictions written to files."""
+
+from pathlib import Path
+from typing import Any
+
+import lightning as L
+from lightning.pytorch.callbacks import BasePredictionWriter
+from lightning.pytorch.loggers import TensorBoardLogger
+
+from torch_rdlse._io.picture import Picture
+from torch_rdlse._io.render import middle, overlay
+from torch_rdlse._io.write import write_mask
+
+from .datasets import Folder
+
+
+class Overlays(L.Callback):
+    """Sends the first few validation images, with their outlines, to TensorBoard."""
+
+    def on_validation_batch_end(
+        self,
+        trainer: L.Trainer,
+        module: Any,
+        labels: Any,
+        batch: Any,
+        index: int,
+        *_: Any,
+        **__: Any,
+    ) -> None:
+        if index < 4 and isinstance(trainer.logger, TensorBoardLogger):
+            image, mask = batch[0][0].float().cpu().numpy(), labels[0].cpu().numpy()
+            picture = overlay(middle(image, mask.ndim), middle(mask, mask.ndim))
+            writer = trainer.logger.experiment
+            writer.add_image(f"val/{index}", picture, trainer.global_step, dataformats="HWC")
+
+
+class MaskWriter(BasePredictionWriter):
+    """Writes each prediction as PNG or, for a volume, as NIfTI with the image's geometry.
+
+    Lightning gives each rank its own images, with no repeats, so each file is written once.
+
+    Args:
+        folder: Where the masks go.
+        overwrite: Replace masks that exist.
+    """
+
+    def __init__(self, folder: str = "runs/predictions", overwrite: bool = False) -> None:
+        super().__init__("batch")
+        self.folder, self.overwrite = Path(folder), overwrite
+
+    def write_on_batch_end(
+        self,
+        trainer: L.Trainer,
+        module: Any,
+        labels: Any,
+        indices: Any,
+        batch: Any,
+        *_: Any,
+        **__: Any,
+    ) -> None:
+        mask, name = labels[0].cpu().numpy(), batch[2][0]
+        path = self.folder / (name + (".png" if mask.ndim == 2 else ".nii.gz"))
+        like, source = Picture(mask[None]), trainer.predict_dataloaders.dataset.source  # type: ignore[union-attr]
+        if isinstance(source, Folder):
+            like = source.picture(name)
+            if self.folder.resolve() == source.images[name].parent.resolve():
+                raise ValueError(f"{self.folder} holds the images; choose another --masks.folder.")
+        if path.exists() and not self.overwrite:
+            raise FileExistsError(f"{path} exists; pass --masks.overwrite true to replace it.")
+        write_mask(path, mask > 0 if module.classes == 1 else mask, like)

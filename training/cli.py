@@ -1,0 +1,59 @@
+"""The command line of the recipes: LightningCLI with this project's defaults."""
+
+from pathlib import Path
+from typing import Any
+
+import torch
+from lightning.pytorch.callbacks import ModelCheckpoint, TQDMProgressBar
+from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
+from lightning.pytorch.plugins.io import TorchCheckpointIO
+
+from torch_rdlse._io.write import atomic
+
+from .callbacks import MaskWriter, Overlays
+from .data import Data
+from .module import Segmenter
+
+
+class SafeCheckpoints(TorchCheckpointIO):
+    """A kill never leaves half a checkpoint, and loading one never runs code."""
+
+    def save_checkpoint(self, checkpoint: Any, path: Any, storage_options: Any = None) -> None:
+        with atomic(Path(path)) as draft:
+            torch.save(checkpoint, draft)
+
+    def load_checkpoint(self, path: Any, *_: Any, **__: Any) -> Any:
+        return torch.load(path, "cpu", weights_only=True)
+
+
+class RecipeCLI(LightningCLI):
+    def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
+        parser.link_arguments("data.channels", "model.channels")
+        parser.link_arguments("data.classes", "model.classes")
+        parser.link_arguments("data.crop", "model.ndim", compute_fn=len)
+        parser.add_lightning_class_args(MaskWriter, "masks")
+
+    def instantiate_trainer(self, **kwargs: Any) -> Any:
+        settings = self.config_init[self.subcommand].trainer
+        root = Path(settings.default_root_dir or "runs")
+        self.last = root / "last.ckpt"
+        saver = ModelCheckpoint(root, "last", enable_version_counter=False)
+        self.trainer_defaults["callbacks"] = [Overlays(), saver]
+        if settings.enable_progress_bar is not False:
+            self.trainer_defaults["callbacks"].append(TQDMProgressBar())
+        plugins = settings.plugins or []
+        plugins = [SafeCheckpoints(), *(plugins if isinstance(plugins, list) else [plugins])]
+        return super().instantiate_trainer(**kwargs, plugins=plugins, default_root_dir=root)
+
+    def _prepare_subcommand_kwargs(self, subcommand: str) -> dict[str, Any]:
+        """Every command goes on from the run's last checkpoint, unless it is given another."""
+        kwargs = super()._prepare_subcommand_kwargs(subcommand)
+        if not kwargs.get("ckpt_path") and self.last.exists():
+            kwargs["ckpt_path"] = self.last
+        if not kwargs.get("ckpt_path") and subcommand != "fit":
+            raise SystemExit(f"error: {self.last} is missing; run fit first, or pass --ckpt_path.")
+        return kwargs
+
+
+def main(argv: list[str] | None = None) -> RecipeCLI:
+    return RecipeCLI(Segmenter, Data, args=argv, seed_everything_default=0)
