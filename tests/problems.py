@@ -1,0 +1,89 @@
+"""The one list of problems that every backend runs, and other shared helpers."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+from typing import NamedTuple
+
+import pytest
+import torch
+
+import torch_rdlse as rd
+
+ROOT = Path(__file__).parents[1]
+
+
+class Problem(NamedTuple):
+    model: object
+    per_pixel: tuple = ()
+    per_sample: tuple = ()
+    channels: int = 0
+    fields: tuple = ()
+
+    def inputs(self, shape, *, batch=2, dtype=torch.float64, device="cpu", seed=0):
+        generator = torch.Generator().manual_seed(seed)
+
+        def uniform(low, high, *size):
+            values = torch.rand(size, generator=generator, dtype=torch.float64)
+            return (low + (high - low) * values).to(device, dtype)
+
+        inputs = {"phi": uniform(-1.5, 1.5, batch, 1, *shape)}
+        if self.channels:
+            inputs["image"] = uniform(0, 1, batch, self.channels, *shape)
+        if "edge" in self.fields:
+            inputs["edge"] = uniform(0.05, 0.95, batch, 1, *shape)
+        if "velocity" in self.fields:
+            inputs["velocity"] = uniform(-2, 2, batch, len(shape), *shape)
+        inputs |= {name: uniform(0.1, 2, batch, 1, *shape) for name in self.per_pixel}
+        inputs |= {name: uniform(0.1, 2, batch) for name in self.per_sample}
+        return inputs | {"dt1": uniform(0.1, 0.3, batch), "dt2": uniform(0.01, 0.04)}
+
+
+PROBLEMS = {
+    "motion": Problem(rd.Motion(), ("speed",), ("curvature",), fields=("velocity",)),
+    "cosine": Problem(rd.EdgeBased(width=1.2), ("length",), ("balloon",), fields=("edge",)),
+    "lorentz": Problem(rd.EdgeBased(dirac="lorentz"), ("balloon",), ("length",), channels=1),
+    "gac": Problem(rd.GAC(), ("balloon",), fields=("edge", "velocity")),
+    "chan_vese": Problem(rd.ChanVese(), ("mu", "lambda2"), ("nu", "lambda1"), 2, ("velocity",)),
+    "windowed": Problem(rd.ChanVese(window=5), ("nu", "lambda1"), ("mu", "lambda2"), 1),
+}
+every_problem = pytest.mark.parametrize("problem", PROBLEMS.values(), ids=PROBLEMS)
+
+
+def gradients(layer, inputs):
+    """The output, and the gradient of a fixed projection of it for every input."""
+    inputs = {name: value.clone().requires_grad_() for name, value in inputs.items()}
+    output = layer(**inputs)
+    cotangent = torch.arange(output.numel()).to(output).sin().view_as(output)
+    grads = torch.autograd.grad(output, list(inputs.values()), cotangent)
+    return {"output": output.detach(), **dict(zip(inputs, grads, strict=True))}
+
+
+def assert_backends_agree(problem, inputs, steps=3, tolerance=1e-9, **options):
+    fused, definition = (
+        gradients(rd.RDLSE(problem.model, steps, backend=backend, **options), inputs)
+        for backend in ("fused", "torch")
+    )
+    for name, expected in definition.items():
+        atol = tolerance * max(float(expected.abs().max()), 1)
+        torch.testing.assert_close(fused[name], expected, rtol=0, atol=atol, msg=f"{name} differs")
+
+
+def disk_image(size=32, radius=8):
+    return (rd.disk((size, size), radius=radius) > 0).float()
+
+
+def python(*arguments, cwd=ROOT, **environment):
+    """Run Python in a new process, and return what it printed."""
+    path = {"PYTHONPATH": str(ROOT), "OMP_NUM_THREADS": "1"}
+    done = subprocess.run(
+        [sys.executable, *map(str, arguments)],
+        cwd=cwd,
+        env=os.environ | path | environment,
+        capture_output=True,
+        text=True,
+        timeout=600,
+    )
+    assert done.returncode == 0, done.stdout[-3000:] + done.stderr[-3000:]
+    return done.stdout

@@ -1,0 +1,154 @@
+"""The layer after a network, its wrapper and the losses."""
+
+import copy
+import math
+
+import pytest
+import torch
+import torch.nn.functional as F
+
+import torch_rdlse as rd
+from benchmarks.scenes import iou
+
+from .problems import disk_image, gradients
+from .test_segment import touching_disks
+
+
+@pytest.mark.parametrize("ndim", [2, 3])
+@pytest.mark.parametrize("confidence", [2.0, 50.0])
+def test_a_wrong_boundary_moves_even_when_saturated(ndim, confidence):
+    truth = (rd.disk((40,) * ndim, radius=11) > 0)[None, None]
+    logits = (confidence * rd.disk((40,) * ndim, radius=12.5).sign())[None, None].requires_grad_()
+    refined = rd.Refine()(logits, truth + 0.05 * torch.randn(truth.shape))
+    assert iou(refined.detach().numpy() > 0, truth.numpy()) > 0.97
+    (refined - truth.float()).square().mean().backward()
+    assert (logits.grad != 0).float().mean() > 0.99
+
+
+@pytest.mark.parametrize("confidence", [3.0, 30.0])
+def test_a_right_prediction_stays_right(confidence):
+    truth = torch.zeros(1, 1, 64, 64)
+    truth[..., 10:30, 10:30] = truth[..., 20, 30:60] = truth[..., 50:52, 50:52] = 1
+    truth[..., 15:17, 15:17] = 0
+    for image in (truth, torch.zeros_like(truth)):
+        assert torch.equal(rd.Refine()(confidence * (2 * truth - 1), image) > 0, truth > 0)
+
+
+def test_classes_compete():
+    truth = torch.tensor(touching_disks())[None]
+    coarse = F.avg_pool2d(4.0 * F.one_hot(truth.roll(1, 2)).movedim(-1, 1), 4)
+    before = F.interpolate(coarse, scale_factor=4, mode="bilinear").argmax(1)
+    after = rd.Refine()(coarse, truth[None].float()).argmax(1)
+    assert (after != truth).sum() < (before != truth).sum() / 2
+
+
+def test_two_classes_are_the_binary_case():
+    logits, image = torch.randn(2, 1, 6, 6), torch.rand(2, 3, 24, 24)
+    pair = rd.Refine()(torch.cat([-logits / 2, logits / 2], 1), image)
+    torch.testing.assert_close(
+        pair[:, 1:] - pair[:, :1], rd.Refine()(logits, image), atol=2e-3, rtol=0
+    )
+
+
+def test_any_image_normalisation():
+    logits, image = torch.randn(1, 1, 6, 6), torch.randint(256, (1, 3, 24, 24), dtype=torch.uint8)
+    scaled = (image / 255 - torch.rand(3, 1, 1)) / torch.tensor([0.2, 0.3, 9]).view(3, 1, 1)
+    torch.testing.assert_close(
+        rd.Refine()(logits, image), rd.Refine()(logits, scaled), atol=1e-3, rtol=0
+    )
+
+
+@pytest.mark.parametrize("shape", [(12, 14), (6, 8, 10)])
+def test_every_map_has_the_right_gradient(shape):
+    coarse = [size // 2 for size in shape]
+    channels = {
+        "logits": 3,
+        "features": 2,
+        "edge": 1,
+        "velocity": len(shape),
+        "region": 3,
+        "mu": 1,
+        "speed": 3,
+    }
+    inputs = {name: torch.rand(2, n, *coarse, dtype=torch.float64) for name, n in channels.items()}
+
+    def layer(backend):
+        return lambda **x: rd.Refine(steps=12, window=5, backend=backend)(
+            image=torch.zeros(2, 1, *shape), **x
+        )
+
+    fused = gradients(layer("fused"), inputs)
+    torch.testing.assert_close(fused, gradients(layer("torch"), inputs))
+    assert all(grad.abs().max() > 0 for grad in fused.values())
+    assert torch.autograd.gradcheck(
+        lambda *x: layer("fused")(**dict(zip(inputs, x, strict=True))),
+        [x.requires_grad_() for x in inputs.values()],
+        fast_mode=True,
+    )
+
+
+def test_swapped_arguments_are_an_error():
+    with pytest.raises(ValueError, match="finer than the image"):
+        rd.Refine()(torch.rand(1, 3, 32, 32), torch.rand(1, 1, 8, 8))
+
+
+def test_wrapping_a_torchvision_model(tmp_path):
+    from torchvision.models.segmentation import lraspp_mobilenet_v3_large
+
+    trained, blank = (lraspp_mobilenet_v3_large(weights_backbone=None, num_classes=3) for _ in "12")
+    torch.save(trained.state_dict(), tmp_path / "network.pt")
+    model = rd.Refined(blank, in_channels=3, classes=3, tap=("classifier.cbr", 128))
+    model.load_network(tmp_path / "network.pt")
+    image = torch.rand(2, 3, 64, 64)
+    output = copy.deepcopy(model)(image)
+    assert torch.equal(output["unrefined"], trained(image)["out"])
+    assert output["out"].shape == (2, 3, 64, 64) and not torch.equal(
+        output["out"], output["unrefined"]
+    )
+
+
+@pytest.mark.parametrize("detach", [False, True])
+def test_the_wrapper_passes_gradients_unless_detached(detach):
+    model = rd.Refined(torch.nn.Conv3d(1, 1, 2, 2), in_channels=1, classes=1, ndim=3)
+    model.both(torch.rand(1, 1, 8, 8, 8), detach=detach)[0].square().sum().backward()
+    assert (model.network.weight.grad is None) == detach
+    assert (model.heads["maps"].bias.grad != 0).all() and model.layer.raw["mu"].grad != 0
+
+
+def test_the_length_of_a_circle():
+    for spacing in (1.0, 0.5):
+        phi = rd.disk((round(32 / spacing),) * 2, radius=8, spacing=spacing)[None, None]
+        assert rd.losses.contour_length(phi, spacing=spacing) == pytest.approx(
+            16 * math.pi, rel=0.03
+        )
+
+
+def test_the_energy_does_not_depend_on_size():
+    energies = []
+    for size in (32, 128):
+        image, phi = 50 * disk_image(size, size / 4)[None, None], rd.disk((size, size))[None, None]
+        true, empty = (
+            rd.losses.chan_vese_energy(x, image) for x in (20 * phi.sign(), 0 * phi - 20)
+        )
+        assert true < 0.1 and empty == pytest.approx(1, abs=1e-3)
+        energies.append(true)
+    assert energies[0] == pytest.approx(energies[1], rel=0.15)
+
+
+def test_the_energy_segments_with_no_mask():
+    truth = disk_image()[None, None]
+    logits = (0.1 * rd.disk((32, 32), (12, 12), 6).sign())[None, None].requires_grad_()
+    optimizer = torch.optim.Adam([logits], 0.3)
+    for _ in range(60):
+        optimizer.zero_grad()
+        rd.losses.chan_vese_energy(logits, truth + 0.1 * torch.randn_like(truth)).backward()
+        optimizer.step()
+    assert torch.equal(logits > 0, truth > 0)
+
+
+def test_the_distance_loss():
+    mask = disk_image()[None, None]
+    assert rd.losses.signed_distance_loss(rd.signed_distance(mask), mask, truncate=3) == 0
+    phi = torch.full_like(mask, -100).requires_grad_()
+    rd.losses.signed_distance_loss(phi, mask, truncate=3).backward()
+    assert (phi.grad[mask > 0] < 0).all() and phi.grad[0, 0, 0, 0] == 0
