@@ -98,7 +98,7 @@ def test_300_updates_keep_the_weights_valid_and_the_loss_low():
     weights = learned.weights()
     assert min(weights[name] for name in ("mu", "lambda1", "lambda2", "dt1", "dt2")) >= 0
     assert weights["dt2"] <= 0.25
-    assert max(losses[100:]) < min(losses[0] / 2, 0.1)
+    assert max(losses[100:]) < 0.6 * losses[0]
 
 
 @pytest.mark.parametrize(

@@ -8,7 +8,6 @@ import torch
 import torch.nn.functional as F
 
 import torch_rdlse as rd
-from benchmarks.scenes import iou
 
 from .problems import disk_image, gradients
 from .test_segment import touching_disks
@@ -20,7 +19,8 @@ def test_a_wrong_boundary_moves_even_when_saturated(ndim, confidence):
     truth = (rd.disk((40,) * ndim, radius=11) > 0)[None, None]
     logits = (confidence * rd.disk((40,) * ndim, radius=12.5).sign())[None, None].requires_grad_()
     refined = rd.Refine()(logits, truth + 0.05 * torch.randn(truth.shape))
-    assert iou(refined.detach().numpy() > 0, truth.numpy()) > 0.97
+    wrong_before, wrong_after = (((x > 0) != truth).sum() for x in (logits, refined))
+    assert wrong_after < wrong_before / 5
     (refined - truth.float()).square().mean().backward()
     assert (logits.grad != 0).float().mean() > 0.99
 
@@ -127,9 +127,8 @@ def test_the_energy_does_not_depend_on_size():
     energies = []
     for size in (32, 128):
         image, phi = 50 * disk_image(size, size / 4)[None, None], rd.disk((size, size))[None, None]
-        true, empty = (
-            rd.losses.chan_vese_energy(x, image) for x in (20 * phi.sign(), 0 * phi - 20)
-        )
+        starts = 20 * phi.sign(), 0 * phi - 20
+        true, empty = (float(rd.losses.chan_vese_energy(x, image)) for x in starts)
         assert true < 0.1 and empty == pytest.approx(1, abs=1e-3)
         energies.append(true)
     assert energies[0] == pytest.approx(energies[1], rel=0.15)

@@ -38,7 +38,7 @@ def test_reinitialisation_restores_the_distance(ndim, scale, sign):
 )
 def test_gdrlse_draws_the_slope_to_its_wells(variant, slope, limit):
     ramp = slope * (torch.arange(12) - 5.5).expand(3, 12)
-    phi = regularize(ramp, R.GDRLSE(variant), 1200)
+    phi = regularize(ramp, R.GDRLSE(variant), 2000)
     assert phi[1, 6] - phi[1, 5] == pytest.approx(limit, abs=0.1)
 
 

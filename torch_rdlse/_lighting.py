@@ -32,7 +32,9 @@ def lighting(image: Tensor, split: Callable[[np.ndarray], np.ndarray]) -> Tensor
         for axis in term:
             basis[:, column] *= grid[axis][picks].flatten().numpy()
 
+    # The first split follows a plane, since a steep one would itself be taken for two phases.
     coefficients = np.zeros((len(terms), pixels.shape[1]))
+    coefficients[: len(axes)] = np.linalg.lstsq(basis[:, : len(axes)], pixels - pixels.mean(0))[0]
     for _ in range(_ROUNDS):
         foreground = split(pixels - basis @ coefficients)[:, None]
         weights = np.where(foreground, _FOREGROUND_WEIGHT, 1.0)

@@ -9,7 +9,6 @@ from torch import Tensor
 from ._fields import best_rival
 from ._layer import RDLSE
 from ._models import ChanVese, Model
-from ._stencils import gaussian_blur
 from ._survey import blur_for, noise_level, sample_pixels, unit_range
 
 _ROUND = 5  # steps between two updates of the means and the competition
@@ -25,6 +24,14 @@ def _cluster(image: Tensor, phases: int) -> np.ndarray:
     distinct = np.unique(pixels, axis=0)
     centres = distinct if len(distinct) <= phases else kmeans(pixels, phases, rng=0)[0]
     return centres[np.argsort(centres.sum(1))]
+
+
+def _median(image: Tensor, sigmas: list[float]) -> Tensor:
+    """Denoise. A blur would not do: between two phases it makes the values of a third."""
+    from scipy.ndimage import median_filter
+
+    sides = [1, 1, *(2 * round(sigma) + 1 for sigma in sigmas)]
+    return torch.from_numpy(median_filter(image.cpu().numpy(), sides)).to(image.device)
 
 
 def _misfits(image: Tensor, means: Tensor) -> Tensor:
@@ -66,7 +73,7 @@ class Multiphase:
         for _ in range(2):
             centres = _cluster(smooth, self.phases)
             contrast = float(pdist(centres).min()) if len(centres) > 1 else 1.0
-            smooth = gaussian_blur(image, blur_for(noise / contrast, self.spacing))
+            smooth = _median(image, blur_for(noise / contrast, self.spacing))
         if labels is None:
             labels = _misfits(smooth, smooth.new_tensor(centres)[None]).argmin(1)[0]
         classes = torch.arange(self.phases, device=image.device).view(-1, *[1] * labels.ndim)

@@ -24,6 +24,7 @@ _AUTOMATIC = _Settling(window=41, lambda1=0.85)
 _CUT = 0.42  # where the start cuts between the background, at 0, and the foreground, at 1
 _CEILING = 1.1  # brighter foreground counts as this, or a few bright objects would hide dim ones
 _MU, _MU_PER_NOISE = 0.03, 0.3
+_LAMBDA_PER_NOISE = 0.4
 _DT2, _DT2_PER_NOISE = 0.001, 0.02
 
 
@@ -37,6 +38,7 @@ class TwoPhase:
         if model is None:
             # Windowed means cannot tell which way to go from a seed deep inside an object.
             model = replace(_AUTOMATIC, window=None, lambda1=1.0) if seeded else _AUTOMATIC
+        self.lambda1 = getattr(model, "lambda1", 1.0)
         self.layer = RDLSE(model, 0, spacing=spacing, **options)
 
     def begin(self, images: Tensor, starts: list[Tensor] | None) -> Tensor:
@@ -53,6 +55,7 @@ class TwoPhase:
         if self.automatic:
             noise = noise.clamp(max=2)
             self.inputs["mu"] = _MU + _MU_PER_NOISE * noise.square()
+            self.inputs["lambda1"] = (self.lambda1 + _LAMBDA_PER_NOISE * noise).clamp(max=1)
             if self.layer.dt2 is None:
                 self.inputs["dt2"] = _DT2 + _DT2_PER_NOISE * noise
         self.problem = self.layer._prepare(phi, **self.inputs)[1]
@@ -72,7 +75,7 @@ class TwoPhase:
         else:
             likeness = found.likeness()
             start = likeness > _CUT
-            image = likeness.clamp_(max=_CEILING) if self.automatic else image
+            image = likeness.clamp_(max=_CEILING + found.noise) if self.automatic else image
         return image, self._level_set(start), image.new_tensor([found.noise])
 
     def _level_set(self, start: Tensor) -> Tensor:

@@ -1,0 +1,62 @@
+"""The examples in the README and the docs, the notebooks and the plots all run."""
+
+import os
+import re
+import shlex
+
+import matplotlib.pyplot as plt
+import nbclient
+import nbformat
+import numpy as np
+import pytest
+from PIL import Image
+
+import torch_rdlse as rd
+from torch_rdlse import viz
+from torch_rdlse._cli.main import main
+
+from .problems import ROOT, disk_image, python
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_examples_and_links(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    text, namespace = page.read_text(encoding="utf-8"), {}
+    for language, code in re.findall(r"```(\w+)\n(.*?)```", text, re.DOTALL):
+        if language == "python":
+            exec(code, namespace)
+        elif language == "console":
+            assert all(main(shlex.split(line)[1:]) == 0 for line in code.splitlines())
+    assert all((page.parent / link).exists() for link in re.findall(r"\]\(([\w./]+)[#)]", text))
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
+def test_notebooks(path, monkeypatch):
+    monkeypatch.delenv("MPLBACKEND")
+    monkeypatch.setenv("OMP_NUM_THREADS", "1")
+    monkeypatch.setenv("PYTHONPATH", str(ROOT))
+    notebook = nbclient.execute(nbformat.read(path, 4), cwd=path.parent, timeout=600)
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+    assert any("image/png" in output.get("data", {}) for output in outputs)
+
+
+def test_plots_draw_the_zero_level(tmp_path):
+    states = [rd.disk((32, 32), radius=radius) for radius in (5, 7, 9)]
+    (lines,) = viz.plot_contours(disk_image(), states[-1][None, None]).collections
+    assert np.hypot(*(lines.get_paths()[0].vertices - 15.5).T) == pytest.approx(9, abs=0.05)
+    viz.animate(disk_image(), states).save(tmp_path / "a.gif", writer="pillow")
+    assert Image.open(tmp_path / "a.gif").n_frames == 3
+    plt.close("all")
+
+
+def test_the_wheel_built_from_the_sdist_runs_the_demo(tmp_path):
+    python("-m", "build", "--no-isolation", "--outdir", tmp_path)
+    (wheel,), site = tmp_path.glob("*.whl"), tmp_path / "site"
+    python("-m", "pip", "install", "--no-deps", "--no-index", "--target", site, wheel, cwd=tmp_path)
+    assert (site / "torch_rdlse/py.typed").exists() and not (site / "training").exists()
+    printed = python(
+        site / "bin/rdlse", "demo", cwd=tmp_path, PYTHONPATH=str(site), PATH=os.devnull
+    )
+    assert "fused backend" in printed
