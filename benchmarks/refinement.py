@@ -50,13 +50,15 @@ class Task(NamedTuple):
 _NUCLEI = {"channels": 3, "crop": [96, 96]}
 _HEAD = {"crop": [128, 192], "batch_size": 4}
 _BRAIN = {"classes": 3, "crop": [16, 32, 32], "flip": False, "batch_size": 2}
-_BASIC = (ALONE, CONVOLUTIONS, TRAINED)
+_PAIR = (ALONE, TRAINED)
 TASKS = {
     "nuclei-coarse": Task("nuclei", "coarse", 600, _NUCLEI, tuple(ROWS)),
-    "nuclei-unet": Task("nuclei", "unet", 500, {**_NUCLEI, "crop": [64, 64]}, _BASIC),
-    "fetal_head-coarse": Task("fetal_head", "coarse", 500, _HEAD, _BASIC, steps=30, width=32),
-    "hippocampus-coarse": Task("hippocampus", "coarse", 400, _BRAIN, (ALONE, TRAINED)),
-    "hippocampus-unet": Task("hippocampus", "unet", 400, _BRAIN, (ALONE, TRAINED)),
+    "nuclei-unet": Task("nuclei", "unet", 500, {**_NUCLEI, "crop": [64, 64]}, _PAIR),
+    "fetal_head-coarse": Task(
+        "fetal_head", "coarse", 500, _HEAD, (ALONE, CONVOLUTIONS, TRAINED), steps=30, width=32
+    ),
+    "hippocampus-coarse": Task("hippocampus", "coarse", 400, _BRAIN, _PAIR),
+    "hippocampus-unet": Task("hippocampus", "unet", 400, _BRAIN, _PAIR),
 }
 
 
@@ -166,9 +168,11 @@ class Experiment:
         ]
         text = f"### {self.name}\n\n" + table(["", "IoU", "boundary F", "HD95", "ms"], rows)
         if self.name == "nuclei-coarse":
-            text += f"\nDenseCRF's time over Refine's: {verdict(times['DenseCRF'] / times[UNTRAINED], 20)}\n"
+            ratio = verdict(times["DenseCRF"] / times[UNTRAINED], 20)
+            text += f"\nDenseCRF's time over Refine's: {ratio}\n"
         if self.name == "nuclei-unet":
-            text += f"\nTraining step with the layer: {verdict(self.training_overhead(), 1.25, at_most=True)}\n"
+            ratio = verdict(self.training_overhead(), 1.25, at_most=True)
+            text += f"\nTraining step with the layer: {ratio}\n"
         return text
 
 

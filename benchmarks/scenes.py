@@ -8,8 +8,8 @@ def disk_and_box(
     size: int = 128, *, ndim: int = 2, contrast: float = 0.4, noise: float = 0.03, seed: int = 0
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """A blurred, noisy disk and box; their mask; and a start of all but a frame."""
-    *depth, y, x = np.indices((size,) * ndim, sparse=True)
-    y, x, z = y * 128 / size, x * 128 / size, depth[0] * 128 / size - 64 if depth else 0
+    *depth, y, x = (index * 128 / size for index in np.indices((size,) * ndim, sparse=True))
+    z = depth[0] - 64 if depth else np.zeros(())
     disk = (y - 45) ** 2 + (x - 40) ** 2 + z**2 <= 22**2
     mask = disk | ((abs(y - 85) <= 17) & (abs(x - 88) <= 21) & (abs(z) <= 19))
     image = 0.3 + gaussian_filter(contrast * mask, 1)

@@ -118,7 +118,8 @@ def paged(path):
 STACKS = {
     "imagej": {"imagej": True, "resolution": (2, 4), "metadata": {"axes": "ZYX", "spacing": 3}},
     "ome": {"ome": True, "metadata": {
-        "axes": "ZYX", "PhysicalSizeX": 0.5, "PhysicalSizeY": 250, "PhysicalSizeYUnit": "nm", "PhysicalSizeZ": 3}},
+        "axes": "ZYX", "PhysicalSizeX": 0.5, "PhysicalSizeY": 250,
+        "PhysicalSizeYUnit": "nm", "PhysicalSizeZ": 3}},
 }  # fmt: skip
 
 

@@ -86,7 +86,8 @@ def test_nifti_folders_in_3d():
         lambda p: sitk.WriteImage(medical_volume(), p),
         lambda p: sitk.WriteImage(labels, p),
     )
-    flags = "--data.source folder --data.root d --data.classes 3 --data.crop [16,16,16] --model.backbone unet"
+    flags = "--data.source folder --data.root d --data.classes 3 --data.crop [16,16,16]"
+    flags += " --model.backbone unet"
     run("fit", flags)
     run("predict", flags)
     assert sitk.ReadImage("runs/predictions/a.nii.gz").GetOrigin() == medical_volume().GetOrigin()

@@ -118,7 +118,9 @@ def test_offsets_past_two_to_the_31(launches):
     with FakeTensorMode():
         huge = torch.empty(2, 1, 1400, 1400, 1400, device="cuda")
         drive(PROBLEMS["chan_vese"], {"phi": huge, "image": huge}, 1, backward=False)
-    for kernel, arguments in launches:
+    stages = {kernel: x for kernel, x in launches if "size" in kernel.arg_names}
+    assert len(stages) == 3
+    for kernel, arguments in stages.items():
         code = compile_for(80, kernel, arguments).asm["ttir"]
         offsets = re.findall(r"tt\.addptr .*(i32|i64)\b", code)
         assert offsets and set(offsets) == {"i64"}

@@ -11,7 +11,7 @@ def standardize(image: Tensor) -> Tensor:
     """Zero mean and unit variance for each sample and channel. A constant one becomes zero."""
     axes = spatial_axes(image)
     # Taking one pixel off first is exact, so neither an offset nor a constant leaves rounding.
-    image = image - image[(..., *[slice(1)] * len(axes))]
+    image = image - image[(slice(None),) * 2 + (slice(1),) * len(axes)]
     image = image - image.mean(axes, keepdim=True)
     variance = image.square().mean(axes, keepdim=True)
     return image * torch.where(variance > 1e-24, variance, 1.0).rsqrt()

@@ -200,7 +200,7 @@ class RDLSE(nn.Module):
     def _prepare(
         self,
         phi: Tensor,
-        image: Tensor | None,
+        image: Tensor | None = None,
         *,
         edge: Tensor | None = None,
         velocity: Tensor | None = None,

@@ -26,7 +26,7 @@ def lighting(image: Tensor, split: Callable[[np.ndarray], np.ndarray]) -> Tensor
     axes = [axis for axis, size in enumerate(shape) if size >= 32]
     terms = [*itertools.combinations(axes, 1), *itertools.combinations_with_replacement(axes, 2)]
     picks = (slice(None, None, stride),) * len(shape)
-    pixels = image[(0, slice(None), *picks)].flatten(1).T.cpu().double().numpy()
+    pixels = image[0][(slice(None), *picks)].flatten(1).T.cpu().double().numpy()
     basis = np.ones((len(pixels), len(terms)))
     for column, term in enumerate(terms):
         for axis in term:

@@ -44,9 +44,9 @@ def _push(phi: Tensor, terms: Terms, scheme: Scheme) -> Tensor | None:
 
 def _drift(terms: Terms, scheme: Scheme) -> list[Tensor]:
     """Δt₁ times the vector that multiplies ∇φ; empty if there is none."""
-    parts = []
+    parts: list[list[Tensor]] = []
     if terms.velocity is not None:
-        parts.append(list((-terms.velocity).split(1, dim=1)))
+        parts.append(list(terms.velocity.neg().split(1, dim=1)))
     if terms.edge is not None and is_advective(scheme):
         parts.append(gradient(terms.edge, scheme.spacing))
     if not parts:

@@ -38,7 +38,7 @@ def segment(
             threshold; for an edge model that shrinks, it is the image's frame.
         channel_axis: The axis that holds channels; ``"none"`` states that a thin array has none.
         callback: Called with the :class:`Segmentation` so far.
-        **options: Those of :func:`segment_batch`, such as ``spacing``, ``max_steps`` and ``phases``.
+        **options: Those of :func:`segment_batch`, such as ``spacing`` and ``max_steps``.
 
     Example:
         >>> import skimage.data, torch_rdlse as rd

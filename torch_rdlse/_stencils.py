@@ -19,7 +19,7 @@ def pad(field: Tensor, axis: int, radius: int = 1, *, odd: bool = False) -> Tens
 
 
 def _convolution_suits(field: Tensor, axis: int) -> bool:
-    # Only this case is as fast as shifted slices. Keeping to it also keeps TF32 out of the stencils.
+    # Only this case is as fast as shifted slices. It also keeps TF32 out of the stencils.
     return (
         not torch.compiler.is_compiling()
         and field.device.type == "cpu"

@@ -74,7 +74,7 @@ def gate_peak(scheme: Scheme) -> float:
 
 
 def region_scale(scheme: Scheme, shape: tuple[int, ...]) -> tuple[float, float]:
-    """One over the pixels that a mean spans, and the share below which a region counts as absent."""
+    """One over the pixels that a mean spans, and the share below which a region is absent."""
     if scheme.window:
         return 1 / math.prod([2 * radius + 1 for radius in scheme.window]), 0.01
     scale = 1 / math.prod(shape)

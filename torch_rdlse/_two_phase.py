@@ -95,7 +95,7 @@ class TwoPhase:
             if isinstance(weight, Tensor) and weight.ndim in (1, phi.ndim) and len(weight) > 1:
                 self.inputs.setdefault(name, weight.to(phi.device))
         self.inputs = {name: value[samples] for name, value in self.inputs.items()}
-        self.problem = self.layer._prepare(phi, **{"image": None, **self.inputs})[1]
+        self.problem = self.layer._prepare(phi, **self.inputs)[1]
 
 
 def _shrinks(model: Any) -> bool:

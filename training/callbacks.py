@@ -20,18 +20,17 @@ class Overlays(L.Callback):
     def on_validation_batch_end(
         self,
         trainer: L.Trainer,
-        module: Any,
-        labels: Any,
+        pl_module: Any,
+        outputs: Any,
         batch: Any,
-        index: int,
-        *_: Any,
-        **__: Any,
+        batch_idx: int,
+        dataloader_idx: int = 0,
     ) -> None:
-        if index < 4 and isinstance(trainer.logger, TensorBoardLogger):
-            image, mask = batch[0][0].float().cpu().numpy(), labels[0].cpu().numpy()
+        if batch_idx < 4 and isinstance(trainer.logger, TensorBoardLogger):
+            image, mask = batch[0][0].float().cpu().numpy(), outputs[0].cpu().numpy()
             picture = overlay(middle(image, mask.ndim), middle(mask, mask.ndim))
             writer = trainer.logger.experiment
-            writer.add_image(f"val/{index}", picture, trainer.global_step, dataformats="HWC")
+            writer.add_image(f"val/{batch_idx}", picture, trainer.global_step, dataformats="HWC")
 
 
 class MaskWriter(BasePredictionWriter):
@@ -51,14 +50,14 @@ class MaskWriter(BasePredictionWriter):
     def write_on_batch_end(
         self,
         trainer: L.Trainer,
-        module: Any,
-        labels: Any,
-        indices: Any,
+        pl_module: Any,
+        prediction: Any,
+        batch_indices: Any,
         batch: Any,
-        *_: Any,
-        **__: Any,
+        batch_idx: int,
+        dataloader_idx: int,
     ) -> None:
-        mask, name = labels[0].cpu().numpy(), batch[2][0]
+        mask, name = prediction[0].cpu().numpy(), batch[2][0]
         path = self.folder / (name + (".png" if mask.ndim == 2 else ".nii.gz"))
         like, source = Picture(mask[None]), trainer.predict_dataloaders.dataset.source  # type: ignore[union-attr]
         if isinstance(source, Folder):
@@ -67,4 +66,4 @@ class MaskWriter(BasePredictionWriter):
                 raise ValueError(f"{self.folder} holds the images; choose another --masks.folder.")
         if path.exists() and not self.overwrite:
             raise FileExistsError(f"{path} exists; pass --masks.overwrite true to replace it.")
-        write_mask(path, mask > 0 if module.classes == 1 else mask, like)
+        write_mask(path, mask > 0 if pl_module.classes == 1 else mask, like)

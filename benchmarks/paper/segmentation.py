@@ -94,7 +94,7 @@ def _noise_cases() -> dict[str, list[tuple[float, Any]]]:
 
 
 def _stop(model: Any, method: str, variance: float) -> int:
-    """The one thing tuned for each method: the first step within 0.005 of its best, on other draws."""
+    """All that is tuned: the first step within 0.005 of the best score, on other draws."""
     scores = _trial(model, method, variance, 3, _STEPS, frames=_FRAMES, seed=1)[1:]
     return (int((scores >= scores.max() - 0.005).nonzero()[0]) + 1) * _STEPS // _FRAMES
 

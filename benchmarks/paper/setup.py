@@ -62,7 +62,7 @@ def evolve(
 
 
 def jaccard(phi: Tensor, mask: Tensor, *, either_phase: bool = False) -> Tensor:
-    """Over the last two axes. Chan-Vese does not say which phase is the object, so either counts."""
+    """Over the last two axes. For Chan-Vese, either phase may be the object."""
     phases: Sequence[Tensor] = (phi > 0, phi <= 0) if either_phase else (phi > 0,)
     scores = [(inside & mask).sum((-2, -1)) / (inside | mask).sum((-2, -1)) for inside in phases]
     return torch.stack(scores).amax(0)

@@ -115,7 +115,7 @@ _register_vmap(evolve_backward_op, (0, 0, 1, 1), ())
 _register_vmap(window_sum_op, (), ())
 
 
-def _refuse(*_: Any) -> NoReturn:
+def _refuse(ctx: Any, *grads: Any) -> NoReturn:
     raise RuntimeError(
         'The fused backend has no second or forward-mode derivatives. Use backend="torch".'
     )

@@ -50,5 +50,5 @@ def write_array(path: Path, array: np.ndarray, like: Picture) -> None:
 def write_mask(path: Path, mask: np.ndarray, like: Picture) -> None:
     """A boolean mask is 0 and 255 in formats that people view, else 0 and 1. Labels stay."""
     viewed = mask.dtype == bool and suffix(path) in (".png", ".bmp", *TIFF)
-    labels = mask.astype(np.uint8 if mask.max() < 256 else np.uint16)
+    labels: np.ndarray = mask.astype(np.uint8 if mask.max() < 256 else np.uint16)
     write_array(path, labels * np.uint8(255) if viewed else labels, like)
