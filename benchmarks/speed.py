@@ -133,23 +133,37 @@ def _our_gac(image: np.ndarray, start: np.ndarray, steps: int, *, balloon: float
     ].numpy()
 
 
-# Each side's setting that reaches the goal in the fewest iterations on the scene with seed 1.
 _GAC_GOAL = 0.97
-_GAC_SETTINGS = {
-    "ours": partial(_our_gac, balloon=-1.0),
-    "ITK": partial(itk_gac, cut=0.05, balloon=-2),
+_GAC_GRIDS: dict[str, list[Callable[..., np.ndarray]]] = {
+    "ours": [partial(_our_gac, balloon=balloon) for balloon in (-0.5, -0.75, -1.0)],
+    "ITK": [
+        partial(itk_gac, cut=cut, balloon=balloon)
+        for cut, balloon in itertools.product((0.04, 0.06, 0.08), (-1.0, -2.0, -4.0))
+    ],
 }
+
+
+def _steps_to_goal(run: Any, problem: tuple[np.ndarray, ...], first: int) -> tuple[int, float]:
+    """The fewest steps, to within a fifth, that reach the goal; and the IoU there."""
+    image, truth, start = problem
+    for steps in (round(first * 1.2**k) for k in range(9)):
+        if (score := iou(run(image, start, steps), truth)) >= _GAC_GOAL:
+            break
+    return steps, score
 
 
 def gac_to_result() -> Rows:
     yield [f"seconds to IoU {_GAC_GOAL}", "ours", "SimpleITK", "ratio"]
-    for size, ndim, first in ((512, 2, 200), (128, 3, 100)):
-        image, truth, start = disk_and_box(size, ndim=ndim)
+    tuned = {}  # on a smaller scene with other noise
+    for name, grid in _GAC_GRIDS.items():
+        trials = {run: _steps_to_goal(run, disk_and_box(seed=1), 100) for run in grid}
+        best = min(grid, key=lambda run: (trials[run][1] < _GAC_GOAL, trials[run][0]))
+        tuned[name] = best, trials[best][0]
+    for size, ndim in ((512, 2), (128, 3)):
+        image, _, start = problem = disk_and_box(size, ndim=ndim)
         runners, notes = {}, []
-        for name, run in _GAC_SETTINGS.items():
-            for steps in (round(first * 1.25**k) for k in range(14)):
-                if (score := iou(run(image, start, steps), truth)) >= _GAC_GOAL:
-                    break
+        for name, (run, small_steps) in tuned.items():
+            steps, score = _steps_to_goal(run, problem, round(0.7 * small_steps * size / 128))
             runners[name] = partial(run, image, start, steps)
             notes.append(f"({steps} steps, IoU {score:.3f})")
         ours, itk = race(runners, rounds=1).values()

@@ -39,7 +39,7 @@ def rows(path):
 def test_demo(capsys):
     assert rdlse("demo") == 0
     assert "fused backend" in capsys.readouterr().out
-    assert 22 <= ndimage.label(mask("rdlse-demo/coins_mask.png"))[1] <= 26
+    assert ndimage.label(mask("rdlse-demo/coins_mask.png"))[1] == 24
     assert rdlse("demo") == 0 and Path("rdlse-demo/2/coins_overlay.png").exists()
 
 

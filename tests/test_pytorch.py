@@ -63,7 +63,7 @@ def test_inductor_sees_no_loop(inputs):
 def test_export(build, inputs, choice):
     module = build(backend=choice)
     program = torch.export.export(module, inputs)
-    assert ("torch_rdlse" in program.graph_module.code) == (choice == "fused")
+    assert ("ops.torch_rdlse" in program.graph_module.print_readable(False)) == (choice == "fused")
     found, expected = both_gradients(program.module(), inputs), both_gradients(module, inputs)
     torch.testing.assert_close(found, expected, atol=1e-4, rtol=1e-3)
 

@@ -63,7 +63,7 @@ class Evidence:
         balance = share * (1 - share)
         contrast = (moments - share[:, :, None] * self.mean) / (balance[:, :, None] + 1e-3)
         power = contrast.square().mean(2)  # ‖c_in − c_out‖²
-        within = (self.variance - balance * power).clamp(min=0) + _NOISE_FLOOR
+        within = (self.variance - balance * power).clamp(min=0.0) + _NOISE_FLOOR
         separation = (power / within).square()
         trust = separation * balance / ((separation + _SEPARATION**2) * (balance + 0.01))
 

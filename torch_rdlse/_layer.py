@@ -54,7 +54,7 @@ class RDLSE(nn.Module):
     Example:
         >>> import torch, torch_rdlse as rd
         >>> image = (rd.disk((32, 32), radius=8) > 0).float()[None, None]
-        >>> phi0 = rd.box((32, 32), (12, 12), (28, 28)).clamp(-1, 1)[None, None]
+        >>> phi0 = rd.box((32, 32), (12, 12), (28, 28)).clamp(-1.0, 1.0)[None, None]
         >>> phi = rd.RDLSE(rd.ChanVese(), steps=50)(phi0, image)
         >>> torch.equal(phi > 0, image > 0)
         True
@@ -250,8 +250,8 @@ class RDLSE(nn.Module):
             for name in ("dt1", "dt2")
         }
         if scheme.stable:  # tensors may come from a network, or lie where they cannot be checked
-            terms["dt1"] = terms["dt1"].clamp(min=0)
-            terms["dt2"] = terms["dt2"].clamp(0, diffusion_limit(scheme.spacing))
+            terms["dt1"] = terms["dt1"].clamp(min=0.0)
+            terms["dt2"] = terms["dt2"].clamp(0.0, diffusion_limit(scheme.spacing))
         for name, (term, sign) in self.model._weights.items():
             value = values[name]
             if isinstance(value, Tensor) or value != 0 or term in ("lambda1", "lambda2"):
@@ -267,7 +267,7 @@ def _edge_term(
 ) -> Tensor:
     if edge is not None:
         edge = _checks.field("edge", edge, phi, channels=1)
-        return edge.clamp(0, 1) if scheme.stable else edge
+        return edge.clamp(0.0, 1.0) if scheme.stable else edge
     if image is None:
         raise TypeError(f"{type(model).__name__} needs an image, or an edge indicator as edge=.")
     return edge_indicator(

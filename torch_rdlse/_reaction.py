@@ -13,7 +13,7 @@ from ._terms import Scheme, Terms, curvature_limit, is_advective, push_limit, tr
 def dirac(phi: Tensor, kind: str, width: float) -> Tensor:
     """The smoothed Dirac of Eq. 11 (``"cosine"``) or Eq. 12 (``"lorentz"``)."""
     if kind == "cosine":
-        return (1 + torch.cos((phi / width).clamp(-1, 1) * math.pi)) / (2 * width)
+        return (1 + torch.cos((phi / width).clamp(-1.0, 1.0) * math.pi)) / (2 * width)
     return (width / math.pi) / (phi * phi + width**2)
 
 
@@ -23,7 +23,7 @@ def upwind_norm(phi: Tensor, growing: Tensor, spacing: tuple[float, ...]) -> Ten
     slopes = []
     for axis, h in enumerate(spacing):
         behind, ahead = one_sided(phi, axis, h)
-        slopes.append(torch.maximum(-sign * behind, sign * ahead).clamp(min=0))
+        slopes.append(torch.maximum(-sign * behind, sign * ahead).clamp(min=0.0))
     return (squared_norm(slopes) + 1e-20).sqrt()
 
 
@@ -66,7 +66,7 @@ def _smoothing(
     elif edge is not None:
         inverse = inverse * edge
     if scheme.stable:
-        rate = rate.clamp(0, curvature_limit(scheme))
+        rate = rate.clamp(0.0, curvature_limit(scheme))
     return rate * divergence([slope * inverse for slope in slopes], scheme.spacing)
 
 
@@ -104,5 +104,5 @@ def react(phi: Tensor, terms: Terms, scheme: Scheme, *, upwind: bool = False) ->
     if scheme.well > 0:
         size = phi.abs()
         well = phi * size * (1 - size) / (1 + phi * phi)
-        result = torch.addcmul(result, (terms.dt1 * scheme.well).clamp(max=1), well)
+        result = torch.addcmul(result, (terms.dt1 * scheme.well).clamp(max=1.0), well)
     return result

@@ -140,7 +140,7 @@ class Refine(nn.Module):
         # Ten steps at the contour add the force to φ once.
         dt1 = math.pi * _WIDTH / 10
         like = scores.flatten(0, 1)[:, None]
-        edge = maps["edge"].clamp(0, 1) if "edge" in maps else None
+        edge = maps["edge"].clamp(0.0, 1.0) if "edge" in maps else None
         terms = Terms(
             dt1=_checks.weight("dt1", dt1, like),
             dt2=_checks.weight("dt2", _DIFFUSION * diffusion_limit(spacing), like),
@@ -176,7 +176,7 @@ def _temperature(margins: Tensor) -> Tensor:
         sign * (side * margins).sum(axes, keepdim=True) / (side.sum(axes, keepdim=True) + 1e-3)
         for sign, side in ((1, inside), (-1, 1 - inside))
     ]
-    return (torch.minimum(sizes[0], sizes[1]) / _CONFIDENCE).clamp(min=1)
+    return (torch.minimum(sizes[0], sizes[1]) / _CONFIDENCE).clamp(min=1.0)
 
 
 def _on_grid(name: str, field: Tensor, like: Tensor) -> Tensor:

@@ -15,7 +15,7 @@ def _memberships(phi: Tensor, scheme: Scheme) -> tuple[Tensor, Tensor]:
         inside = 0.5 + torch.atan(phi / scheme.width) / math.pi
         return inside, 1 - inside
     # No tails, which bias the means; no slope at φ = 0, where a flat start would be unstable.
-    depth = (phi.abs() / REGION_DEPTH).clamp(max=1)
+    depth = (phi.abs() / REGION_DEPTH).clamp(max=1.0)
     weight = depth * depth * (3 - 2 * depth)
     inside = weight * (phi > 0)
     return inside, weight - inside

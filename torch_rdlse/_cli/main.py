@@ -26,7 +26,7 @@ def _demo(arguments: Namespace) -> int:
         copy += 1
         folder = arguments.output / str(copy)
     image = data.coins()
-    result = segment(image, GAC())
+    result = segment(image, GAC(balloon=-0.3))
     write_mask(folder / names[0], result.mask, Picture(image[None]))
     write_frames(folder / names[1], image[None], [result.mask])
     print(
