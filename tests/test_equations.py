@@ -80,13 +80,13 @@ def test_the_papers_circle(backend):
 @pytest.mark.parametrize("ndim", [2, 3])
 def test_curvature_flow_converges_to_the_exact_radius(ndim, scheme):
     errors = []
-    for h in (1.0, 0.5):
-        dt1, dt2, steps = 0.02 * h * h, 0.01 * h * h, round(100 / h / h)
-        phi = rd.disk((round(22 / h) + 1,) * ndim, radius=7, spacing=h)[None, None].double()
+    for h in (2.0, 1.0):
+        dt1, dt2, steps = 0.04 * h * h, 0.004 * h * h, round(100 / h / h)
+        phi = rd.disk((round(28 / h) + 1,) * ndim, radius=8, spacing=h)[None, None].double()
         layer = rd.RDLSE(rd.Motion(curvature=1), steps, dt1=dt1, dt2=dt2, spacing=h, scheme=scheme)
-        exact = math.sqrt(7**2 - 2 * (ndim - 1) * (dt1 + dt2) * steps)
+        exact = math.sqrt(8**2 - 2 * (ndim - 1) * (dt1 + dt2) * steps)
         errors.append(abs(radius_of(layer(phi), h) - exact))
-    assert errors[0] < 0.05
+    assert errors[1] < 0.03  # the diffusion alone moves it by 0.05 or more
     assert errors[1] < errors[0] / 2
 
 

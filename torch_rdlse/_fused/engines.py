@@ -45,7 +45,6 @@ def engine_for(device: torch.device) -> type[Engine]:
 _verdicts: dict[str, str] = {}
 
 
-@torch.compiler.assume_constant_result
 def obstacle(device: str, verify: bool) -> str:
     """Why the kernels cannot serve a device, or "". ``verify`` tries them on it, once."""
     kind = device.partition(":")[0]
@@ -67,3 +66,7 @@ def obstacle(device: str, verify: bool) -> str:
                 stacklevel=2,
             )
     return _verdicts[device]
+
+
+# What torch.compiler.assume_constant_result does, without its second-long import of the compiler.
+obstacle._dynamo_marked_constant = True  # type: ignore[attr-defined]

@@ -10,6 +10,19 @@ from .._terms import Scheme, Terms
 from .engines import engine_for
 from .timeline import Timeline, saved_shapes
 
+_LIBRARY = torch.library.Library("torch_rdlse", "DEF")
+
+
+def _operator(name: str) -> Callable[[Any], Any]:
+    """Like ``torch.library.custom_op``, whose first call spends seconds importing the compiler."""
+
+    def define(function: Any) -> Any:
+        _LIBRARY.define(torch.library.infer_schema(function, mutates_args=(), op_name=name))
+        _LIBRARY.impl(name, function, "CompositeExplicitAutograd")
+        return getattr(torch.ops.torch_rdlse, name).default
+
+    return define
+
 
 def _unpack(
     terms: Sequence[Tensor], header: str, numbers: Sequence[float], window: Sequence[int]
@@ -21,7 +34,7 @@ def _unpack(
     return dict(zip(names, terms, strict=True)), scheme
 
 
-@torch.library.custom_op("torch_rdlse::evolve", mutates_args=())
+@_operator("evolve")
 def evolve_op(
     phi: Tensor,
     terms: list[Tensor],
@@ -35,13 +48,13 @@ def evolve_op(
     return Timeline(phi, *_unpack(terms, header, numbers, window)).forward(steps, keep)
 
 
-@evolve_op.register_fake
+@torch.library.register_fake(evolve_op)
 def _(phi: Tensor, terms: list[Tensor], *options: Any) -> tuple[Tensor, ...]:
     shapes = saved_shapes(phi, *_unpack(terms, *options[:3]), *options[3:])
     return tuple(phi.new_empty(shape) for shape in (phi.shape, *shapes))
 
 
-@torch.library.custom_op("torch_rdlse::evolve_backward", mutates_args=())
+@_operator("evolve_backward")
 def evolve_backward_op(
     grad: Tensor,
     phi: Tensor,
@@ -64,13 +77,13 @@ def evolve_backward_op(
     return timeline.backward(grad, steps, states, sums, [list(named)[index] for index in wanted])
 
 
-@evolve_backward_op.register_fake
+@torch.library.register_fake(evolve_backward_op)
 def _(grad: Tensor, phi: Tensor, *rest: Any) -> list[Tensor]:
     terms, wanted = rest[2], rest[-1]
     return [like.new_empty(like.shape) for like in (phi, *(terms[index] for index in wanted))]
 
 
-@torch.library.custom_op("torch_rdlse::window_sum", mutates_args=())
+@_operator("window_sum")
 def window_sum_op(field: Tensor, radii: list[int]) -> Tensor:
     """The sums over a box. The operator is its own transpose."""
     result = field.clone(memory_format=torch.contiguous_format)
@@ -78,7 +91,7 @@ def window_sum_op(field: Tensor, radii: list[int]) -> Tensor:
     return result
 
 
-@window_sum_op.register_fake
+@torch.library.register_fake(window_sum_op)
 def _(field: Tensor, radii: list[int]) -> Tensor:
     return field.new_empty(field.shape)
 
@@ -107,7 +120,7 @@ def _register_vmap(op: Any, input_axes: Sequence[int], output_axes: Sequence[int
         ]
         return (unfolded[0], 0) if single else (type(results)(unfolded), type(results)(dims))
 
-    op.register_vmap(rule)
+    torch.library.register_vmap(op, rule)
 
 
 _register_vmap(evolve_op, (), (0, 1, 1))
@@ -154,10 +167,10 @@ def _save_radii(ctx: Any, inputs: Sequence[Any], output: Tensor) -> None:
     ctx.radii = inputs[1]
 
 
-evolve_op.register_autograd(_backward, setup_context=_save)
-evolve_backward_op.register_autograd(_refuse)
-window_sum_op.register_autograd(
-    lambda ctx, grad: (window_sum_op(grad, ctx.radii), None), setup_context=_save_radii
+torch.library.register_autograd(evolve_op, _backward, setup_context=_save)
+torch.library.register_autograd(evolve_backward_op, _refuse)
+torch.library.register_autograd(
+    window_sum_op, lambda ctx, grad: (window_sum_op(grad, ctx.radii), None), setup_context=_save_radii
 )
 
 
