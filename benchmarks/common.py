@@ -25,8 +25,11 @@ def race(
 
 def table(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> str:
     """A Markdown table."""
-    lines = [header, ["---"] * len(header), *rows]
-    return "".join("| " + " | ".join(map(str, line)) + " |\n" for line in lines)
+    return "".join(map(table_row, [header, ["---"] * len(header), *rows]))
+
+
+def table_row(cells: Sequence[Any]) -> str:
+    return "| " + " | ".join(map(str, cells)) + " |\n"
 
 
 def verdict(ratio: float, target: float, *, at_most: bool = False) -> str:

@@ -14,7 +14,7 @@ from torch import Tensor
 
 import torch_rdlse as rd
 
-from .common import race, table, verdict
+from .common import race, table, table_row, verdict
 from .peers import compiled, itk_gac, sliced_chan_vese
 from .resources import first_call, peak_fields, saved_fields
 from .scenes import disk_and_box, iou
@@ -43,7 +43,7 @@ def label(field: Tensor) -> str:
 
 def _rates(phi: Tensor, runs: dict[str, tuple[int, Callable[[], Any]]]) -> dict[str, float]:
     """Million pixel-steps a second, from each runner and its number of steps."""
-    times = race({name: run for name, (_, run) in runs.items()}, rounds=3, seconds=0.3)
+    times = race({name: run for name, (_, run) in runs.items()}, rounds=3, seconds=0.2)
     return {name: phi.numel() * steps / times[name] / 1e6 for name, (steps, _) in runs.items()}
 
 
@@ -196,8 +196,11 @@ def main() -> None:
     parser.add_argument("sections", nargs="*", help=f"any of {', '.join(sections)}")
     torch.set_num_threads(2)
     for name in parser.parse_args().sections or sections:
-        header, *rows = sections[name]()
-        print(table(header, rows), flush=True)
+        rows = sections[name]()
+        print(table(next(rows), []), end="")
+        for row in rows:
+            print(table_row(row), end="", flush=True)
+        print()
 
 
 if __name__ == "__main__":

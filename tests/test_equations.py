@@ -46,7 +46,7 @@ def test_backends_match_numpy(problem, scheme, shape, spacing):
         np.testing.assert_allclose(found[1, 0], expected, atol=1e-6 if scheme == "paper" else 1e-10)
 
 
-@pytest.mark.parametrize("shape", [(256, 259), (20, 60, 61)])
+@pytest.mark.parametrize("shape", [(730, 731), (70, 90, 91)])
 def test_convolution_stencils_match_numpy(shape):
     field, spacing = torch.randn(2, 1, *shape), (1.5, 1.0, 2.0)[: len(shape)]
     assert _stencils._convolution_suits(field, 0)

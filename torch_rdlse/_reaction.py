@@ -14,7 +14,7 @@ def dirac(phi: Tensor, kind: str, width: float) -> Tensor:
     """The smoothed Dirac of Eq. 11 (``"cosine"``) or Eq. 12 (``"lorentz"``)."""
     if kind == "cosine":
         return (1 + torch.cos((phi / width).clamp(-1.0, 1.0) * math.pi)) / (2 * width)
-    return (width / math.pi) / (phi * phi + width**2)
+    return (phi * phi).add_(width**2).mul_(math.pi / width).reciprocal_()
 
 
 def upwind_norm(phi: Tensor, growing: Tensor, spacing: tuple[float, ...]) -> Tensor:
@@ -58,16 +58,16 @@ def _drift(terms: Terms, scheme: Scheme) -> list[Tensor]:
 
 def _smoothing(
     slopes: list[Tensor], norm: Tensor, rate: Tensor, edge: Tensor | None, scheme: Scheme
-) -> Tensor:
-    """The curvature term ``rate · div(g n)``."""
-    inverse = norm.reciprocal()
+) -> tuple[Tensor, Tensor]:
+    """The two factors of the curvature term: its capped rate, and div(g n)."""
+    flux = [slope / norm for slope in slopes]
     if edge is not None and is_advective(scheme):
         rate = rate * edge
     elif edge is not None:
-        inverse = inverse * edge
+        flux = [edge * normal for normal in flux]
     if scheme.stable:
         rate = rate.clamp(0.0, curvature_limit(scheme))
-    return rate * divergence([slope * inverse for slope in slopes], scheme.spacing)
+    return rate, divergence(flux, scheme.spacing)
 
 
 def _viscosity(phi: Tensor, drift: list[Tensor], push: Tensor | None, scheme: Scheme) -> Tensor:
@@ -82,16 +82,16 @@ def _viscosity(phi: Tensor, drift: list[Tensor], push: Tensor | None, scheme: Sc
 
 def react(phi: Tensor, terms: Terms, scheme: Scheme, *, upwind: bool = False) -> Tensor:
     """φ − Δt₁ L(φ). ``upwind`` asks for the traditional treatment of the speed term."""
+    push, drift = _push(phi, terms, scheme), _drift(terms, scheme)
     slopes = gradient(phi, scheme.spacing)
     steepness = squared_norm(slopes)
-    norm = (steepness + scheme.eps**2).sqrt()
+    norm = (steepness + scheme.eps**2).sqrt_()
     gate = None if scheme.gate == "gradient" else dirac(phi, scheme.gate, scheme.width)
-    push, drift = _push(phi, terms, scheme), _drift(terms, scheme)
 
     result = phi
     if terms.curvature is not None:
         rate = terms.dt1 * terms.curvature * (norm if gate is None else gate)
-        result = result + _smoothing(slopes, norm, rate, terms.edge, scheme)
+        result = torch.addcmul(result, *_smoothing(slopes, norm, rate, terms.edge, scheme))
     central_push = push if gate is None and not upwind else None
     if push is not None:
         if gate is None:  # unlike |∇φ|ε, both of these are zero on a flat φ

@@ -15,10 +15,11 @@ def _memberships(phi: Tensor, scheme: Scheme) -> tuple[Tensor, Tensor]:
         inside = 0.5 + torch.atan(phi / scheme.width) / math.pi
         return inside, 1 - inside
     # No tails, which bias the means; no slope at φ = 0, where a flat start would be unstable.
-    depth = (phi.abs() / REGION_DEPTH).clamp(max=1.0)
-    weight = depth * depth * (3 - 2 * depth)
-    inside = weight * (phi > 0)
-    return inside, weight - inside
+    level = phi.clamp(-REGION_DEPTH, REGION_DEPTH)
+    depth = level.abs()
+    signed = level * depth * torch.rsub(depth, 3 / REGION_DEPTH**2, alpha=2 / REGION_DEPTH**3)
+    inside = signed.relu()  # a smoothstep of φ
+    return inside, inside - signed
 
 
 def region_force(
@@ -39,10 +40,11 @@ def region_force(
     # Image and means all carry the factor inside_presence · outside_presence.
     inside_mean = average(inside * image) / (inside_share + floor) * outside_presence
     outside_mean = average(outside * image) / (outside_share + floor) * inside_presence
-    image = image * (inside_presence * outside_presence)
+    presence = inside_presence * outside_presence
 
     def misfit(mean: Tensor) -> Tensor:
-        squares = (image - mean).square()
+        residual = torch.addcmul(-mean, image, presence)
+        squares = residual * residual
         return squares if image.shape[1] == 1 else squares.sum(1, keepdim=True)
 
-    return lambda2 * misfit(outside_mean) - lambda1 * misfit(inside_mean)
+    return torch.addcmul(lambda2 * misfit(outside_mean), lambda1, misfit(inside_mean), value=-1)

@@ -26,7 +26,7 @@ def _convolution_suits(field: Tensor, axis: int) -> bool:
         and field.dtype == torch.float32
         and axis < field.ndim - 3
         and field.shape[-1] >= 16
-        and field.numel() >= 2**16
+        and field.numel() >= 2**20
     )
 
 
@@ -75,6 +75,14 @@ def total(fields: Sequence[Tensor]) -> Tensor:
     return sum(fields[1:], fields[0])
 
 
+def _add_up(temporaries: list[Tensor]) -> Tensor:
+    """The sum, in the last one's memory: a new field costs more than the addition does."""
+    result = temporaries[-1]
+    for field in temporaries[:-1]:
+        result.add_(field)
+    return result
+
+
 def squared_norm(vector: Sequence[Tensor]) -> Tensor:
     """The sum of the components' squares."""
     result = vector[0] * vector[0]
@@ -90,12 +98,19 @@ def gradient(field: Tensor, spacing: Sequence[float]) -> list[Tensor]:
 
 def divergence(flux: Sequence[Tensor], spacing: Sequence[float]) -> Tensor:
     """div, the negative transpose of :func:`gradient`."""
-    return total([derivative(flux[axis], axis, h, odd=True) for axis, h in enumerate(spacing)])
+    return _add_up([derivative(flux[axis], axis, h, odd=True) for axis, h in enumerate(spacing)])
 
 
 def laplacian(field: Tensor, spacing: Sequence[float]) -> Tensor:
     """Δ, on the compact 5- or 7-point stencil."""
-    return total([second_difference(field, axis, 1 / h**2) for axis, h in enumerate(spacing)])
+    result = second_difference(field, 0, 1 / spacing[0] ** 2)
+    for axis in range(1, len(spacing)):
+        # Slices added in place, with the borders apart, spare a padded copy and a new field.
+        dim, size, scale = axis + 2, field.shape[axis + 2], 1 / spacing[axis] ** 2
+        faces = field.narrow(dim, 1, size - 1) - field.narrow(dim, 0, size - 1)
+        result.narrow(dim, 0, size - 1).add_(faces, alpha=scale)
+        result.narrow(dim, 1, size - 1).sub_(faces, alpha=scale)
+    return result
 
 
 def gaussian_blur(field: Tensor, sigmas: Sequence[float]) -> Tensor:
