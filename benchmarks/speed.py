@@ -152,23 +152,28 @@ def _steps_to_goal(run: Any, problem: tuple[np.ndarray, ...], first: int) -> tup
     return steps, score
 
 
+def _tune(grid: list[Callable[..., np.ndarray]]) -> tuple[Callable[..., np.ndarray], int]:
+    """The quickest setting, on a smaller scene with other noise, that does not leak later."""
+    image, truth, start = problem = disk_and_box(seed=1)
+    steady = [run for run in grid if iou(run(image, start, 1000), truth) >= _GAC_GOAL]
+    return min(((run, _steps_to_goal(run, problem, 100)[0]) for run in steady), key=lambda x: x[1])
+
+
 def gac_to_result() -> Rows:
     yield [f"seconds to IoU {_GAC_GOAL}", "ours", "SimpleITK", "ratio"]
-    tuned = {}  # on a smaller scene with other noise
-    for name, grid in _GAC_GRIDS.items():
-        trials = {run: _steps_to_goal(run, disk_and_box(seed=1), 100) for run in grid}
-        best = min(grid, key=lambda run: (trials[run][1] < _GAC_GOAL, trials[run][0]))
-        tuned[name] = best, trials[best][0]
+    tuned = {name: _tune(grid) for name, grid in _GAC_GRIDS.items()}
     for size, ndim in ((512, 2), (128, 3)):
         image, _, start = problem = disk_and_box(size, ndim=ndim)
-        runners, notes = {}, []
+        runners, notes, reached = {}, [], True
         for name, (run, small_steps) in tuned.items():
-            steps, score = _steps_to_goal(run, problem, round(0.7 * small_steps * size / 128))
+            steps, score = _steps_to_goal(run, problem, round(0.8 * small_steps * size / 128))
             runners[name] = partial(run, image, start, steps)
             notes.append(f"({steps} steps, IoU {score:.3f})")
+            reached = reached and score >= _GAC_GOAL
         ours, itk = race(runners, rounds=1).values()
+        ratio = verdict(itk / ours, 3) if reached else "none: the goal was not reached"
         times = f"{ours:.2f} {notes[0]}", f"{itk:.2f} {notes[1]}"
-        yield [label(torch.empty(1, 1, *image.shape)), *times, verdict(itk / ours, 3)]
+        yield [label(torch.empty(1, 1, *image.shape)), *times, ratio]
 
 
 def resources() -> Rows:

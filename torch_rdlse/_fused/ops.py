@@ -170,7 +170,9 @@ def _save_radii(ctx: Any, inputs: Sequence[Any], output: Tensor) -> None:
 torch.library.register_autograd(evolve_op, _backward, setup_context=_save)
 torch.library.register_autograd(evolve_backward_op, _refuse)
 torch.library.register_autograd(
-    window_sum_op, lambda ctx, grad: (window_sum_op(grad, ctx.radii), None), setup_context=_save_radii
+    window_sum_op,
+    lambda ctx, grad: (window_sum_op(grad, ctx.radii), None),
+    setup_context=_save_radii,
 )
 
 
