@@ -134,7 +134,7 @@ def segment_batch(
     options = dict(dt1=dt1, dt2=dt2, scheme=scheme, regularizer=regularizer, backend=backend)  # noqa: C408
     dynamics: TwoPhase | Multiphase
     if phases is None:
-        dynamics = TwoPhase(model, lengths, init is not None, **options)
+        dynamics = TwoPhase(model, lengths, init is not None, pixels[0, 0].numel(), **options)
     else:
         _checks.count("phases", phases, minimum=2)
         dynamics = Multiphase(model, lengths, phases, **options)

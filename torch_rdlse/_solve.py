@@ -51,7 +51,7 @@ def solve(
     progress: bool,
 ) -> tuple[Tensor, Tensor, Tensor]:
     """φ, steps and convergence. The start is taken out of ``starts``, so that it can be freed."""
-    from tqdm.auto import tqdm
+    from tqdm import tqdm
 
     phi = checked = starts.pop()
     active = torch.arange(len(phi))

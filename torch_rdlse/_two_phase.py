@@ -25,6 +25,7 @@ _CUT = 0.42  # where the start cuts between the background, at 0, and the foregr
 _CEILING = 1.1  # brighter foreground counts as this, or a few bright objects would hide dim ones
 _MU, _MU_PER_NOISE = 0.03, 0.3
 _LAMBDA_PER_NOISE = 0.4
+_WINDOWED_PIXELS = 2**26  # past this, the four extra fields of windowed means take too much memory
 _DT2, _DT2_PER_NOISE = 0.001, 0.02
 
 
@@ -32,12 +33,19 @@ class TwoPhase:
     """A batch of images under one model: the :class:`~torch_rdlse._solve.Dynamics` of a mask."""
 
     def __init__(
-        self, model: Model | None, spacing: tuple[float, ...], seeded: bool, **options: Any
+        self,
+        model: Model | None,
+        spacing: tuple[float, ...],
+        seeded: bool,
+        pixels: int,
+        **options: Any,
     ) -> None:
         self.automatic, self.spacing = model is None, spacing
-        if model is None:
+        if model is None and seeded:
             # Windowed means cannot tell which way to go from a seed deep inside an object.
-            model = replace(_AUTOMATIC, window=None, lambda1=1.0) if seeded else _AUTOMATIC
+            model = replace(_AUTOMATIC, window=None, lambda1=1.0)
+        elif model is None:
+            model = _AUTOMATIC if pixels <= _WINDOWED_PIXELS else replace(_AUTOMATIC, window=None)
         self.lambda1 = getattr(model, "lambda1", 1.0)
         self.layer = RDLSE(model, 0, spacing=spacing, **options)
 
