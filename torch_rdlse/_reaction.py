@@ -75,7 +75,9 @@ def _viscosity(phi: Tensor, drift: list[Tensor], push: Tensor | None, scheme: Sc
     parts = []
     for axis, h in enumerate(scheme.spacing):
         speeds = ([drift[axis].abs()] if drift else []) + ([] if push is None else [push.abs()])
-        fastest = speeds[0] if len(speeds) == 1 else torch.where(speeds[0] > speeds[1], *speeds)
+        fastest = speeds[0]
+        if len(speeds) == 2:
+            fastest = torch.where(fastest > speeds[1], fastest, speeds[1])
         parts.append(fastest * second_difference(phi, axis, 0.5 / h))
     return total(parts)
 
