@@ -12,7 +12,7 @@ from ._stencils import gaussian_blur
 
 _SAMPLES = 2**18  # the statistics are taken on about this many pixels
 
-# Chosen on the training split of the nuclei in docs/benchmarks.md, clean and with noise.
+# Chosen on the train and val splits of the nuclei in docs/benchmarks.md, clean and with noise.
 _BLUR = 3.0  # pixels of blur for each unit of √(noise / contrast), less the offset
 _BLUR_OFFSET = 0.6
 _MAX_BLUR = 3.0

@@ -19,7 +19,7 @@ class _Settling(ChanVese):
     _defaults = ChanVese._defaults._replace(well=0.35)
 
 
-# Chosen on the training split of the nuclei in docs/benchmarks.md, clean and with noise.
+# Chosen on the train and val splits of the nuclei in docs/benchmarks.md, clean and with noise.
 _AUTOMATIC = _Settling(window=41, lambda1=0.85)
 _CUT = 0.42  # where the start cuts between the background, at 0, and the foreground, at 1
 _CEILING = 1.1  # brighter foreground counts as this, or a few bright objects would hide dim ones
@@ -75,8 +75,7 @@ class TwoPhase:
     def _prepare(self, image: Tensor, start: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
         model, found = self.layer.model, survey(image, self.spacing, even_out=self.automatic)
         image = found.smooth() if self.automatic and start is not None else found.image
-        flat = not found.direction.any()
-        if start is not None and not (flat and isinstance(model, ChanVese) and not image.any()):
+        if start is not None and not (isinstance(model, ChanVese) and not image.any()):
             start = start.to(image.device)[None, None]
         elif isinstance(model, EdgeModel) and _shrinks(model) and image.any():
             start = frame(tuple(image.shape[2:])).to(image.device)[None, None]
