@@ -1,5 +1,6 @@
 """The Lightning recipes."""
 
+import locale
 import subprocess
 import sys
 import time
@@ -123,10 +124,18 @@ def test_the_pretrained_encoder_loads():
     assert encoder.bn1.running_mean.abs().max() > 0
 
 
+@pytest.fixture
+def ascii_locale():
+    before = locale.setlocale(locale.LC_CTYPE)
+    locale.setlocale(locale.LC_CTYPE, "C")
+    yield
+    locale.setlocale(locale.LC_CTYPE, before)
+
+
 @pytest.mark.parametrize(
     "config", sorted((ROOT / "training/configs").iterdir()), ids=lambda p: p.stem
 )
-def test_configs_read_the_same_with_a_bom_and_crlf(config, capsys):
+def test_configs_read_the_same_with_a_bom_and_crlf(config, capsys, ascii_locale):
     Path("windows.yaml").write_bytes(b"\xef\xbb\xbf" + config.read_bytes().replace(b"\n", b"\r\n"))
     printed = []
     for path in (config, "windows.yaml"):

@@ -26,6 +26,17 @@ class SafeCheckpoints(TorchCheckpointIO):
         return torch.load(path, "cpu", weights_only=True)
 
 
+class Utf8Parser(LightningArgumentParser):
+    """Reads a config as UTF-8, with or without a byte-order mark, whatever the locale."""
+
+    def parse_path(self, path: Any, *args: Any, **kwargs: Any) -> Any:
+        try:
+            text = Path(path).read_text("utf-8-sig")
+        except UnicodeDecodeError:
+            self.error(f"{path} is not UTF-8 text; save it as UTF-8.")
+        return self.parse_string(text, str(path), *args, **kwargs)
+
+
 class RecipeCLI(LightningCLI):
     def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
         parser.link_arguments("data.channels", "model.channels")
@@ -56,4 +67,4 @@ class RecipeCLI(LightningCLI):
 
 
 def main(argv: list[str] | None = None) -> RecipeCLI:
-    return RecipeCLI(Segmenter, Data, args=argv, seed_everything_default=0)
+    return RecipeCLI(Segmenter, Data, args=argv, parser_class=Utf8Parser, seed_everything_default=0)
