@@ -1,10 +1,12 @@
 """The region force of ``Refine``: what the image says about each pixel's class."""
 
+from collections.abc import Iterable
+
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 from . import _stencils
+from ._cells import Cells
 from ._fused import ops
 
 # Chosen on the validation splits of the three sets in docs/benchmarks.md.
@@ -27,39 +29,28 @@ class Evidence:
 
     def __init__(self, guide: Tensor, radii: tuple[int, ...], backend: str) -> None:
         sides = [2 * radius + 1 for radius in radii]
-        self.cell = [max(min(round(side / 5), n), 1) for side, n in zip(sides, guide.shape[2:])]  # noqa: B905
-        self.radii = [round((side / cell - 1) / 2) for side, cell in zip(sides, self.cell)]  # noqa: B905
+        shape = guide.shape[2:]
+        cell = [max(min(round(side / 5), n), 1) for side, n in zip(sides, shape, strict=True)]
+        self.radii = [round((side / c - 1) / 2) for side, c in zip(sides, cell, strict=True)]
         self.window_sum = ops.window_sum if backend == "fused" else _stencils.window_sum
-        self.guide = guide
-        cells = self._cells(guide)
-        power = self._cells(guide.square()).mean(1, keepdim=True)
-        means = self._means(torch.cat([power, cells], 1))
-        self.mean = means[:, None, 1:]
-        self.variance = means[:, :1] - means[:, 1:].square().mean(1, keepdim=True)
+        self.cells = cells = Cells(shape, cell)
+        self.planes = cells.block(guide).split(1, 1)
+        ones = cells.block(torch.ones_like(guide[:1, :1])).expand_as(self.planes[0])
+        sums = self._window_sums([ones, _stencils.squared_norm(self.planes), *self.planes])
+        self.pixels = sums[:, :1]
+        self.mean = (sums[:, 2:] / self.pixels)[:, None]
+        self.variance = sums[:, 1:2] / (len(self.planes) * self.pixels) - self.mean.square().mean(2)
 
-    def _cells(self, field: Tensor) -> Tensor:
-        pool = F.avg_pool2d if field.ndim == 4 else F.avg_pool3d
-        return pool(field, self.cell, ceil_mode=True)
-
-    def _pixels(self, cells: Tensor) -> Tensor:
-        """Each cell's value on its pixels. Interpolating would cost more than all else together."""
-        for dim in reversed(range(2, cells.ndim)):
-            spread = [self.cell[dim - 2] if d == dim + 1 else -1 for d in range(cells.ndim + 1)]
-            cells = cells.unsqueeze(dim + 1).expand(spread).flatten(dim, dim + 1)
-            cells = cells.narrow(dim, 0, self.guide.shape[dim])
-        return cells
-
-    def _means(self, cells: Tensor) -> Tensor:
-        sums = self.window_sum(torch.cat([torch.ones_like(cells[:, :1]), cells], 1), self.radii)
-        return sums[:, 1:] / sums[:, :1]
+    def _window_sums(self, fields: Iterable[Tensor]) -> Tensor:
+        return self.window_sum(torch.cat([self.cells.sums(x) for x in fields], 1), self.radii)
 
     def force(self, margins: Tensor) -> Tensor:
         """A force in [−1, 1] for each class, ``(B, K, *S)``."""
-        classes, channels = margins.shape[1], self.guide.shape[1]
-        inside = membership(margins)
-        products = (inside[:, :, None] * self.guide[:, None]).flatten(1, 2)
-        means = self._means(torch.cat([self._cells(inside), self._cells(products)], 1))
-        share, moments = means[:, :classes], means[:, classes:].unflatten(1, (classes, channels))
+        cells, classes, channels = self.cells, margins.shape[1], len(self.planes)
+        inside = cells.block(membership(margins))
+        means = self._window_sums([inside, *[inside * plane for plane in self.planes]])
+        means = (means / self.pixels).unflatten(1, (1 + channels, classes)).transpose(1, 2)
+        share, moments = means[:, :, 0], means[:, :, 1:]
         balance = share * (1 - share)
         contrast = (moments - share[:, :, None] * self.mean) / (balance[:, :, None] + 1e-3)
         power = contrast.square().mean(2)  # ‖c_in − c_out‖²
@@ -70,8 +61,8 @@ class Evidence:
         # ‖I − c_out‖² − ‖I − c_in‖² is linear in I, and zero midway between the means.
         gain = _GAIN / (power + _NOISE_FLOOR)
         offset = gain * (power * (share - 0.5) - (contrast * self.mean).mean(2))
-        side = self._pixels(offset)
-        for channel, plane in enumerate(self.guide.split(1, 1)):
-            slope = self._pixels(contrast[:, :, channel] * gain / channels)
+        slopes = cells.spread(contrast * (gain / channels)[:, :, None]).unbind(2)
+        side = cells.spread(offset)
+        for slope, plane in zip(slopes, self.planes, strict=True):
             side = torch.addcmul(side, slope, plane)
-        return torch.tanh(side) * self._pixels(trust)
+        return cells.unblock(torch.tanh(side) * cells.spread(trust))

@@ -1,0 +1,46 @@
+"""A coarse grid of cells over the pixels, for what varies slowly."""
+
+import math
+from collections.abc import Sequence
+
+import torch.nn.functional as F
+from torch import Tensor
+
+
+class Cells:
+    """Moves between pixels and cells without a pooling or upsampling kernel, which are slow.
+
+    A *blocked* field has each spatial axis but the last split into (cells, pixels in a cell), so
+    that a value for each cell broadcasts against it.
+    """
+
+    def __init__(self, shape: Sequence[int], cell: Sequence[int]) -> None:
+        self.shape, self.cell = tuple(shape), tuple(cell)
+        self.counts = [math.ceil(size / side) for size, side in zip(shape, cell, strict=True)]
+        self.inner = [-2 * axis for axis in range(1, len(shape))]
+
+    def block(self, field: Tensor) -> Tensor:
+        """A field as a blocked one, with zeros where the last cells reach past the image."""
+        spare = [-size % side for size, side in zip(self.shape, self.cell, strict=True)]
+        if any(spare):
+            field = F.pad(field, [pad for after in reversed(spare) for pad in (0, after)])
+        leading = [n for pair in zip(self.counts[:-1], self.cell, strict=False) for n in pair]
+        return field.reshape(*field.shape[: -len(spare)], *leading, field.shape[-1])
+
+    def unblock(self, blocked: Tensor) -> Tensor:
+        """The inverse of :meth:`block`."""
+        padded = [count * side for count, side in zip(self.counts, self.cell, strict=True)]
+        field = blocked.reshape(*blocked.shape[: 1 - 2 * len(padded)], *padded)
+        return field[(..., *[slice(size) for size in self.shape])]
+
+    def sums(self, blocked: Tensor) -> Tensor:
+        """The sum over each cell."""
+        columns = blocked.sum(self.inner).unflatten(-1, (-1, self.cell[-1])).unbind(-1)
+        return sum(columns[1:], columns[0])
+
+    def spread(self, values: Tensor) -> Tensor:
+        """A value for each cell, shaped to broadcast against a blocked field."""
+        values = values.unsqueeze(-1).expand(*values.shape, self.cell[-1]).flatten(-2)
+        for dim in self.inner:
+            values = values.unsqueeze(dim)
+        return values
