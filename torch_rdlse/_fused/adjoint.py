@@ -99,7 +99,7 @@ class _ReactionAdjoint:
     def viscosity(self) -> None:
         at, step = self.at, self.step
         for axis in at.axes:
-            scale = at.constant(f"half_inverse_h{axis}")
+            scale = at.grid_constant("half_inverse_h", axis)
             at.write("bend_grad", self.grad * step.fastest[axis] * scale, axis)
             to_drift = to_push = self.grad * step.bends[axis]
             if at.spec.drifts and step.pushed_upwind:

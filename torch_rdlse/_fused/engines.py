@@ -26,9 +26,8 @@ class Engine(Protocol):
     @staticmethod
     def empty(shape: Sequence[int], like: Tensor) -> Tensor: ...
 
-    @staticmethod
-    def window_sum(field: Tensor, radii: Sequence[int]) -> None:
-        """Replace a contiguous field by its sums over a box."""
+    def window_sum(self, field: Tensor, radii: Sequence[int]) -> None:
+        """A launch that replaces a contiguous field by its sums over a box."""
 
 
 def engine_for(device: torch.device) -> type[Engine]:

@@ -4,6 +4,7 @@ from .language import Block, Site
 from .pieces import (
     add_up,
     cap,
+    cap_rate,
     derivative,
     diffused,
     dirac,
@@ -48,8 +49,13 @@ class Regions:
         self.weights = [-at.read("lambda1"), at.read("lambda2")]
 
     def force(self, dt: Block | float = 1.0) -> Block:
-        """Δt joins the weights first, since that product leaves the loop where they are uniform."""
-        return dot((dt * weight for weight in self.weights), self.misfits)
+        """A quadratic in the inside's residual, with coefficients that are mostly uniform."""
+        inner, outer = (dt * weight for weight in self.weights)
+        gaps = [self.factors[0] * a - self.factors[1] * b for a, b in zip(*self.sums, strict=True)]
+        result = outer * dot(gaps, gaps)
+        for residual, gap in zip(self.residuals[0], gaps, strict=True):
+            result = result + residual * ((inner + outer) * residual + 2 * outer * gap)
+        return result
 
 
 class Reaction:
@@ -64,24 +70,23 @@ class Reaction:
         else:
             self.gate, self.gate_slope = dirac(at, self.phi)
             self.curvature_gate = self.gate
-        self.result = self.phi
-        for present, term in (
+        terms = (
             ("curvature" in spec.inputs, self._smoothing),
             (spec.pushes, self._push),
             (spec.drifts, self._drift),
             (spec.viscous, self._viscosity),
-            (spec.well, self._well),
-        ):
-            if present:
-                self.result = self.result + term()
+        )
+        changes = [term() for present, term in terms if present]
+        self.result = self.phi + add_up(changes) if changes else self.phi
+        if spec.well:
+            self.result = self.result + self._well()
 
     def _smoothing(self) -> Block:
         at = self.at
         self.braked_gate = self.curvature_gate
         if at.spec.advective:
             self.braked_gate = self.braked_gate * at.read("edge")
-        rate = self.dt * at.read("curvature") * self.braked_gate
-        self.rate = cap(at, rate, "curvature_limit", signed=False)
+        self.rate = cap_rate(at, self.dt * at.read("curvature"), self.braked_gate)
         self.divergence = divergence(at, "flux")
         return self.rate.value * self.divergence
 
@@ -120,7 +125,7 @@ class Reaction:
             speeds = [abs(self.drift[axis].value)] if spec.drifts else []
             speeds += [abs(self.push.value)] if self.pushed_upwind else []
             self.fastest.append(speeds[0].max(speeds[1]) if len(speeds) == 2 else speeds[0])
-            scale = at.constant(f"half_inverse_h{axis}")
+            scale = at.grid_constant("half_inverse_h", axis)
             self.bends.append(second_difference(at, "phi", axis) * scale)
         return dot(self.fastest, self.bends)
 

@@ -11,7 +11,10 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 # Fields that change from launch to launch. A kernel's other fields are fixed for a whole call.
-MOVING = ("phi", "out", "moments", "later_phi", "cotangent", "moment_grads", "local_grads", "sums")
+MOVING = (
+    *("phi", "out", "moments", "sums", "boxed"),
+    *("later_phi", "cotangent", "moment_grads", "local_grads"),
+)
 CONSTANTS = (
     *(f"{name}{axis}" for name in ("half_inverse_h", "inverse_h_squared") for axis in range(3)),
     *("eps_squared", "width", "well", "region_scale", "region_floor"),
@@ -24,14 +27,15 @@ class Spec(NamedTuple):
 
     ndim: int
     double: bool
-    gate: str
-    stable: bool
-    advective: bool
-    well: bool
-    windowed: bool
-    channels: int  # of the image
-    inputs: tuple[str, ...]  # the terms that are present
-    uniform: tuple[str, ...]  # the fields with one value a sample and channel
+    isotropic: bool = True
+    gate: str = "gradient"
+    stable: bool = True
+    advective: bool = False
+    well: bool = False
+    windowed: bool = False
+    channels: int = 0  # of the image
+    inputs: tuple[str, ...] = ()  # the terms that are present
+    uniform: tuple[str, ...] = ()  # the fields with one value a sample and channel
     wanted: tuple[str, ...] = ()  # the terms that need gradients
 
     @property
@@ -108,6 +112,10 @@ class Site:
 
     def constant(self, name: str) -> Block:
         raise NotImplementedError
+
+    def grid_constant(self, name: str, axis: int) -> Block:
+        """A constant of one axis. Equal spacings share the first's, which can be factored out."""
+        return self.constant(f"{name}{0 if self.spec.isotropic else axis}")
 
     def read(self, field: str, channel: int = 0) -> Block:
         raise NotImplementedError

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from .._terms import Scheme, Terms
 from .engines import engine_for
+from .language import Spec
 from .timeline import Timeline, saved_shapes
 
 _LIBRARY = torch.library.Library("torch_rdlse", "DEF")
@@ -87,7 +88,11 @@ def _(grad: Tensor, phi: Tensor, *rest: Any) -> list[Tensor]:
 def window_sum_op(field: Tensor, radii: list[int]) -> Tensor:
     """The sums over a box. The operator is its own transpose."""
     result = field.clone(memory_format=torch.contiguous_format)
-    engine_for(field.device).window_sum(result, radii)
+    if result.numel():
+        spec = Spec(len(radii), double=field.dtype == torch.float64)
+        engine = engine_for(field.device)(spec, result, {}, [])
+        engine.window_sum(result, radii)
+        engine.flush()
     return result
 
 

@@ -19,12 +19,15 @@ def dot(first: Iterable[Block], second: Iterable[Block]) -> Block:
 
 def derivative(at: Site, field: str, axis: int, channel: int = 0, *, odd: bool = False) -> Block:
     behind, ahead = (at.neighbour(field, channel, axis, side, odd=odd) for side in (-1, 1))
-    return (ahead - behind) * at.constant(f"half_inverse_h{axis}")
+    return (ahead - behind) * at.grid_constant("half_inverse_h", axis)
+
+
+def _both_sides(at: Site, field: str, axis: int, channel: int = 0) -> Block:
+    return add_up(at.neighbour(field, channel, axis, side, odd=False) for side in (-1, 1))
 
 
 def second_difference(at: Site, field: str, axis: int, channel: int = 0) -> Block:
-    behind, ahead = (at.neighbour(field, channel, axis, side, odd=False) for side in (-1, 1))
-    return (behind + ahead) - 2 * at.read(field, channel)
+    return _both_sides(at, field, axis, channel) - 2 * at.read(field, channel)
 
 
 def gradient(at: Site, field: str) -> list[Block]:
@@ -36,15 +39,19 @@ def divergence(at: Site, field: str) -> Block:
 
 
 def laplacian(at: Site, field: str) -> Block:
-    scales = [at.constant(f"inverse_h_squared{axis}") for axis in at.axes]
+    scales = [at.grid_constant("inverse_h_squared", axis) for axis in at.axes]
     return dot(scales, (second_difference(at, field, axis) for axis in at.axes))
 
 
 def diffused(at: Site, field: str) -> Block:
     """Eq. 19, which is its own transpose."""
     result = at.read(field)
+    if at.spec.isotropic:
+        around = add_up(_both_sides(at, field, axis) for axis in at.axes)
+        rate = at.read("dt2") * at.constant("inverse_h_squared0")
+        return result + rate * (around - 2 * at.spec.ndim * result)
     for axis in at.axes:
-        rate = at.read("dt2") * at.constant(f"inverse_h_squared{axis}")
+        rate = at.read("dt2") * at.grid_constant("inverse_h_squared", axis)
         result = result + rate * second_difference(at, field, axis)
     return result
 
@@ -63,11 +70,19 @@ class Capped(NamedTuple):
         return grad if self.raw is self.value else self.raw.equals(self.value).choose(grad, 0.0)
 
 
-def cap(at: Site, raw: Block, limit: str, *, signed: bool = True) -> Capped:
+def cap(at: Site, raw: Block, limit: str) -> Capped:
     if not at.spec.stable:
         return Capped(raw, raw)
     upper = at.constant(limit)
-    return Capped(raw, raw.min(upper).max(-upper if signed else 0.0))
+    return Capped(raw, raw.min(upper).max(-upper))
+
+
+def cap_rate(at: Site, weight: Block, gate: Block) -> Capped:
+    """``weight · gate`` held in [0, limit]. The gate is never negative."""
+    raw = weight * gate
+    if not at.spec.stable:
+        return Capped(raw, raw)
+    return Capped(raw, (weight.max(0.0) * gate).min(at.constant("curvature_limit")))
 
 
 def _odd_series(x: Block, coefficients: list[float]) -> Block:
@@ -99,9 +114,8 @@ def _arctangent(at: Site, x: Block) -> Block:
 
 def _lorentzian(at: Site, phi: Block) -> tuple[Block, Block]:
     width = at.constant("width")
-    inverse = 1 / (phi * phi + width * width)
-    value = inverse * (width / math.pi)
-    return value, -2 * phi * inverse * value
+    value = (width / math.pi) / (phi * phi + width * width)
+    return value, (-2 * math.pi / width) * phi * value * value
 
 
 def dirac(at: Site, phi: Block) -> tuple[Block, Block]:
@@ -117,7 +131,7 @@ def dirac(at: Site, phi: Block) -> tuple[Block, Block]:
 def well(phi: Block) -> tuple[Block, Block]:
     """φ|φ|(1 − |φ|) / (1 + φ²)."""
     size, inverse = abs(phi), 1 / (1 + phi * phi)
-    value = phi * size * (1 - size) * inverse
+    value = phi * (size - size * size) * inverse
     return value, (size * (2 - 3 * size) - 2 * phi * value) * inverse
 
 

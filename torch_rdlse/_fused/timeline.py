@@ -61,6 +61,7 @@ class Timeline:
         self.spec = Spec(
             ndim=phi.ndim - 2,
             double=phi.dtype == torch.float64,
+            isotropic=len(set(scheme.spacing)) == 1,
             gate=scheme.gate,
             stable=scheme.stable,
             advective="edge" in terms and _terms.is_advective(scheme),
@@ -86,7 +87,6 @@ class Timeline:
         if self.local_moments is None:
             return sums
         self.engine.launch("measure", phi=phi, moments=self.local_moments)
-        self.engine.flush()
         self.engine.window_sum(self.local_moments, self.scheme.window)
         return self.local_moments
 
@@ -161,12 +161,13 @@ class Timeline:
             moments = self._moments(phi, step_sums[step])
             outputs = {"out": out, "sums": totals[done + 1]}
             if spec.windowed:
+                self.engine.flush()
                 outputs["local_grads"] = moment_grads
             adjoint.launch("step_adjoint", phi=phi, moments=moments, **later, **outputs)
-            if spec.windowed or (interval > 1 and step % interval == 0):
-                adjoint.flush()  # before the states and moments that it reads are overwritten
             if spec.windowed:
                 adjoint.window_sum(moment_grads, self.scheme.window)
+            if spec.windowed or (interval > 1 and step % interval == 0):
+                adjoint.flush()  # before the states and moments that it reads are overwritten
             later = {"cotangent": out, "later_phi": phi, "moment_grads": moment_grads}
         phi_grad = pair[(steps - 1) % 2]
         if spec.moments:

@@ -6,7 +6,8 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-import numba
+from numba.core.caching import FunctionCache
+from numba.core.ccallback import CFunc
 
 
 @functools.cache
@@ -17,14 +18,27 @@ def _source_digest() -> bytes:
     return hashlib.sha256(b"".join(file.read_bytes() for file in files if file.exists())).digest()
 
 
-def compile_cached(
-    function: Callable[..., Any], signature: Any, *, variant: str = "", callback: bool = False
-) -> Any:
-    """Compile a function that runs without the GIL; a ``callback`` is called by its address."""
+class _QuickCache(FunctionCache):
+    """Loads without first importing all that Numba can compile, which takes most of a second."""
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        return self._load_overload(signature, context)
+
+
+def compile_cached(function: Callable[..., Any], signature: Any, *, variant: str = "") -> Any:
+    """Compile a C function that needs neither the GIL nor Numba's runtime."""
     digest = hashlib.sha256(_source_digest() + variant.encode()).hexdigest()[:16]
     function.__qualname__ = f"{function.__name__}_{digest}"
-    decorator = numba.cfunc if callback else functools.partial(numba.njit, nogil=True)
+
+    def build(cached: bool) -> Any:
+        options = {"error_model": "numpy", "_nrt": False}
+        compiled = CFunc(function, (signature.args, signature.return_type), {}, options)
+        if cached:
+            compiled._cache = _QuickCache(function)
+        compiled.compile()
+        return compiled
+
     try:
-        return decorator(signature, cache=True, error_model="numpy")(function)
+        return build(True)
     except (RuntimeError, OSError, EOFError):  # no folder can be written, or a cache file is cut
-        return decorator(signature, error_model="numpy")(function)
+        return build(False)

@@ -3,12 +3,13 @@
 import functools
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..language import MOVING, Spec, scratch_channels
+from ..language import Spec, scratch_channels
 from . import layout, team, window
 from .sweep import tile_kernel
 
@@ -43,7 +44,8 @@ class NumbaEngine:
         self.grid = (like.shape[2], like.shape[3] if spec.ndim == 3 else 1, like.shape[-1])
         # The tiles do not depend on the batch, so a sample's result does not either.
         self.tiles = _tiles(*self.grid, torch.get_num_threads())
-        self.queue: list[tuple[str, dict[str, Tensor]]] = []
+        self.queue: list[tuple[int, dict[str, Tensor]]] = []
+        self.radii, self.boxed_channels = [0, 0, 0], 0  # the same for every window of a call
         self.queue_limit = min(1024, _PIXELS_PER_FLUSH // like.numel())
 
     @staticmethod
@@ -56,12 +58,19 @@ class NumbaEngine:
         skip = -memory.ctypes.data % 64 // itemsize
         return torch.from_numpy(memory[skip : skip + size].reshape(shape))
 
-    @staticmethod
-    def window_sum(field: Tensor, radii: Sequence[int]) -> None:
-        window.window_sum(field.detach().numpy(), radii, _threads(2 * field.numel()))
+    def window_sum(self, field: Tensor, radii: Sequence[int]) -> None:
+        radii = (radii[0], radii[1] if self.spec.ndim == 3 else 0, radii[-1])
+        self.radii = [min(radius, size - 1) for radius, size in zip(radii, self.grid, strict=True)]
+        self.boxed_channels = field.shape[1]
+        for axis in (2, 1, 0):
+            if self.radii[axis]:
+                self._enqueue(window.axis_kernel(axis, self.spec.double), {"boxed": field})
 
     def launch(self, program: str, **moving: Tensor) -> None:
-        self.queue.append((program, moving))
+        self._enqueue(tile_kernel(program, self.spec), moving)
+
+    def _enqueue(self, kernel: Any, moving: dict[str, Tensor]) -> None:
+        self.queue.append((kernel.address, moving))
         if len(self.queue) >= self.queue_limit:
             self.flush()
 
@@ -69,53 +78,49 @@ class NumbaEngine:
         queue, self.queue = self.queue, []
         if not queue:
             return
-        kernels = {
-            program: tile_kernel(program, self.spec).address for program, _ in dict(queue).items()
-        }
-        shared = (
-            np.array([kernels[program] for program, _ in queue], np.int64),
+        samples, totals = len(self.like), len(self.spec.totals)
+        arrays = (
+            np.array([kernel for kernel, _ in queue], np.int64),
             *self._addresses([moving for _, moving in queue]),
             self.tiles,
-            np.zeros((len(self.like), len(self.tiles), len(self.spec.totals))),
-            np.zeros(len(self.like) * team.COUNTERS, np.int64),
-            self.spec.double,
+            np.zeros((samples, len(self.tiles), totals)),
+            np.zeros(samples * team.COUNTERS, np.int64),
         )
+        shared = [array.ctypes.data for array in arrays]
+        shared += [samples, len(queue), totals, self.spec.double]
         work, threads = team.worker(), _threads(self.like.numel() * len(queue))
 
         def job(index: int) -> None:
             table, _rings = self._table()
-            work(index * len(self.like) // threads, table, *shared)
+            work(index * samples // threads, table.ctypes.data, *shared)
 
         team.run_together(job, threads)
 
-    def _addresses(self, launches: list[dict[str, Tensor]]) -> tuple[np.ndarray, np.ndarray]:
-        """Each launch's field addresses, and each field's bytes from one sample to the next."""
-        addresses = np.zeros((len(launches), len(layout.FIELDS)), np.int64)
-        strides = np.zeros(len(layout.FIELDS), np.int64)
-        examples = dict(self.fields)
-        for moving in launches:
-            examples |= moving
-        for name, field in examples.items():
-            column = layout.FIELDS.index(name)
-            strides[column] = field.stride(0) * field.element_size()
-            if name in MOVING:
-                addresses[:, column] = [m[name].data_ptr() if name in m else 0 for m in launches]
-            else:
-                addresses[:, column] = field.data_ptr()
-        return addresses, strides
+    def _addresses(self, launches: list[dict[str, Tensor]]) -> np.ndarray:
+        """For each launch and field: its address, and its bytes from one sample to the next."""
+        found = np.zeros((2, len(launches), len(layout.FIELDS)), np.int64)
+        for launch, fields in [(slice(None), self.fields), *enumerate(launches)]:
+            for name, field in fields.items():
+                column = layout.FIELDS.index(name)
+                found[0, launch, column] = field.data_ptr()
+                found[1, launch, column] = field.stride(0) * self.constants.itemsize
+        return found
 
     def _table(self) -> tuple[np.ndarray, np.ndarray]:
         """A thread's table, and the rings that it points to."""
-        rows = 1
+        rows, width = 1, self.grid[2]
         if self.spec.ndim == 3:
             rows = int((self.tiles[:, 3] - self.tiles[:, 2]).max()) + 2 * layout.MAX_HALO
-        # The spare block keeps the rows of a ring from competing for the same cache sets.
-        width = (math.ceil(self.grid[2] / layout.LANES) + 1) * layout.LANES
+        # The spare block keeps the planes of a ring from competing for the same cache sets.
+        size = (math.ceil(rows * width / layout.LANES) + 1) * layout.LANES
         planes = sum(scratch_channels(self.spec).values()) * layout.RING_PLANES
-        rings = np.empty(planes * rows * width + layout.LANES, self.constants.dtype)
+        needed = max(planes * size, window.spare_size(width, self.radii))
+        rings = np.empty(needed + layout.LANES, self.constants.dtype)
         table = np.zeros(layout.TABLE_SIZE, np.int64)
-        table[[layout.PLANES, layout.ROWS, layout.WIDTH]] = self.grid
-        table[[layout.RING_ROWS, layout.RING_WIDTH]] = rows, width
+        table[layout.PLANES : layout.PLANES + 3] = self.grid
+        table[layout.RADII : layout.RADII + 3] = self.radii
+        table[layout.RING_SIZE], table[layout.TILES] = size, len(self.tiles)
+        table[layout.CHANNELS] = self.boxed_channels
         table[layout.RINGS] = rings.ctypes.data + -rings.ctypes.data % 64
         table[layout.CONSTANT_VALUES] = self.constants.ctypes.data
         return table, rings

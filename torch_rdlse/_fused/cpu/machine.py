@@ -10,7 +10,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from .site import I32, I64, call
+from .vectors import I32, I64, call
 
 _X86 = platform.machine().lower() in ("x86_64", "amd64")
 FLUSH_DENORMALS = 0x8040
@@ -54,14 +54,14 @@ def pointer_to(_: Any, address: Any, dtype: Any) -> Any:
 
 @intrinsic
 def call_kernel(_: Any, kernel: Any, table: Any) -> Any:
-    """Call a tile kernel, given its address and that of its table."""
+    """Call a tile kernel, given its address and its table."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         kind = ir.FunctionType(ir.VoidType(), [I64.as_pointer()])
         function = builder.inttoptr(arguments[0], kind.as_pointer())
-        builder.call(function, [builder.inttoptr(arguments[1], I64.as_pointer())])
+        builder.call(function, [arguments[1]])
 
-    return types.void(types.int64, types.int64), generate
+    return types.void(types.int64, table), generate
 
 
 @intrinsic

@@ -9,51 +9,77 @@ import functools
 from typing import Any
 
 from numba import types
+from numba.core import cgutils
 from numba.extending import intrinsic
 
-from ..language import Spec
+from ..language import Spec, Stage
 from ..programs import stages
 from .compiler import compile_cached
 from .layout import FIRST_PLANE, FIRST_ROW, LAST_PLANE, LAST_ROW, PLANES, ROWS
-from .site import I64, VectorSite
+from .site import VectorSite
+from .tile import Tile
+from .vectors import I64, between, greatest, least, loop
+
+_PLANES_PER_FLUSH = {2: 16, 3: 1}  # float32 accumulators hold only a few thousand pixels well
+
+
+def _emit_bands(tile: Tile, stage: Stage, halo: int, z: Any) -> None:
+    """Cut a volume's plane where the border or the tile's edge changes what a row does."""
+    builder, rows = tile.builder, tile.entry(ROWS)
+    first, last = tile.entry(FIRST_ROW), tile.entry(LAST_ROW)
+    cursor = cgutils.alloca_once_value(
+        builder, greatest(builder, builder.sub(first, I64(halo)), I64(0))
+    )
+    end = least(builder, builder.add(last, I64(halo)), rows)
+    band, done = builder.append_basic_block("band"), builder.append_basic_block("done")
+    builder.branch(band)
+    builder.position_at_end(band)
+    y, stop = builder.load(cursor), end
+    for cut in (I64(1), builder.sub(rows, I64(1)), first, last):
+        stop = builder.select(between(builder, cut, builder.add(y, I64(1)), stop), cut, stop)
+    VectorSite(tile, halo, z, y).run(stage, stop)
+    builder.store(stop, cursor)
+    builder.cbranch(builder.icmp_signed("<", stop, end), band, done)
+    builder.position_at_end(done)
+
+
+def _emit_sweep(tile: Tile, program: list[tuple[Stage, int]]) -> None:
+    builder, first, last = tile.builder, tile.entry(FIRST_PLANE), tile.entry(LAST_PLANE)
+    with loop(builder, builder.sub(first, I64(2 * program[0][1])), last, I64(1)) as front:
+        for stage, halo in program:
+            z = builder.add(front, I64(halo))
+            lowest = greatest(builder, builder.sub(first, I64(halo)), I64(0))
+            with builder.if_then(between(builder, z, lowest, tile.entry(PLANES))):
+                if tile.spec.ndim == 3:
+                    _emit_bands(tile, stage, halo, z)
+                else:
+                    VectorSite(tile, halo, z, I64(0)).run(stage, I64(1))
+        left = builder.sub(builder.sub(last, front), I64(1))
+        due = builder.urem(left, I64(_PLANES_PER_FLUSH[tile.spec.ndim]))
+        with builder.if_then(builder.icmp_signed("==", due, I64(0))):
+            tile.flush_totals()
+    tile.close_rings()
 
 
 @intrinsic(prefer_literal=True)
-def _run_stage(
-    _: Any, variant: Any, index: Any, table: Any, z: Any, first_row: Any, last_row: Any
-) -> Any:
-    """Run one of a program's stages on rows of plane ``z``."""
+def _sweep(_: Any, variant: Any, table: Any) -> Any:
     if not isinstance(variant, types.StringLiteral):
         return None
     program, fields = ast.literal_eval(variant.literal_value)
     spec = Spec(*fields)
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        _, index, table, z, first_row, last_row = arguments
-        rings: dict[str, int] = {}
-        for number, (stage, halo) in enumerate(stages(program, spec)):
-            with builder.if_then(builder.icmp_signed("==", index, I64(number))):
-                VectorSite(builder, spec, rings, table, z).run(stage, halo, first_row, last_row)
+        _emit_sweep(Tile(builder, spec, arguments[1]), stages(program, spec))
 
-    return types.void(variant, types.int64, table, types.int64, types.int64, types.int64), generate
+    return types.void(variant, table), generate
 
 
 @functools.cache
 def tile_kernel(program: str, spec: Spec) -> Any:
     """The compiled sweep, which takes the table of ``layout.py``."""
     variant = repr((program, tuple(spec)))
-    halos = tuple(halo for _, halo in stages(program, spec))
 
     def sweep(table: Any) -> None:
-        first, last = table[FIRST_PLANE], table[LAST_PLANE]
-        for front in range(first - 2 * halos[0], last):
-            for index in range(len(halos)):
-                halo = halos[index]
-                z = front + halo
-                if max(first - halo, 0) <= z < table[PLANES]:
-                    first_row = max(table[FIRST_ROW] - halo, 0)
-                    last_row = min(table[LAST_ROW] + halo, table[ROWS])
-                    _run_stage(variant, index, table, z, first_row, last_row)
+        _sweep(variant, table)
 
-    signature = types.void(types.CPointer(types.int64))
-    return compile_cached(sweep, signature, variant=variant, callback=True)
+    return compile_cached(sweep, types.void(types.CPointer(types.int64)), variant=variant)

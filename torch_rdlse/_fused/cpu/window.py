@@ -1,90 +1,138 @@
-"""Sums over a box, in place, at a cost that does not depend on its size."""
+"""Sums over a box, in place, at a cost that does not depend on its size. One launch an axis."""
 
 import functools
-import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
-import numba
 import numpy as np
 from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
 
 from .compiler import compile_cached
-from .team import run_together
+from .layout import BOXED, CHANNELS, LANES, PLANES, RADII, RINGS, ROWS, TILE, TILES, WIDTH
+from .machine import pointer_to
+from .vectors import I64, filled, lanes_within, load, loop, pick, store
 
-_STRIP = 256  # columns summed together along an outer axis
-
-
-def _sum_outer(data: np.ndarray, radius: int, first: int, last: int) -> None:
-    """Along the middle axis of (blocks, size, columns), for some of the strips of columns."""
-    _, size, columns = data.shape
-    strips = (columns + _STRIP - 1) // _STRIP
-    running = np.empty(_STRIP, np.float64)
-    originals = np.empty((radius + 1, _STRIP), data.dtype)  # rows overwritten but still in the box
-    for task in range(first, last):
-        block, start = task // strips, task % strips * _STRIP
-        stop = min(start + _STRIP, columns)
-        for x in range(_STRIP):
-            running[x] = 0.0
-        for row in range(-radius, size):
-            if row + radius < size:
-                entering = data[block, row + radius, start:stop]
-                for x in range(stop - start):
-                    running[x] += entering[x]
-            if row < 0:
-                continue
-            target, original = data[block, row, start:stop], originals[row % (radius + 1)]
-            if row > radius:
-                for x in range(stop - start):
-                    running[x] -= original[x]
-            for x in range(stop - start):
-                original[x] = target[x]
-                target[x] = running[x]
+_STRIP = 1024  # columns summed together along a leading axis
 
 
-def _sum_last(data: np.ndarray, radius: int, first: int, last: int) -> None:
-    """Along some of the rows of (rows, size, 1), as differences of a running sum."""
-    size = data.shape[1]
-    rows = data.reshape(data.shape[0], size)
-    running = np.zeros(size + 2 * radius + 1, np.float64)
-    within, beyond, ahead = (
-        running[radius + 1 :],
-        running[radius + 1 + size :],
-        running[2 * radius + 1 :],
-    )
-    for task in range(first, last):
-        row, total = rows[task], 0.0
-        # Two pixels at a time, which halves the chain of additions that wait for each other.
-        for pair in range(size // 2):
-            left, right = np.float64(row[2 * pair]), np.float64(row[2 * pair + 1])
-            within[2 * pair] = total + left
-            total += left + right
-            within[2 * pair + 1] = total
-        if size % 2:
-            total += row[size - 1]
-            within[size - 1] = total
-        for x in range(radius):
-            beyond[x] = total
-        for x in range(size):
-            row[x] = ahead[x] - running[x]
+def _for_blocks(builder: Any, count: Any, emit: Callable[[Any, Any], None]) -> Any:
+    """Call ``emit(index, mask)`` for whole blocks and then for the rest; return where it ends."""
+    whole = builder.and_(count, I64(-LANES))
+    with loop(builder, I64(0), whole, I64(LANES)) as index:
+        emit(index, None)
+    with builder.if_then(builder.icmp_signed("<", whole, count)):
+        emit(whole, lanes_within(builder, whole, count))
+    return builder.and_(builder.add(count, I64(LANES - 1)), I64(-LANES))
+
+
+@intrinsic
+def _sum_row(_: Any, row: Any, width: Any, radius: Any, spare: Any) -> Any:
+    """Differences of a running sum, which is built in ``spare`` behind radius + 1 zeros."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        zero = filled(context.get_value_type(row.dtype), 0.0)
+        values, count, reach, behind = arguments
+        within = builder.gep(behind, [builder.add(reach, I64(1))], source_etype=zero.type.element)
+        carry = cgutils.alloca_once_value(builder, zero)
+
+        def scan(index: Any, mask: Any) -> None:
+            sums, before = load(builder, values, index, zero, mask), builder.load(carry)
+            for shift in (2**k for k in range(LANES.bit_length() - 1)):
+                lanes = list(range(LANES - shift, 2 * LANES - shift))
+                sums = builder.fadd(sums, pick(builder, zero, sums, lanes))
+            store(builder, within, index, builder.fadd(before, sums))
+            builder.store(
+                builder.fadd(before, pick(builder, sums, sums, [LANES - 1] * LANES)), carry
+            )
+
+        def subtract(index: Any, mask: Any) -> None:
+            ahead = load(builder, within, builder.add(index, reach), zero)
+            sums = builder.fsub(ahead, load(builder, behind, index, zero))
+            store(builder, values, index, sums, mask)
+
+        end = _for_blocks(builder, count, scan)
+        with loop(builder, end, builder.add(count, reach), I64(LANES)) as index:
+            store(builder, within, index, builder.load(carry))
+        _for_blocks(builder, count, subtract)
+
+    return types.void(row, types.int64, types.int64, spare), generate
+
+
+@intrinsic
+def _slide(
+    _: Any, count: Any, running: Any, entering: Any, leaving: Any, target: Any, original: Any
+) -> Any:
+    """Move the box on by one row, and store its sum in ``target``, once that has been copied."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        zero = filled(context.get_value_type(running.dtype), 0.0)
+
+        def emit(index: Any, mask: Any) -> None:
+            sums, new, old, own = (load(builder, x, index, zero, mask) for x in arguments[1:5])
+            sums = builder.fadd(sums, builder.fsub(new, old))
+            for row, value in ((1, sums), (4, sums), (5, own)):
+                store(builder, arguments[row], index, value, mask)
+
+        _for_blocks(builder, arguments[0], emit)
+
+    return types.void(types.int64, *[running] * 5), generate
+
+
+def spare_size(width: int, radii: Sequence[int]) -> int:
+    """The scratch memory that a thread needs, in numbers."""
+    return max(width + 2 * radii[2] + 3 * LANES, (max(radii[:2]) + 4) * _STRIP)
 
 
 @functools.cache
-def _kernel(last_axis: bool, dtype: np.dtype) -> Any:
-    signature = types.void(numba.from_dtype(dtype)[:, :, ::1], *[types.int64] * 3)
-    return compile_cached(_sum_last if last_axis else _sum_outer, signature)
+def axis_kernel(axis: int, double: bool) -> Any:
+    """The kernel for an axis of the grid. Each tile takes an equal share of the work."""
+    real, size = (np.float64, 8) if double else (np.float32, 4)
 
+    def along_rows(table: Any) -> None:
+        rows, width = table[CHANNELS] * table[PLANES] * table[ROWS], table[WIDTH]
+        radius, spare = table[RADII + 2], pointer_to(table[RINGS], real)
+        for x in range(radius + 1):
+            spare[x] = 0
+        for row in range(
+            rows * table[TILE] // table[TILES], rows * (table[TILE] + 1) // table[TILES]
+        ):
+            _sum_row(pointer_to(table[BOXED] + row * width * size, real), width, radius, spare)
 
-def _sum_axis(data: np.ndarray, radius: int, threads: int) -> None:
-    kernel = _kernel(data.shape[2] == 1, data.dtype)
-    tasks = len(data) * math.ceil(data.shape[2] / _STRIP)
-    bounds = [tasks * index // threads for index in range(threads + 1)]
-    run_together(lambda index: kernel(data, radius, bounds[index], bounds[index + 1]), threads)
+    def across_rows(table: Any) -> None:
+        length, radius, pitch = table[axis], table[RADII + axis], _STRIP * size
+        blocks = table[CHANNELS] * (table[PLANES] if axis else 1)
+        columns = table[WIDTH] * (1 if axis else table[ROWS])
+        strips = (columns + _STRIP - 1) // _STRIP
+        running = pointer_to(table[RINGS], real)
+        zeros, unused = (
+            pointer_to(table[RINGS] + pitch, real),
+            pointer_to(table[RINGS] + 2 * pitch, real),
+        )
+        tasks = blocks * strips
+        for task in range(
+            tasks * table[TILE] // table[TILES], tasks * (table[TILE] + 1) // table[TILES]
+        ):
+            start = task % strips * _STRIP
+            count, slot = min(_STRIP, columns - start), 0
+            first = table[BOXED] + (task // strips * length * columns + start) * size
+            for x in range(count):
+                running[x] = zeros[x] = 0
+            for row in range(-radius, length):
+                entering = pointer_to(first + (row + radius) * columns * size, real)
+                # Rows that are overwritten while still in the box wait in a ring.
+                original = pointer_to(table[RINGS] + 3 * pitch + slot * count * size, real)
+                slot = slot + 1 if slot < radius else 0
+                _slide(
+                    count,
+                    running,
+                    entering if row + radius < length else zeros,
+                    original if row > radius else zeros,
+                    pointer_to(first + row * columns * size, real) if row >= 0 else unused,
+                    original,
+                )
 
-
-def window_sum(field: np.ndarray, radii: Sequence[int], threads: int) -> None:
-    """Replace a contiguous ``(B, C, *S)`` array by its sums over a box."""
-    for dim, radius in enumerate(radii, 2):
-        size = field.shape[dim]
-        data = field.reshape(math.prod(field.shape[:dim]), size, math.prod(field.shape[dim + 1 :]))
-        _sum_axis(data, min(radius, size), threads)
+    signature = types.void(types.CPointer(types.int64))
+    function = along_rows if axis == 2 else across_rows
+    return compile_cached(function, signature, variant=repr((axis, double)))

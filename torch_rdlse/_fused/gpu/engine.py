@@ -35,8 +35,7 @@ class TritonEngine:
     def empty(shape: Sequence[int], like: Tensor) -> Tensor:
         return like.new_empty(shape)
 
-    @staticmethod
-    def window_sum(field: Tensor, radii: Sequence[int]) -> None:
+    def window_sum(self, field: Tensor, radii: Sequence[int]) -> None:
         source, target = field, torch.empty_like(field)
         for dim, radius in enumerate(radii, 2):
             length, stride = field.shape[dim], math.prod(field.shape[dim + 1 :])
