@@ -23,7 +23,7 @@ class Geometry:
     def __init__(self, at: Site) -> None:
         self.slopes = gradient(at, "phi")
         self.steepness = dot(self.slopes, self.slopes)
-        padded = add_up([at.constant("eps_squared"), *(slope * slope for slope in self.slopes)])
+        padded = self.steepness + at.constant("eps_squared")
         self.inverse_norm = padded.rsqrt()
         self.norm = padded * self.inverse_norm
 
@@ -77,7 +77,9 @@ class Reaction:
             (spec.viscous, self._viscosity),
         )
         changes = [term() for present, term in terms if present]
-        self.result = self.phi + add_up(changes) if changes else self.phi
+        if changes and spec.gate == "gradient":  # they share the factor 1/(2h)
+            changes = [add_up(changes)]
+        self.result = add_up([self.phi, *changes])
         if spec.well:
             self.result = self.result + self._well()
 

@@ -35,7 +35,17 @@ def gradient(at: Site, field: str) -> list[Block]:
 
 
 def divergence(at: Site, field: str) -> Block:
-    return add_up(derivative(at, field, axis, axis, odd=True) for axis in at.axes)
+    if not at.spec.isotropic:
+        return add_up(derivative(at, field, axis, axis, odd=True) for axis in at.axes)
+    # One running sum from the last axis, so that each mirror's sign rides on an addition.
+    (behind, ahead), *others = (
+        [at.neighbour(field, axis, axis, side, odd=True) for side in (-1, 1)]
+        for axis in reversed(at.axes)
+    )
+    result = ahead - behind
+    for behind, ahead in others:
+        result = result + ahead - behind
+    return result * at.constant("half_inverse_h0")
 
 
 def laplacian(at: Site, field: str) -> Block:

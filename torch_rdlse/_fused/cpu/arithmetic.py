@@ -24,11 +24,12 @@ class Number(NamedTuple):
 class Arithmetic:
     """Emits operations at the builder's place, or in ``hoisted`` if they are uniform."""
 
-    def __init__(self, builder: Any, real: Any, hoisted: Any, unit: Number) -> None:
-        self.builder, self.real, self.hoisted, self.unit = builder, real, hoisted, unit
+    def __init__(self, builder: Any, hoisted: Any, unit: Number) -> None:
+        self.builder, self.hoisted, self.unit = builder, hoisted, unit
 
     def literal(self, value: float) -> Number:
-        return Number(filled(self.real, float(value)), uniform=True)
+        kind = self.unit.code.type
+        return Number(filled(kind.element, float(value), kind.count), uniform=True)
 
     def rescaled(self, number: Number, power: int = 0) -> Any:
         """The code that gives the number when it is multiplied by ``unit^power``."""
@@ -57,6 +58,10 @@ class Arithmetic:
     def _product(self, operation: str, left: Number, right: Number) -> Number:
         if operation == "mul" and right is self.unit:
             return left._replace(power=left.power + 1)
+        if operation == "mul" and (left.uniform or right.uniform):
+            weight, other = (left, right) if left.uniform else (right, left)
+            weight = Number(self.rescaled(weight, -other.power))
+            return Number(self._emit("mul", weight.code, other.code))
         power = left.power + (right.power if operation == "mul" else -right.power)
         return Number(self._emit(operation, left.code, right.code), power)
 
@@ -77,4 +82,4 @@ class Arithmetic:
         if operation == "abs":
             return call(builder, f"llvm.fabs.{suffix(kind)}", kind, *codes)
         root = call(builder, f"llvm.sqrt.{suffix(kind)}", kind, *codes, flags=_ROOT_FLAGS)
-        return builder.fdiv(filled(self.real, 1.0), root, flags=_ROOT_FLAGS)
+        return builder.fdiv(self.literal(1.0).code, root, flags=_ROOT_FLAGS)

@@ -7,9 +7,8 @@ from typing import Any
 from ..language import Block, Site, Stage, Value
 from . import layout
 from .arithmetic import Number
-from .layout import LANES
 from .tile import Tile
-from .vectors import I64, between, hoisting, load, loop, new_block, pick, splat, store
+from .vectors import I64, between, hoisting, load, loop, new_block, pick, prefetch, splat, store
 
 
 class VectorSite(Site):
@@ -24,6 +23,7 @@ class VectorSite(Site):
         self.spec, self.builder, self.arithmetic = tile.spec, tile.builder, tile.arithmetic
         self.owned = self._in_tile() if halo else None
         self.pointers: dict[tuple[str, int, int, int], Any] = {}
+        self.upcoming: list[Any] = []
         self.earlier_totals: dict[str, Any] = {}
         self.hoisted = new_block(self.builder)
 
@@ -43,9 +43,10 @@ class VectorSite(Site):
 
     def _row(self, stage: Stage, start: Any) -> None:
         builder, last = self.builder, self.builder.add(start, self.tile.last_x)
-        with builder.if_then(builder.icmp_signed(">", self.tile.last_x, I64(0))):
+        with builder.if_then(builder.icmp_signed(">", last, start)):
             self._emit(stage, start, "first")
-            with loop(builder, builder.add(start, I64(LANES)), last, I64(LANES)) as index:
+            step = I64(self.tile.lanes)
+            with loop(builder, builder.add(start, step), last, step) as index:
                 self._emit(stage, index, "inner")
         self._emit(stage, last, "last")
 
@@ -54,6 +55,8 @@ class VectorSite(Site):
         self.mask = self.tile.masks[0] if place == "last" else None
         self.loaded: dict[tuple[str, int], Block] = {}
         stage(self)
+        for pointer in self.upcoming:
+            prefetch(self.builder, self.builder.gep(pointer, [index]))
 
     def _in_tile(self) -> Any:
         (z, y), entry, builder = self.position, self.tile.entry, self.builder
@@ -81,6 +84,16 @@ class VectorSite(Site):
                 self.pointers[key] = builder.gep(plane, [builder.mul(moves[1], self.tile.width)])
         return self.pointers[key]
 
+    def _look_ahead(self, field: str, channel: int) -> None:
+        """Fetch a volume's planes early; a tile's runs are too short for the CPU to foresee."""
+        known = field in self.tile.scratch or (field, channel) in self.tile.prefetched
+        if known or self.spec.ndim == 2:
+            return
+        self.tile.prefetched.add((field, channel))
+        with hoisting(self.builder, self.hoisted):
+            z = self.builder.add(self.position[0], I64(2))
+            self.upcoming.append(self.tile.plane(field, channel, z))
+
     def _block(self, field: str, channel: int, code: Any) -> Block:
         ring = self.tile.rings.get((field, channel))
         return Block(self, Number(code, ring.power if ring else 0))
@@ -105,6 +118,7 @@ class VectorSite(Site):
         if field in self.spec.uniform:
             return Block(self, self.tile.uniform(field, channel))
         if (field, channel) not in self.loaded:
+            self._look_ahead(field, channel)
             code = self._load(self._pointer(field, channel))
             self.loaded[field, channel] = self._block(field, channel, code)
         return self.loaded[field, channel]
@@ -113,11 +127,12 @@ class VectorSite(Site):
         if axis == self.spec.ndim - 1:
             return self._block(field, channel, self._along_row(field, channel, side, odd))
         builder, real = self.builder, self.tile.real
+        self._look_ahead(field, channel)
         code = self._load(self._pointer(field, channel, axis, side))
         if odd:
             with hoisting(builder, self.hoisted):
                 mirror = builder.select(self._has_neighbour(axis, side), real(1.0), real(-1.0))
-                mirror = splat(builder, mirror)
+                mirror = splat(builder, mirror, self.tile.lanes)
             code = builder.fmul(code, mirror, flags=("contract",))
         return self._block(field, channel, code)
 
@@ -129,7 +144,7 @@ class VectorSite(Site):
         centre = self.read(field, channel).code.code
         ghost = builder.fneg(centre) if odd else centre
         if self.place == "first":
-            return pick(builder, centre, ghost, [LANES, *range(LANES - 1)])
+            return pick(builder, centre, ghost, [self.tile.lanes, *range(self.tile.lanes - 1)])
         return load(builder, pointer, index, ghost, self.tile.masks[side])
 
     def write(self, field: str, value: Block, channel: int = 0) -> None:
@@ -144,6 +159,7 @@ class VectorSite(Site):
 
     def accumulate(self, field: str, value: Block, channel: int = 0) -> None:
         pointer = self._pointer(field, channel)
+        self._look_ahead(field, channel)
         with self._if_owned():
             code = self.arithmetic.rescaled(value.code)
             code = self.builder.fadd(self._load(pointer), code, flags=("contract",))

@@ -15,7 +15,7 @@ from numba.extending import intrinsic
 from ..language import Spec, Stage
 from ..programs import stages
 from .compiler import compile_cached
-from .layout import FIRST_PLANE, FIRST_ROW, LAST_PLANE, LAST_ROW, PLANES, ROWS
+from .layout import FIRST_PLANE, FIRST_ROW, LANES, LAST_PLANE, LAST_ROW, PLANES, ROWS
 from .site import VectorSite
 from .tile import Tile
 from .vectors import I64, between, greatest, least, loop
@@ -69,7 +69,10 @@ def _sweep(_: Any, variant: Any, table: Any) -> Any:
     spec = Spec(*fields)
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        _emit_sweep(Tile(builder, spec, arguments[1]), stages(program, spec))
+        # Two vectors at once hide each other's latency, where there are registers to spare.
+        roomy = "+avx512f" in context.codegen().magic_tuple()[2] and not spec.double
+        lanes = 2 * LANES if roomy and (program, spec.ndim) == ("step", 2) else LANES
+        _emit_sweep(Tile(builder, spec, arguments[1], lanes), stages(program, spec))
 
     return types.void(variant, table), generate
 

@@ -8,7 +8,6 @@ from numba.core import cgutils
 from ..language import CONSTANTS, Spec, scratch_channels
 from . import layout
 from .arithmetic import Arithmetic, Number
-from .layout import LANES
 from .vectors import I64, call, filled, hoisting, lanes_within, new_block, splat, suffix
 
 
@@ -24,22 +23,23 @@ class Ring:
 class Tile:
     """Reads the table of ``layout.py``. All that it computes goes ahead of the loops."""
 
-    def __init__(self, builder: Any, spec: Spec, table: Any) -> None:
-        self.builder, self.spec, self.table = builder, spec, table
+    def __init__(self, builder: Any, spec: Spec, table: Any, lanes: int) -> None:
+        self.builder, self.spec, self.table, self.lanes = builder, spec, table, lanes
         self.real = ir.DoubleType() if spec.double else ir.FloatType()
-        self.zero = filled(self.real, 0.0)
+        self.zero = filled(self.real, 0.0, lanes)
         self.hoisted = new_block(builder)
         self.scratch = scratch_channels(spec)
         self.rings: dict[tuple[str, int], Ring] = {}
+        self.prefetched: set[tuple[str, int]] = set()
         self.accumulators: dict[str, Any] = {}
         self._entries: dict[int, Any] = {}
         unit = self._scalar(layout.CONSTANT_VALUES, CONSTANTS.index("half_inverse_h0"))
-        self.arithmetic = Arithmetic(builder, self.real, self.hoisted, unit)
+        self.arithmetic = Arithmetic(builder, self.hoisted, unit)
         self.width = self.entry(layout.WIDTH)
-        self.last_x = builder.and_(builder.sub(self.width, I64(1)), I64(-LANES))
+        self.last_x = builder.and_(builder.sub(self.width, I64(1)), I64(-lanes))
         # For a row's last block: the lanes that exist, and those that have each neighbour.
         self.masks = {
-            side: lanes_within(builder, builder.add(self.last_x, I64(side)), self.width)
+            side: lanes_within(builder, builder.add(self.last_x, I64(side)), self.width, lanes)
             for side in (-1, 0, 1)
         }
 
@@ -56,7 +56,7 @@ class Tile:
     def _scalar(self, index: int, offset: int) -> Number:
         with hoisting(self.builder, self.hoisted):
             value = self.builder.load(self._pointer(index, I64(offset)))
-            return Number(splat(self.builder, value), uniform=True)
+            return Number(splat(self.builder, value, self.lanes), uniform=True)
 
     def constant(self, name: str) -> Number:
         if name == "half_inverse_h0":

@@ -7,8 +7,6 @@ from typing import Any
 from llvmlite import ir
 from numba.core import cgutils
 
-from .layout import LANES
-
 I32, I64 = ir.IntType(32), ir.IntType(64)
 
 
@@ -20,39 +18,39 @@ def call(builder: Any, name: str, result: Any, *arguments: Any, flags: tuple[str
 
 def suffix(vector: Any) -> str:
     """How the names of LLVM's intrinsics spell a vector type."""
-    return f"v{LANES}{vector.element.intrinsic_name}"
+    return f"v{vector.count}{vector.element.intrinsic_name}"
 
 
 def pick(builder: Any, first: Any, second: Any, lanes: list[int]) -> Any:
     """The given lanes of two vectors laid end to end."""
-    return builder.shuffle_vector(first, second, ir.Constant(ir.VectorType(I32, LANES), lanes))
+    return builder.shuffle_vector(first, second, ir.Constant(ir.VectorType(I32, len(lanes)), lanes))
 
 
-def splat(builder: Any, scalar: Any) -> Any:
-    empty = ir.Constant(ir.VectorType(scalar.type, LANES), ir.Undefined)
-    return pick(builder, builder.insert_element(empty, scalar, I32(0)), empty, [0] * LANES)
+def splat(builder: Any, scalar: Any, lanes: int) -> Any:
+    empty = ir.Constant(ir.VectorType(scalar.type, lanes), ir.Undefined)
+    return pick(builder, builder.insert_element(empty, scalar, I32(0)), empty, [0] * lanes)
 
 
-def filled(real: Any, value: float) -> Any:
-    return ir.Constant(ir.VectorType(real, LANES), [value] * LANES)
+def filled(element: Any, value: float, lanes: int) -> Any:
+    return ir.Constant(ir.VectorType(element, lanes), [value] * lanes)
 
 
-def lanes_within(builder: Any, first: Any, count: Any) -> Any:
+def lanes_within(builder: Any, first: Any, count: Any, lanes: int) -> Any:
     """The mask of the lanes for which ``0 <= first + lane < count``."""
-    lanes = ir.Constant(ir.VectorType(I32, LANES), list(range(LANES)))
-    first, count = (splat(builder, builder.trunc(value, I32)) for value in (first, count))
-    return builder.icmp_unsigned("<", builder.add(first, lanes), count)
+    offsets = ir.Constant(ir.VectorType(I32, lanes), list(range(lanes)))
+    first, count = (splat(builder, builder.trunc(value, I32), lanes) for value in (first, count))
+    return builder.icmp_unsigned("<", builder.add(first, offsets), count)
 
 
-def _vector_at(builder: Any, pointer: Any, index: Any, real: Any) -> Any:
-    address = builder.gep(pointer, [index], source_etype=real)
-    return builder.bitcast(address, ir.VectorType(real, LANES).as_pointer())
+def _vector_at(builder: Any, pointer: Any, index: Any, kind: Any) -> Any:
+    address = builder.gep(pointer, [index], source_etype=kind.element)
+    return builder.bitcast(address, kind.as_pointer())
 
 
 def load(builder: Any, pointer: Any, index: Any, fallback: Any, mask: Any = None) -> Any:
     """A vector of the type of ``fallback``, which fills the lanes outside the mask."""
     kind = fallback.type
-    address = _vector_at(builder, pointer, index, kind.element)
+    address = _vector_at(builder, pointer, index, kind)
     if mask is None:
         return builder.load(address, align=1, typ=kind)
     name = f"llvm.masked.load.{suffix(kind)}.p0"
@@ -60,12 +58,18 @@ def load(builder: Any, pointer: Any, index: Any, fallback: Any, mask: Any = None
 
 
 def store(builder: Any, pointer: Any, index: Any, value: Any, mask: Any = None) -> None:
-    address = _vector_at(builder, pointer, index, value.type.element)
+    address = _vector_at(builder, pointer, index, value.type)
     if mask is None:
         builder.store(value, address, align=1)
     else:
         name = f"llvm.masked.store.{suffix(value.type)}.p0"
         call(builder, name, ir.VoidType(), value, address, I32(1), mask)
+
+
+def prefetch(builder: Any, pointer: Any) -> None:
+    """Ask for an address, valid or not, to be read into the second-level cache."""
+    address = builder.bitcast(pointer, ir.IntType(8).as_pointer())
+    call(builder, "llvm.prefetch.p0", ir.VoidType(), address, I32(0), I32(2), I32(1))
 
 
 @contextlib.contextmanager
@@ -78,7 +82,10 @@ def loop(builder: Any, start: Any, stop: Any, step: Any) -> Iterator[Any]:
     index = builder.phi(I64)
     index.add_incoming(start, before)
     yield index
-    following = builder.add(index, step, flags=("nsw",))
+    # Empty assembly hides the index from LLVM, which would give each pointer a counter of its own.
+    following = builder.asm(
+        ir.FunctionType(I64, [I64]), "", "=r,0", [builder.add(index, step)], False
+    )
     index.add_incoming(following, builder.block)
     builder.cbranch(builder.icmp_signed("<", following, stop), body, after)
     builder.position_at_end(after)

@@ -23,7 +23,7 @@ def _for_blocks(builder: Any, count: Any, emit: Callable[[Any, Any], None]) -> A
     with loop(builder, I64(0), whole, I64(LANES)) as index:
         emit(index, None)
     with builder.if_then(builder.icmp_signed("<", whole, count)):
-        emit(whole, lanes_within(builder, whole, count))
+        emit(whole, lanes_within(builder, whole, count, LANES))
     return builder.and_(builder.add(count, I64(LANES - 1)), I64(-LANES))
 
 
@@ -32,7 +32,7 @@ def _sum_row(_: Any, row: Any, width: Any, radius: Any, spare: Any) -> Any:
     """Differences of a running sum, which is built in ``spare`` behind radius + 1 zeros."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        zero = filled(context.get_value_type(row.dtype), 0.0)
+        zero = filled(context.get_value_type(row.dtype), 0.0, LANES)
         values, count, reach, behind = arguments
         within = builder.gep(behind, [builder.add(reach, I64(1))], source_etype=zero.type.element)
         carry = cgutils.alloca_once_value(builder, zero)
@@ -67,7 +67,7 @@ def _slide(
     """Move the box on by one row, and store its sum in ``target``, once that has been copied."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        zero = filled(context.get_value_type(running.dtype), 0.0)
+        zero = filled(context.get_value_type(running.dtype), 0.0, LANES)
 
         def emit(index: Any, mask: Any) -> None:
             sums, new, old, own = (load(builder, x, index, zero, mask) for x in arguments[1:5])
