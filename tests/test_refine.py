@@ -69,6 +69,7 @@ def test_every_map_has_the_right_gradient(shape):
         "region": 3,
         "mu": 1,
         "speed": 3,
+        "bias": 3,
     }
     inputs = {name: torch.rand(2, n, *coarse, dtype=torch.float64) for name, n in channels.items()}
 
@@ -85,6 +86,19 @@ def test_every_map_has_the_right_gradient(shape):
         [x.requires_grad_() for x in inputs.values()],
         fast_mode=True,
     )
+
+
+def test_bias_moves_the_boundary_along_a_ramp():
+    ramp = (rd.disk((48, 48), radius=12) / 6).clamp(-0.5, 0.5)[None, None]
+    areas = [int((rd.Refine()(3 * ramp, ramp, bias=bias) > 0).sum()) for bias in (-2.0, 0.0, 2.0)]
+    assert areas[0] < 0.9 * areas[1] and areas[2] > 1.1 * areas[1]
+
+
+def test_caution_leaves_a_faint_boundary_to_the_network():
+    truth = disk_image(48, 12)[None, None]
+    logits, image = 2 * rd.disk((48, 48), radius=14).sign(), truth + 0.3 * torch.randn_like(truth)
+    bold, cautious = (rd.Refine(caution=x)(logits[None, None], image) > 0 for x in (1.0, 100.0))
+    assert (bold != truth).sum() < (cautious != truth).sum() / 2
 
 
 def test_swapped_arguments_are_an_error():

@@ -16,6 +16,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from training.backbones import build_backbone
 from training.cli import main
 from training.data import Data
+from training.loss import lovasz_hinge
 from training.module import Segmenter, image_iou
 
 from .problems import ROOT, python
@@ -204,6 +205,12 @@ def test_a_checkpoint_and_config_of_format_1_still_open():
     assert (
         Segmenter.load_from_checkpoint(folder / "recipe_1.ckpt", weights_only=True).mode == "both"
     )
+
+
+def test_the_lovasz_hinge_of_a_confident_mask_is_its_lost_iou():
+    found, truth = (torch.rand(2, 1, 5000) < 0.3).float()
+    iou = ((found * truth).sum() + 10) / (torch.maximum(found, truth).sum() + 10)
+    assert lovasz_hinge(1e4 * (2 * found - 1), truth) / 1e4 == pytest.approx(1 - iou, rel=1e-3)
 
 
 def test_two_empty_masks_score_one():

@@ -8,11 +8,11 @@ from torch import Tensor
 from . import _stencils
 from ._cells import Cells
 from ._fused import ops
+from ._models import Weight
 
 # Chosen on the validation splits of the three sets in docs/benchmarks.md.
 _SHARPNESS = 3.0  # of the step that assigns pixels to the means
 _NOISE_FLOOR = 0.02  # in units of the image's variance
-_SEPARATION = 5.0  # the contrast² / variance at which the image gets half of its say
 _GAIN = 6.0  # the slope of the force between the two means
 
 
@@ -44,7 +44,7 @@ class Evidence:
     def _window_sums(self, fields: Iterable[Tensor]) -> Tensor:
         return self.window_sum(torch.cat([self.cells.sums(x) for x in fields], 1), self.radii)
 
-    def force(self, margins: Tensor) -> Tensor:
+    def force(self, margins: Tensor, bias: Tensor | None, caution: Weight) -> Tensor:
         """A force in [−1, 1] for each class, ``(B, K, *S)``."""
         cells, classes, channels = self.cells, margins.shape[1], len(self.planes)
         inside = cells.block(membership(margins))
@@ -56,7 +56,7 @@ class Evidence:
         power = contrast.square().mean(2)  # ‖c_in − c_out‖²
         within = (self.variance - balance * power).clamp(min=0.0) + _NOISE_FLOOR
         separation = (power / within).square()
-        trust = separation * balance / ((separation + _SEPARATION**2) * (balance + 0.01))
+        trust = separation * balance / ((separation + caution**2 + 1e-6) * (balance + 0.01))
 
         # ‖I − c_out‖² − ‖I − c_in‖² is linear in I, and zero midway between the means.
         gain = _GAIN / (power + _NOISE_FLOOR)
@@ -65,4 +65,6 @@ class Evidence:
         side = cells.spread(offset)
         for slope, plane in zip(slopes, self.planes, strict=True):
             side = torch.addcmul(side, slope, plane)
+        if bias is not None:
+            side = side + cells.block(bias.expand_as(margins))
         return cells.unblock(torch.tanh(side) * cells.spread(trust))

@@ -21,6 +21,7 @@ _WIDTH = 3.0  # of the Dirac, in logits: wide enough to reach a few pixels from 
 _CONFIDENCE = 3.0  # logits typically larger than this are scaled down to it, so that they can move
 _DIFFUSION = 0.06  # Δt₂ as a share of its limit
 _STEPS_PER_ROUND = 10
+LEARNABLE = ("region", "mu", "caution")
 
 
 class Refine(nn.Module):
@@ -38,9 +39,11 @@ class Refine(nn.Module):
             after every ten. More steps move the boundary further.
         region: Raising it trusts the image more, and the network less.
         mu: Raising it smooths the boundary.
+        caution: The local contrast² / variance at which the image gets half of its say. Lowering
+            it lets fainter boundaries, and more texture, move the contour.
         window: The side of the box for the means, in pixels along the finest axis.
         spacing: The pixel size along each axis. Only the ratios matter.
-        learn: Which of ``"region"`` and ``"mu"`` become bounded parameters.
+        learn: Which of ``"region"``, ``"mu"`` and ``"caution"`` become bounded parameters.
         backend: ``"fused"``, ``"torch"``, or ``"auto"`` for fused wherever it can serve.
 
     Example:
@@ -57,6 +60,7 @@ class Refine(nn.Module):
         steps: int = 10,
         region: float = 7.0,
         mu: float = 0.8,
+        caution: float = 5.0,
         window: int = 19,
         spacing: _checks.Spacing = None,
         learn: str | Sequence[str] = (),
@@ -66,25 +70,27 @@ class Refine(nn.Module):
         _checks.count("steps", steps)
         _checks.number("region", region, minimum=0)
         _checks.number("mu", mu, minimum=0)
+        _checks.number("caution", caution, minimum=0)
         _checks.odd("window", window)
         _checks.choice("backend", backend, BACKENDS)
         self.steps, self.region, self.mu, self.window = steps, region, mu, window
-        self.spacing, self.backend = _checks.stored_spacing(spacing), backend
+        self.caution, self.spacing, self.backend = caution, _checks.stored_spacing(spacing), backend
         self.raw = nn.ParameterDict()
         for name in (learn,) if isinstance(learn, str) else learn:
-            _checks.choice("A name in learn", name, ("region", "mu"))
+            _checks.choice("A name in learn", name, LEARNABLE)
             self.raw[name] = nn.Parameter(torch.zeros(()))
 
     def weights(self) -> dict[str, Weight]:
-        """The current ``region`` and ``mu``, learned or not."""
-        values: dict[str, Any] = {"region": self.region, "mu": self.mu}
+        """The current ``region``, ``mu`` and ``caution``, learned or not."""
+        values: dict[str, Any] = {name: getattr(self, name) for name in LEARNABLE}
         for name, raw in self.raw.items():
             raw = raw.to(_checks.working_dtype(raw))
             values[name] = bounded_weight(raw, values[name], signed=False)
         return values
 
     def extra_repr(self) -> str:
-        return f"steps={self.steps}, region={self.region}, mu={self.mu}, window={self.window}"
+        names = ("steps", *LEARNABLE, "window")
+        return ", ".join(f"{name}={getattr(self, name)}" for name in names)
 
     def forward(
         self,
@@ -97,6 +103,7 @@ class Refine(nn.Module):
         region: Weight | None = None,
         mu: Weight | None = None,
         speed: Weight | None = None,
+        bias: Weight | None = None,
     ) -> Tensor:
         """Refine. Every map may be coarser than the image, and is then interpolated.
 
@@ -109,6 +116,8 @@ class Refine(nn.Module):
             region: In place of the layer's own: a scalar, ``(B,)`` or ``(B, 1 or K, *S')``.
             mu: Likewise.
             speed: Likewise; positive grows a class. It is 0 by default.
+            bias: Likewise; it moves the intensity at which R changes sign, which is otherwise
+                midway between the means. 3 moves it about all the way to the outside's mean.
 
         Returns:
             Logits of shape ``(B, K, *S)`` and the dtype of ``logits``.
@@ -121,16 +130,19 @@ class Refine(nn.Module):
             scores = _on_grid("logits", logits.to(_checks.working_dtype(logits)), image)
             name, guide = ("image", image) if features is None else ("features", features)
             guide = standardize(_checks.field(name, _on_grid(name, guide, scores), scores))
-            given = {"region": region, "mu": mu, "speed": speed, "edge": edge}
+            given = {"region": region, "mu": mu, "speed": speed, "bias": bias, "edge": edge}
             values = {**self.weights(), **{k: v for k, v in given.items() if v is not None}}
+            caution = values.pop("caution")
             maps = {name: _per_class(name, value, scores) for name, value in values.items()}
             if velocity is not None:
                 velocity = _on_grid("velocity", velocity, scores)
                 velocity = _checks.field("velocity", velocity, scores, channels=scores.ndim - 2)
                 maps["velocity"] = velocity.repeat_interleave(scores.shape[1], dim=0)
-            return self._evolve(scores, guide, maps).to(logits.dtype)
+            return self._evolve(scores, guide, maps, caution).to(logits.dtype)
 
-    def _evolve(self, scores: Tensor, guide: Tensor, maps: dict[str, Tensor]) -> Tensor:
+    def _evolve(
+        self, scores: Tensor, guide: Tensor, maps: dict[str, Tensor], caution: Weight
+    ) -> Tensor:
         spacing = _checks.spacing(self.spacing, scores.ndim - 2)
         spacing = tuple([h / min(spacing) for h in spacing])
         scheme = Scheme(spacing, "lorentz", True, 1.0, _WIDTH)
@@ -148,11 +160,12 @@ class Refine(nn.Module):
             velocity=maps["velocity"] / (10 * dt1) if "velocity" in maps else None,
             edge=edge,
         )
+        bias = maps["bias"].expand_as(like).reshape(scores.shape) if "bias" in maps else None
         temperature = _temperature(_margins(scores))
         scores = scores / temperature
         for first in range(0, self.steps, _STEPS_PER_ROUND):
             margins = _margins(scores)
-            force = maps["region"] * evidence.force(margins).reshape(like.shape)
+            force = maps["region"] * evidence.force(margins, bias, caution).reshape(like.shape)
             if "speed" in maps:
                 force = force + maps["speed"]
             steps = min(_STEPS_PER_ROUND, self.steps - first)

@@ -10,17 +10,19 @@ from torch import Tensor, nn
 
 from . import _checks
 from ._fields import resize, standardize
-from ._refine import Refine
+from ._refine import LEARNABLE, Refine
 
 _HIDDEN = 8
+_RANGE = 3.0  # the signed maps act at sizes of several units, which a head reaches sooner so
 _EDGE_BIAS = 3.0  # an untrained edge head says "no edge", yet is not so saturated that it is stuck
 
 
 class Refined(nn.Module):
     """Wraps a segmentation network, which stays as it is under the name ``network``.
 
-    Small heads read the image, the logits and, if named, one of the network's feature maps, and
-    predict the layer's maps. They start neutral, so that the wrapper is useful before training.
+    Small heads predict the layer's maps from one of the network's feature maps, at its
+    resolution, or else from the image and the logits. They start neutral, so that the wrapper is
+    useful before training.
 
     Args:
         network: Returns logits, or a dict with them under ``"out"``, as torchvision's models do.
@@ -28,9 +30,9 @@ class Refined(nn.Module):
         classes: The logits' channels.
         ndim: 2 or 3.
         heads: Any of ``"weights"``, ``"edge"``, ``"velocity"`` and ``"features"``.
-        tap: The name and channel count of a submodule whose output the heads also read, such as
+        tap: The name and channel count of a submodule whose output the heads read, such as
             ``("classifier.3", 512)`` for torchvision's ``fcn_resnet50``.
-        layer: The default is ``Refine(learn=("region", "mu"))``.
+        layer: The default is ``Refine(learn=("region", "mu", "caution"))``.
 
     Example:
         >>> import torch, torch_rdlse as rd
@@ -53,7 +55,7 @@ class Refined(nn.Module):
         super().__init__()
         _checks.choice("ndim", ndim, (2, 3))
         outputs = {
-            "weights": {"region": 1, "mu": 1, "speed": classes},
+            "weights": {"region": 1, "mu": 1, "speed": classes, "bias": classes},
             "edge": {"edge": 1},
             "velocity": {"velocity": ndim},
             "features": {"features": in_channels},
@@ -65,17 +67,18 @@ class Refined(nn.Module):
         self._expected = (in_channels, classes, ndim)
         self._tap = tap[0] if tap and self._widths else None
         self.network = network
-        self.layer = Refine(learn=("region", "mu")) if layer is None else layer
+        self.layer = Refine(learn=LEARNABLE) if layer is None else layer
         self.heads = nn.ModuleDict()
+        if not self._widths:
+            return
         conv = nn.Conv2d if ndim == 2 else nn.Conv3d
-        if self._widths:
-            self.heads["detail"] = conv(in_channels + classes, _HIDDEN, 3, padding=1)
-            self.heads["maps"] = maps = conv(_HIDDEN, sum(self._widths.values()), 1)
-            for parameter in maps.parameters():
-                nn.init.zeros_(parameter)
-        if tap and self._widths:
+        if tap:
             network.get_submodule(tap[0])  # fails here, by name, if there is none
-            self.heads["context"] = conv(tap[1], _HIDDEN, 1)
+        else:
+            self.heads["detail"] = conv(in_channels + classes, _HIDDEN, 3, padding=1)
+        self.heads["maps"] = conv(tap[1] if tap else _HIDDEN, sum(self._widths.values()), 1)
+        for parameter in self.heads["maps"].parameters():
+            nn.init.zeros_(parameter)
 
     def load_network(self, weights: Mapping[str, Tensor] | str | os.PathLike[str]) -> None:
         """Load the bare network's ``state_dict``, or a file that holds it."""
@@ -120,24 +123,29 @@ class Refined(nn.Module):
             )
         if not self._widths:
             return self.layer(logits, image)
-        logits = resize(logits, image)
-        plain = standardize(image.to(_checks.working_dtype(image)))
-        belief = logits if logits.shape[1] == 1 else logits.log_softmax(1)
-        inputs = torch.cat([plain.to(logits.dtype), torch.tanh(belief / 4)], 1)
-        hidden = self.heads["detail"](inputs)
-        if tapped:
-            hidden = hidden + resize(self.heads["context"](tapped[-1]), image)
-        parts = self.heads["maps"](F.silu(hidden)).split(list(self._widths.values()), 1)
+        hidden = tapped[-1] if tapped else self._detail(logits, image)
+        parts = self.heads["maps"](hidden).contiguous().split(list(self._widths.values()), 1)
         maps = dict(zip(self._widths, parts, strict=True))
-        if "region" in maps:
-            for name, weight in self.layer.weights().items():
-                maps[name] = 2 * weight * torch.sigmoid(maps[name])
-            maps["speed"] = 4 * maps["speed"]
-        if "edge" in maps:
-            maps["edge"] = torch.sigmoid(maps["edge"] + _EDGE_BIAS)
-        if "features" in maps:
-            maps["features"] = maps["features"] + plain
+        weights = self.layer.weights()
+        for name, raw in maps.items():
+            if name in weights:
+                maps[name] = 2 * weights[name] * torch.sigmoid(raw)
+            elif name == "edge":
+                maps[name] = torch.sigmoid(raw + _EDGE_BIAS)
+            elif name == "features":
+                maps[name] = resize(raw, image) + _plain(image)
+            else:
+                maps[name] = _RANGE * raw
         return self.layer(logits, image, **maps)
+
+    def _detail(self, logits: Tensor, image: Tensor) -> Tensor:
+        belief = resize(logits if logits.shape[1] == 1 else logits.log_softmax(1), image)
+        inputs = torch.cat([_plain(image).to(belief.dtype), torch.tanh(belief / 4)], 1)
+        return F.silu(self.heads["detail"](inputs))
+
+
+def _plain(image: Tensor) -> Tensor:
+    return standardize(image.to(_checks.working_dtype(image)))
 
 
 def _logits(output: Any) -> Tensor:

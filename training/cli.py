@@ -67,4 +67,12 @@ class RecipeCLI(LightningCLI):
 
 
 def main(argv: list[str] | None = None) -> RecipeCLI:
-    return RecipeCLI(Segmenter, Data, args=argv, parser_class=Utf8Parser, seed_everything_default=0)
+    defaults = {"gradient_clip_val": 1.0}
+    return RecipeCLI(
+        Segmenter,
+        Data,
+        args=argv,
+        parser_class=Utf8Parser,
+        trainer_defaults=defaults,
+        seed_everything_default=0,
+    )

@@ -18,8 +18,11 @@ from .datasets import Folder, Pets, Sample, Shapes
 class Prepared(Dataset[Sample]):
     """Standardises each image, and with a ``crop`` also crops and flips it at random."""
 
-    def __init__(self, source: Any, crop: list[int] | None = None, flip: bool = False) -> None:
+    def __init__(
+        self, source: Any, crop: list[int] | None = None, *, flip: bool = False, cache: bool = False
+    ) -> None:
         self.source, self.crop = source, crop
+        self.cache: dict[int, Sample] | None = {} if cache else None
         flips = [v2.RandomHorizontalFlip(), v2.RandomVerticalFlip()] if flip else []
         if crop:
             self.augment = v2.Compose([v2.RandomCrop(crop[-2:], pad_if_needed=True), *flips])
@@ -27,9 +30,17 @@ class Prepared(Dataset[Sample]):
     def __len__(self) -> int:
         return len(self.source)
 
-    def __getitem__(self, index: int) -> Sample:
+    def _whole(self, index: int) -> Sample:
+        if self.cache and index in self.cache:
+            return self.cache[index]
         image, mask, name = self.source[index]
-        image = standardize(image[None])[0]
+        sample = standardize(image[None])[0], mask, name
+        if self.cache is not None:
+            self.cache[index] = sample
+        return sample
+
+    def __getitem__(self, index: int) -> Sample:
+        image, mask, name = self._whole(index)
         if not self.crop:
             return image, mask, name
         if len(self.crop) != mask.ndim:
@@ -55,7 +66,7 @@ class Data(L.LightningDataModule):
         size: The side of ``shapes`` and ``pets`` images.
         batch_size: For training. Evaluation takes one whole image at a time.
         workers: Loader processes.
-        cache: Keep a folder's images in memory.
+        cache: Keep the training images in memory.
         download: Fetch ``pets`` if it is missing.
         predict_from: A folder with images/ to predict on, in place of the test split.
     """
@@ -91,14 +102,14 @@ class Data(L.LightningDataModule):
         if not labelled and self.predict_from:
             return Folder(Path(self.predict_from), labelled=False, **layout)
         if self.source == "folder":
-            return Folder(self.root / name, labelled=labelled, cache=self.cache, **layout)
+            return Folder(self.root / name, labelled=labelled, **layout)
         if self.source == "pets":
             return Pets(self.root, name, size=self.size)
         seed = ("train", "val", "test").index(name)
         return Shapes(15 if seed else 400, size=self.size, ndim=self.ndim, seed=seed, **layout)
 
     def train_dataloader(self) -> DataLoader[Sample]:
-        samples = Prepared(self.split("train"), self.crop, self.flip)
+        samples = Prepared(self.split("train"), self.crop, flip=self.flip, cache=self.cache)
         return DataLoader(samples, self.batch_size, shuffle=True, num_workers=self.workers)
 
     def val_dataloader(self) -> DataLoader[Sample]:

@@ -37,13 +37,10 @@ def _read(path: Path, *, labels: bool = False) -> Picture:
 class Folder(Dataset[Sample]):
     """``images/`` and ``masks/`` under matching names. Without ``labelled``, masks are empty."""
 
-    def __init__(
-        self, root: Path, *, channels: int, classes: int, labelled: bool = True, cache: bool = False
-    ) -> None:
+    def __init__(self, root: Path, *, channels: int, classes: int, labelled: bool = True) -> None:
         self.images, self.channels, self.classes = _by_stem(root / "images"), channels, classes
         self.masks = _by_stem(root / "masks") if labelled else {}
         self.names = list(self.images)
-        self.cache: dict[int, Sample] | None = {} if cache else None
         if not self.names:
             raise ValueError(f"{root / 'images'} holds no images.")
         if labelled and (missing := [name for name in self.names if name not in self.masks]):
@@ -60,13 +57,7 @@ class Folder(Dataset[Sample]):
         return _read(self.images[name])
 
     def __getitem__(self, index: int) -> Sample:
-        if self.cache is None:
-            return self._load(self.names[index])
-        if index not in self.cache:
-            self.cache[index] = self._load(self.names[index])
-        return self.cache[index]
-
-    def _load(self, name: str) -> Sample:
+        name = self.names[index]
         image = torch.from_numpy(self.picture(name).pixels.astype(np.float32))
         if self.channels == 1:
             image = image.mean(0, keepdim=True)

@@ -4,7 +4,6 @@ from typing import Any, Literal
 
 import lightning as L
 import torch
-import torch.nn.functional as F
 from torch import Tensor, nn
 from torchmetrics.functional.classification import multiclass_jaccard_index
 
@@ -12,8 +11,10 @@ import torch_rdlse as rd
 from torch_rdlse._fields import resize
 
 from .backbones import build_backbone
+from .loss import segmentation_loss
 
 Batch = tuple[Tensor, Tensor, list[str]]
+_OWN_SHARE = 0.3
 
 
 def labels_of(logits: Tensor) -> Tensor:
@@ -24,12 +25,6 @@ def labels_of(logits: Tensor) -> Tensor:
 def image_iou(labels: Tensor, mask: Tensor, classes: int) -> Tensor:
     """One image's IoU: the mean over the foreground classes, where two empty masks score 1."""
     return multiclass_jaccard_index(labels, mask, max(classes, 2), None, zero_division=1)[1:].mean()
-
-
-def cross_entropy(logits: Tensor, mask: Tensor) -> Tensor:
-    if logits.shape[1] == 1:
-        return F.binary_cross_entropy_with_logits(logits[:, 0].float(), mask.float())
-    return F.cross_entropy(logits.float(), mask)
 
 
 class Alone(nn.Module):
@@ -112,7 +107,10 @@ class Segmenter(L.LightningModule):
                 ndim=ndim,
                 heads=() if mode == "start" else heads,
                 tap=("features", network.width),
-                layer=rd.Refine(steps=steps, learn=("region", "mu")),
+                # Training ends with far more smoothing and less caution than the defaults have.
+                layer=rd.Refine(
+                    steps=steps, mu=8.0, caution=1.4, learn=("region", "mu", "caution")
+                ),
             )
         network.requires_grad_(mode != "frozen")
         self.model.to(memory_format=torch.channels_last if ndim == 2 else torch.channels_last_3d)
@@ -133,10 +131,10 @@ class Segmenter(L.LightningModule):
 
     def loss(self, image: Tensor, mask: Tensor) -> Tensor:
         logits, own = self.model.both(image, detach=self.detach)
-        loss = cross_entropy(logits, mask)
+        loss = segmentation_loss(logits, mask)
         if own is not logits:
             # Without a loss of its own, the network drifts to where the layer cannot reach.
-            loss = (loss + cross_entropy(own, mask)) / 2
+            loss = (1 - _OWN_SHARE) * loss + _OWN_SHARE * segmentation_loss(own, mask)
         return loss
 
     def training_step(self, batch: Batch, index: int) -> Tensor:
@@ -164,10 +162,10 @@ class Segmenter(L.LightningModule):
 
     def configure_optimizers(self) -> Any:
         trained = {name: p for name, p in self.named_parameters() if p.requires_grad}
-        # The layer's two weights are single numbers, which the network's rate would barely move.
+        # The layer's weights are single numbers, which the network's rate would barely move.
         scalars = [trained.pop(name) for name in list(trained) if ".raw." in name]
         groups = [{"params": list(trained.values())}, {"params": scalars}]
-        optimizer = torch.optim.AdamW(groups, self.lr)
+        optimizer = torch.optim.AdamW(groups, self.lr, foreach=True)
         updates = max(int(self.trainer.estimated_stepping_batches), 10)
         schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, [self.lr, 5 * self.lr], updates)
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
