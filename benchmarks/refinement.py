@@ -7,6 +7,7 @@ import argparse
 import json
 import logging
 import warnings
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -18,6 +19,7 @@ from torch import Tensor
 
 import torch_rdlse as rd
 from torch_rdlse._io.write import atomic
+from training.cli import TRAINER_DEFAULTS
 from training.data import Data
 from training.module import Segmenter, labels_of
 
@@ -39,44 +41,39 @@ ROWS: dict[str, dict[str, Any]] = {
 
 class Task(NamedTuple):
     data: str
-    backbone: str
     updates: int
-    options: dict[str, Any]
-    rows: tuple[str, ...]
-    steps: int = 10
-    width: int = 24  # of the extra convolutions, chosen to take about the layer's time
+    loading: dict[str, Any]
+    model: dict[str, Any]
+    width: int  # of the extra convolutions, chosen to take the layer's time or a little more
+    rows: tuple[str, ...] = (ALONE, CONVOLUTIONS, TRAINED)
 
 
 _NUCLEI = {"channels": 3, "crop": [96, 96]}
 _HEAD = {"crop": [128, 192], "batch_size": 4}
 _BRAIN = {"classes": 3, "crop": [16, 32, 32], "flip": False, "batch_size": 2}
-_PAIR = (ALONE, TRAINED)
+_COARSE, _UNET = ({"backbone": name, "heads": ["weights"]} for name in ("coarse", "unet"))
 TASKS = {
-    "nuclei-coarse": Task("nuclei", "coarse", 600, _NUCLEI, tuple(ROWS)),
-    "nuclei-unet": Task("nuclei", "unet", 500, {**_NUCLEI, "crop": [64, 64]}, _PAIR),
-    "fetal_head-coarse": Task(
-        "fetal_head", "coarse", 500, _HEAD, (ALONE, CONVOLUTIONS, TRAINED), steps=30, width=32
-    ),
-    "hippocampus-coarse": Task("hippocampus", "coarse", 400, _BRAIN, _PAIR),
-    "hippocampus-unet": Task("hippocampus", "unet", 400, _BRAIN, _PAIR),
+    "nuclei-coarse": Task("nuclei", 1200, _NUCLEI, _COARSE, 16, tuple(ROWS)),
+    "nuclei-unet": Task("nuclei", 800, {**_NUCLEI, "crop": [64, 64]}, _UNET, 16),
+    "fetal_head-coarse": Task("fetal_head", 1000, _HEAD, {"backbone": "coarse", "steps": 30}, 32),
+    "hippocampus-coarse": Task("hippocampus", 400, _BRAIN, {**_COARSE, "window": 19}, 12),
+    "hippocampus-unet": Task("hippocampus", 400, _BRAIN, {**_UNET, "window": 19}, 12),
 }
 
 
 class Experiment:
     def __init__(self, name: str, data: Path, out: Path) -> None:
         self.name, self.task, self.out = name, TASKS[name], out / name
-        self.data = Data("folder", str(data / self.task.data), cache=True, **self.task.options)
+        self.data = Data("folder", str(data / self.task.data), cache=True, **self.task.loading)
 
     def build(self, row: str) -> Segmenter:
         data, task = self.data, self.task
         layout = {"channels": data.channels, "classes": data.classes, "ndim": data.ndim}
-        module = Segmenter(
-            **{**ROWS[row], **layout, "backbone": task.backbone, "steps": task.steps}
-        )
+        module = Segmenter(**ROWS[row], **layout, **task.model)
         if row == CONVOLUTIONS:
-            network = module.model.network
-            module.model = ExtraConvolutions(network, data.channels, data.classes, task.width)
-            module.model.to(memory_format=torch.channels_last)
+            module.model = ExtraConvolutions(module.model.network, data.channels, task.width)
+            order = torch.channels_last if data.ndim == 2 else torch.channels_last_3d
+            module.model.to(memory_format=order)
         return module
 
     def trained(self, row: str, seed: int) -> Segmenter:
@@ -85,7 +82,11 @@ class Experiment:
         if not path.exists():
             L.seed_everything(seed, verbose=False)  # every row sees the same batches
             trainer = L.Trainer(
-                accelerator="cpu", max_steps=self.task.updates, limit_val_batches=0, barebones=True
+                accelerator="cpu",
+                max_steps=self.task.updates,
+                limit_val_batches=0,
+                barebones=True,
+                **TRAINER_DEFAULTS,
             )
             trainer.fit(module, self.data)
             with atomic(path) as draft:
@@ -150,10 +151,17 @@ class Experiment:
         """A training step with the layer and its heads, over one without."""
         batch = next(iter(self.data.train_dataloader()))
 
-        def step(module: Segmenter) -> None:
-            module.loss(*batch[:2]).backward()
+        def stepper(module: Segmenter) -> Callable[[], None]:
+            optimizer = torch.optim.AdamW(module.parameters(), foreach=True)
 
-        best = race({row: partial(step, self.build(row)) for row in (ALONE, TRAINED)}, rounds=10)
+            def step() -> None:
+                optimizer.zero_grad()
+                module.loss(*batch[:2]).backward()
+                optimizer.step()
+
+            return step
+
+        best = race({row: stepper(self.build(row)) for row in (ALONE, TRAINED)}, rounds=10)
         return best[TRAINED] / best[ALONE]
 
     def report(self) -> str:

@@ -12,6 +12,7 @@ from torch import Tensor, nn
 
 from torch_rdlse._fields import resize
 from torch_rdlse._stencils import gaussian_blur
+from training.backbones import Backbone
 from training.module import Alone
 
 PostProcess = Callable[[Tensor, Tensor], Tensor]
@@ -68,17 +69,18 @@ GRIDS: dict[str, list[PostProcess]] = {
 
 
 class ExtraConvolutions(Alone):
-    """A residual head at full resolution, which sees what the layer's heads see."""
+    """A residual head at full resolution. It sees the image, the logits and the features."""
 
-    def __init__(self, network: nn.Module, channels: int, classes: int, width: int) -> None:
+    def __init__(self, network: Backbone, channels: int, width: int) -> None:
         super().__init__(network)
-        self.detail = nn.Conv2d(channels + classes, width, 3, padding=1)
-        self.context = nn.Conv2d(network.width, width, 1)  # type: ignore[arg-type]
+        conv, classes = type(network.classifier), network.classifier.out_channels
+        self.detail = conv(channels + classes, width, 3, padding=1)
+        self.context = conv(network.width, width, 1)
         self.rest = nn.Sequential(
             nn.SiLU(),
-            nn.Conv2d(width, width, 3, padding=2, dilation=2),
+            conv(width, width, 3, padding=2, dilation=2),
             nn.SiLU(),
-            nn.Conv2d(width, classes, 1),
+            conv(width, classes, 1),
         )
 
     def both(self, image: Tensor, *, detach: bool = False) -> tuple[Tensor, Tensor]:

@@ -3,6 +3,7 @@
 import argparse
 import itertools
 import math
+import time
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
@@ -82,7 +83,7 @@ def models() -> Rows:
         # Only the steps are timed: both backends compute the edge indicator the same way.
         edge = rd.RDLSE(model, 0)._prepare(phi, image)[1].terms.edge
         inputs = {"image": image} if edge is None else {"edge": edge}
-        steps = {"fused": 20 if "window" in name else 50, "torch": 2, "compiled": 5}
+        steps = {"fused": 20 if "window" in name else 50, "torch": 2, "compiled": 10}
         runs = {backend: _runner(model, n, backend, phi, **inputs) for backend, n in steps.items()}
         fused, *others = rates = list(_rates(phi, runs).values())
         ratio = verdict(fused / max(others), 5 if "window" in name else 8)
@@ -143,13 +144,18 @@ _GAC_GRIDS: dict[str, list[Callable[..., np.ndarray]]] = {
 }
 
 
-def _steps_to_goal(run: Any, problem: tuple[np.ndarray, ...], first: int) -> tuple[int, float]:
-    """The fewest steps, to within a fifth, that reach the goal; and the IoU there."""
+def _steps_to_goal(
+    run: Any, problem: tuple[np.ndarray, ...], first: int
+) -> tuple[int, float, float]:
+    """The fewest steps, to within a fifth, that reach the goal; the IoU there; and the seconds."""
     image, truth, start = problem
     for steps in (round(first * 1.2**k) for k in range(9)):
-        if (score := iou(run(image, start, steps), truth)) >= _GAC_GOAL:
+        began = time.perf_counter()
+        mask = run(image, start, steps)
+        seconds = time.perf_counter() - began
+        if (score := iou(mask, truth)) >= _GAC_GOAL:
             break
-    return steps, score
+    return steps, score, seconds
 
 
 def _tune(grid: list[Callable[..., np.ndarray]]) -> tuple[Callable[..., np.ndarray], int]:
@@ -163,17 +169,21 @@ def gac_to_result() -> Rows:
     yield [f"seconds to IoU {_GAC_GOAL}", "ours", "SimpleITK", "ratio"]
     tuned = {name: _tune(grid) for name, grid in _GAC_GRIDS.items()}
     for size, ndim in ((512, 2), (128, 3)):
-        image, _, start = problem = disk_and_box(size, ndim=ndim)
-        runners, notes, reached = {}, [], True
-        for name, (run, small_steps) in tuned.items():
-            steps, score = _steps_to_goal(run, problem, round(0.8 * small_steps * size / 128))
-            runners[name] = partial(run, image, start, steps)
-            notes.append(f"({steps} steps, IoU {score:.3f})")
-            reached = reached and score >= _GAC_GOAL
-        ours, itk = race(runners, rounds=1).values()
-        ratio = verdict(itk / ours, 3) if reached else "none: the goal was not reached"
-        times = f"{ours:.2f} {notes[0]}", f"{itk:.2f} {notes[1]}"
-        yield [label(torch.empty(1, 1, *image.shape)), *times, ratio]
+        problem = disk_and_box(size, ndim=ndim)
+        # Each search starts short of the goal, so the run that reaches it is warm.
+        ours, itk = results = [
+            _steps_to_goal(run, problem, round(0.8 * small_steps * size / 128))
+            for run, small_steps in tuned.values()
+        ]
+        reached = min(ours[1], itk[1]) >= _GAC_GOAL
+        yield [
+            label(torch.empty(1, 1, *problem[0].shape)),
+            *(
+                f"{seconds:.2f} ({steps} steps, IoU {score:.3f})"
+                for steps, score, seconds in results
+            ),
+            verdict(itk[2] / ours[2], 3) if reached else "none: the goal was not reached",
+        ]
 
 
 def resources() -> Rows:

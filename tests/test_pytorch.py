@@ -38,7 +38,6 @@ def test_opcheck(window):
     torch.library.opcheck(ops.evolve_backward_op, (phi, phi, states, sums, terms, *options, [3]))
     image.requires_grad_()
     torch.library.opcheck(ops.evolve_op, (phi.requires_grad_(), terms, *options, True))
-    torch.library.opcheck(ops.window_sum_op, (image, [1, 2]))
 
 
 @every_module

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 
+import torch
 import torch.nn.functional as F
 from torch import Tensor
 
@@ -33,10 +34,10 @@ class Cells:
         field = blocked.reshape(*blocked.shape[: 1 - 2 * len(padded)], *padded)
         return field[(..., *[slice(size) for size in self.shape])]
 
-    def sums(self, blocked: Tensor) -> Tensor:
-        """The sum over each cell."""
-        columns = blocked.sum(self.inner).unflatten(-1, (-1, self.cell[-1])).unbind(-1)
-        return sum(columns[1:], columns[0])
+    def sums(self, blocked: Sequence[Tensor]) -> Tensor:
+        """The sums over each cell, with the fields' channels side by side."""
+        columns = torch.cat([field.sum(self.inner) for field in blocked], 1)
+        return columns.unflatten(-1, (-1, self.cell[-1])).sum(-1)
 
     def spread(self, values: Tensor) -> Tensor:
         """A value for each cell, shaped to broadcast against a blocked field."""

@@ -1,13 +1,12 @@
 """The region force of ``Refine``: what the image says about each pixel's class."""
 
-from collections.abc import Iterable
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
 from . import _stencils
 from ._cells import Cells
-from ._fused import ops
 from ._models import Weight
 
 # Chosen on the validation splits of the three sets in docs/benchmarks.md.
@@ -27,12 +26,11 @@ class Evidence:
     The means vary slowly, so they are taken on cells of about a fifth of the window.
     """
 
-    def __init__(self, guide: Tensor, radii: tuple[int, ...], backend: str) -> None:
+    def __init__(self, guide: Tensor, radii: tuple[int, ...]) -> None:
         sides = [2 * radius + 1 for radius in radii]
         shape = guide.shape[2:]
         cell = [max(min(round(side / 5), n), 1) for side, n in zip(sides, shape, strict=True)]
         self.radii = [round((side / c - 1) / 2) for side, c in zip(sides, cell, strict=True)]
-        self.window_sum = ops.window_sum if backend == "fused" else _stencils.window_sum
         self.cells = cells = Cells(shape, cell)
         self.planes = cells.block(guide).split(1, 1)
         ones = cells.block(torch.ones_like(guide[:1, :1])).expand_as(self.planes[0])
@@ -41,8 +39,8 @@ class Evidence:
         self.mean = (sums[:, 2:] / self.pixels)[:, None]
         self.variance = sums[:, 1:2] / (len(self.planes) * self.pixels) - self.mean.square().mean(2)
 
-    def _window_sums(self, fields: Iterable[Tensor]) -> Tensor:
-        return self.window_sum(torch.cat([self.cells.sums(x) for x in fields], 1), self.radii)
+    def _window_sums(self, fields: Sequence[Tensor]) -> Tensor:
+        return _stencils.window_sum(self.cells.sums(fields), self.radii)
 
     def force(self, margins: Tensor, bias: Tensor | None, caution: Weight) -> Tensor:
         """A force in [−1, 1] for each class, ``(B, K, *S)``."""

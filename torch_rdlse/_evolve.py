@@ -15,6 +15,10 @@ from .regularizers import ReactionDiffusion, _Regularizer
 BACKENDS = ("auto", "torch", "fused")
 DEFAULT_REGULARIZER = ReactionDiffusion()
 
+# glibc hands freed memory back to the system until it has seen one large block freed, so each
+# step would fault its temporaries in again, at more than the cost of its arithmetic.
+torch.empty(2**24, dtype=torch.uint8, device="cpu")
+
 
 def full_precision(like: Tensor) -> contextlib.AbstractContextManager[Any]:
     """Switch autocast off: differences of half-precision numbers are mostly rounding."""

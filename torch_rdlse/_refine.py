@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from . import _checks, _stencils
-from ._bounded import bounded_weight
+from ._bounded import bounded, bounded_weight
 from ._evidence import Evidence, membership
 from ._evolve import BACKENDS, choose_backend, evolve, full_precision
 from ._fields import best_rival, resize, standardize
@@ -19,9 +19,8 @@ from ._terms import Scheme, Terms, diffusion_limit
 # Chosen on the validation splits of the three sets in docs/benchmarks.md.
 _WIDTH = 3.0  # of the Dirac, in logits: wide enough to reach a few pixels from a coarse boundary
 _CONFIDENCE = 3.0  # logits typically larger than this are scaled down to it, so that they can move
-_DIFFUSION = 0.06  # Δt₂ as a share of its limit
 _STEPS_PER_ROUND = 10
-LEARNABLE = ("region", "mu", "caution")
+LEARNABLE = ("region", "mu", "caution", "diffusion")
 
 
 class Refine(nn.Module):
@@ -41,9 +40,11 @@ class Refine(nn.Module):
         mu: Raising it smooths the boundary.
         caution: The local contrast² / variance at which the image gets half of its say. Lowering
             it lets fainter boundaries, and more texture, move the contour.
+        diffusion: Δt₂ as a share of its limit, from 0 to 1. Raising it smooths all of φ, which
+            removes stray parts, and thin ones.
         window: The side of the box for the means, in pixels along the finest axis.
         spacing: The pixel size along each axis. Only the ratios matter.
-        learn: Which of ``"region"``, ``"mu"`` and ``"caution"`` become bounded parameters.
+        learn: Which of the four weights above become bounded parameters, by name.
         backend: ``"fused"``, ``"torch"``, or ``"auto"`` for fused wherever it can serve.
 
     Example:
@@ -61,6 +62,7 @@ class Refine(nn.Module):
         region: float = 7.0,
         mu: float = 0.8,
         caution: float = 5.0,
+        diffusion: float = 0.06,
         window: int = 19,
         spacing: _checks.Spacing = None,
         learn: str | Sequence[str] = (),
@@ -71,21 +73,28 @@ class Refine(nn.Module):
         _checks.number("region", region, minimum=0)
         _checks.number("mu", mu, minimum=0)
         _checks.number("caution", caution, minimum=0)
+        _checks.number("diffusion", diffusion, minimum=0)
+        if diffusion > 1:
+            raise ValueError(f"diffusion={diffusion} is unstable; it must be at most 1.")
         _checks.odd("window", window)
         _checks.choice("backend", backend, BACKENDS)
         self.steps, self.region, self.mu, self.window = steps, region, mu, window
-        self.caution, self.spacing, self.backend = caution, _checks.stored_spacing(spacing), backend
+        self.caution, self.diffusion = caution, diffusion
+        self.spacing, self.backend = _checks.stored_spacing(spacing), backend
         self.raw = nn.ParameterDict()
         for name in (learn,) if isinstance(learn, str) else learn:
             _checks.choice("A name in learn", name, LEARNABLE)
             self.raw[name] = nn.Parameter(torch.zeros(()))
 
     def weights(self) -> dict[str, Weight]:
-        """The current ``region``, ``mu`` and ``caution``, learned or not."""
+        """The current ``region``, ``mu``, ``caution`` and ``diffusion``, learned or not."""
         values: dict[str, Any] = {name: getattr(self, name) for name in LEARNABLE}
         for name, raw in self.raw.items():
             raw = raw.to(_checks.working_dtype(raw))
-            values[name] = bounded_weight(raw, values[name], signed=False)
+            if name == "diffusion":
+                values[name] = bounded(raw, values[name], 0.0, 1.0)
+            else:
+                values[name] = bounded_weight(raw, values[name], signed=False)
         return values
 
     def extra_repr(self) -> str:
@@ -132,22 +141,27 @@ class Refine(nn.Module):
             guide = standardize(_checks.field(name, _on_grid(name, guide, scores), scores))
             given = {"region": region, "mu": mu, "speed": speed, "bias": bias, "edge": edge}
             values = {**self.weights(), **{k: v for k, v in given.items() if v is not None}}
-            caution = values.pop("caution")
+            scalars = values.pop("caution"), values.pop("diffusion")
             maps = {name: _per_class(name, value, scores) for name, value in values.items()}
             if velocity is not None:
                 velocity = _on_grid("velocity", velocity, scores)
                 velocity = _checks.field("velocity", velocity, scores, channels=scores.ndim - 2)
                 maps["velocity"] = velocity.repeat_interleave(scores.shape[1], dim=0)
-            return self._evolve(scores, guide, maps, caution).to(logits.dtype)
+            return self._evolve(scores, guide, maps, *scalars).to(logits.dtype)
 
     def _evolve(
-        self, scores: Tensor, guide: Tensor, maps: dict[str, Tensor], caution: Weight
+        self,
+        scores: Tensor,
+        guide: Tensor,
+        maps: dict[str, Tensor],
+        caution: Weight,
+        diffusion: Weight,
     ) -> Tensor:
         spacing = _checks.spacing(self.spacing, scores.ndim - 2)
         spacing = tuple([h / min(spacing) for h in spacing])
         scheme = Scheme(spacing, "lorentz", True, 1.0, _WIDTH)
         backend = choose_backend(self.backend, scores.device)
-        evidence = Evidence(guide, window_radii(self.window, spacing), backend)
+        evidence = Evidence(guide, window_radii(self.window, spacing))
 
         # Ten steps at the contour add the force to φ once.
         dt1 = math.pi * _WIDTH / 10
@@ -155,7 +169,7 @@ class Refine(nn.Module):
         edge = maps["edge"].clamp(0.0, 1.0) if "edge" in maps else None
         terms = Terms(
             dt1=_checks.weight("dt1", dt1, like),
-            dt2=_checks.weight("dt2", _DIFFUSION * diffusion_limit(spacing), like),
+            dt2=_checks.weight("dt2", diffusion * diffusion_limit(spacing), like),
             curvature=maps["mu"],
             velocity=maps["velocity"] / (10 * dt1) if "velocity" in maps else None,
             edge=edge,

@@ -13,7 +13,7 @@ from ._fields import resize, standardize
 from ._refine import LEARNABLE, Refine
 
 _HIDDEN = 8
-_RANGE = 3.0  # the signed maps act at sizes of several units, which a head reaches sooner so
+_TYPICAL = {"speed": 4.0, "bias": 2.0, "velocity": 8.0}  # what a head's output of 1 stands for
 _EDGE_BIAS = 3.0  # an untrained edge head says "no edge", yet is not so saturated that it is stuck
 
 
@@ -32,7 +32,7 @@ class Refined(nn.Module):
         heads: Any of ``"weights"``, ``"edge"``, ``"velocity"`` and ``"features"``.
         tap: The name and channel count of a submodule whose output the heads read, such as
             ``("classifier.3", 512)`` for torchvision's ``fcn_resnet50``.
-        layer: The default is ``Refine(learn=("region", "mu", "caution"))``.
+        layer: The default is a :class:`Refine` that learns all of its weights.
 
     Example:
         >>> import torch, torch_rdlse as rd
@@ -55,7 +55,7 @@ class Refined(nn.Module):
         super().__init__()
         _checks.choice("ndim", ndim, (2, 3))
         outputs = {
-            "weights": {"region": 1, "mu": 1, "speed": classes, "bias": classes},
+            "weights": {"region": 1, "speed": classes, "bias": classes},
             "edge": {"edge": 1},
             "velocity": {"velocity": ndim},
             "features": {"features": in_channels},
@@ -126,16 +126,15 @@ class Refined(nn.Module):
         hidden = tapped[-1] if tapped else self._detail(logits, image)
         parts = self.heads["maps"](hidden).contiguous().split(list(self._widths.values()), 1)
         maps = dict(zip(self._widths, parts, strict=True))
-        weights = self.layer.weights()
         for name, raw in maps.items():
-            if name in weights:
-                maps[name] = 2 * weights[name] * torch.sigmoid(raw)
+            if name == "region":
+                maps[name] = 2 * self.layer.weights()[name] * torch.sigmoid(raw)
             elif name == "edge":
                 maps[name] = torch.sigmoid(raw + _EDGE_BIAS)
             elif name == "features":
                 maps[name] = resize(raw, image) + _plain(image)
             else:
-                maps[name] = _RANGE * raw
+                maps[name] = _TYPICAL[name] * raw
         return self.layer(logits, image, **maps)
 
     def _detail(self, logits: Tensor, image: Tensor) -> Tensor:

@@ -14,6 +14,8 @@ from .callbacks import MaskWriter, Overlays
 from .data import Data
 from .module import Segmenter
 
+TRAINER_DEFAULTS: dict[str, Any] = {"gradient_clip_val": 1.0}
+
 
 class SafeCheckpoints(TorchCheckpointIO):
     """A kill never leaves half a checkpoint, and loading one never runs code."""
@@ -67,12 +69,11 @@ class RecipeCLI(LightningCLI):
 
 
 def main(argv: list[str] | None = None) -> RecipeCLI:
-    defaults = {"gradient_clip_val": 1.0}
     return RecipeCLI(
         Segmenter,
         Data,
         args=argv,
         parser_class=Utf8Parser,
-        trainer_defaults=defaults,
+        trainer_defaults=dict(TRAINER_DEFAULTS),
         seed_everything_default=0,
     )

@@ -14,7 +14,8 @@ from .backbones import build_backbone
 from .loss import segmentation_loss
 
 Batch = tuple[Tensor, Tensor, list[str]]
-_OWN_SHARE = 0.3
+# Training ends with far more smoothing and less caution than the untrained layer has.
+_START: dict[str, Any] = {"region": 7.0, "mu": 8.0, "caution": 1.4, "diffusion": 0.2}
 
 
 def labels_of(logits: Tensor) -> Tensor:
@@ -68,6 +69,7 @@ class Segmenter(L.LightningModule):
         ndim: Taken from the data.
         heads: The maps that ``both`` and ``frozen`` predict.
         steps: The layer's iterations.
+        window: The side of the box for the layer's region means.
         detach: Keep the layer's gradient out of the network.
         pretrained: Start ``resnet18`` from its ImageNet weights.
         network_checkpoint: A checkpoint of these recipes whose network training starts from.
@@ -83,6 +85,7 @@ class Segmenter(L.LightningModule):
         ndim: int = 2,
         heads: list[str] = ["weights", "edge", "velocity"],  # noqa: B006 (never changed)
         steps: int = 10,
+        window: int = 41,
         detach: bool = False,
         pretrained: bool = True,
         network_checkpoint: str | None = None,
@@ -107,10 +110,7 @@ class Segmenter(L.LightningModule):
                 ndim=ndim,
                 heads=() if mode == "start" else heads,
                 tap=("features", network.width),
-                # Training ends with far more smoothing and less caution than the defaults have.
-                layer=rd.Refine(
-                    steps=steps, mu=8.0, caution=1.4, learn=("region", "mu", "caution")
-                ),
+                layer=rd.Refine(steps=steps, window=window, learn=tuple(_START), **_START),
             )
         network.requires_grad_(mode != "frozen")
         self.model.to(memory_format=torch.channels_last if ndim == 2 else torch.channels_last_3d)
@@ -134,7 +134,7 @@ class Segmenter(L.LightningModule):
         loss = segmentation_loss(logits, mask)
         if own is not logits:
             # Without a loss of its own, the network drifts to where the layer cannot reach.
-            loss = (1 - _OWN_SHARE) * loss + _OWN_SHARE * segmentation_loss(own, mask)
+            loss = (loss + segmentation_loss(own, mask)) / 2
         return loss
 
     def training_step(self, batch: Batch, index: int) -> Tensor:

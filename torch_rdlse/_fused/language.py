@@ -27,15 +27,15 @@ class Spec(NamedTuple):
 
     ndim: int
     double: bool
-    isotropic: bool = True
-    gate: str = "gradient"
-    stable: bool = True
-    advective: bool = False
-    well: bool = False
-    windowed: bool = False
-    channels: int = 0  # of the image
-    inputs: tuple[str, ...] = ()  # the terms that are present
-    uniform: tuple[str, ...] = ()  # the fields with one value a sample and channel
+    isotropic: bool
+    gate: str
+    stable: bool
+    advective: bool
+    well: bool
+    windowed: bool
+    channels: int  # of the image
+    inputs: tuple[str, ...]  # the terms that are present
+    uniform: tuple[str, ...]  # the fields with one value a sample and channel
     wanted: tuple[str, ...] = ()  # the terms that need gradients
 
     @property

@@ -7,8 +7,6 @@ import torch
 from torch import Tensor
 
 from .._terms import Scheme, Terms
-from .engines import engine_for
-from .language import Spec
 from .timeline import Timeline, saved_shapes
 
 _LIBRARY = torch.library.Library("torch_rdlse", "DEF")
@@ -84,23 +82,6 @@ def _(grad: Tensor, phi: Tensor, *rest: Any) -> list[Tensor]:
     return [like.new_empty(like.shape) for like in (phi, *(terms[index] for index in wanted))]
 
 
-@_operator("window_sum")
-def window_sum_op(field: Tensor, radii: list[int]) -> Tensor:
-    """The sums over a box. The operator is its own transpose."""
-    result = field.clone(memory_format=torch.contiguous_format)
-    if result.numel():
-        spec = Spec(len(radii), double=field.dtype == torch.float64)
-        engine = engine_for(field.device)(spec, result, {}, [])
-        engine.window_sum(result, radii)
-        engine.flush()
-    return result
-
-
-@torch.library.register_fake(window_sum_op)
-def _(field: Tensor, radii: list[int]) -> Tensor:
-    return field.new_empty(field.shape)
-
-
 def _register_vmap(op: Any, input_axes: Sequence[int], output_axes: Sequence[int]) -> None:
     """Fold the mapped axis into the batch axis, which is at 0 unless the lists say otherwise."""
 
@@ -116,21 +97,18 @@ def _register_vmap(op: Any, input_axes: Sequence[int], output_axes: Sequence[int
 
         axes = [*input_axes, *[0] * len(arguments)]
         results = op(*map(fold, arguments, in_dims, axes))
-        single = isinstance(results, Tensor)
-        listed = [results] if single else results
-        dims = [*output_axes, *[0] * len(listed)][: len(listed)]
+        dims = [*output_axes, *[0] * len(results)][: len(results)]
         unfolded = [
             result.unflatten(axis, (info.batch_size, result.shape[axis] // info.batch_size))
-            for result, axis in zip(listed, dims, strict=True)
+            for result, axis in zip(results, dims, strict=True)
         ]
-        return (unfolded[0], 0) if single else (type(results)(unfolded), type(results)(dims))
+        return type(results)(unfolded), type(results)(dims)
 
     torch.library.register_vmap(op, rule)
 
 
 _register_vmap(evolve_op, (), (0, 1, 1))
 _register_vmap(evolve_backward_op, (0, 0, 1, 1), ())
-_register_vmap(window_sum_op, (), ())
 
 
 def _refuse(ctx: Any, *grads: Any) -> NoReturn:
@@ -168,17 +146,8 @@ def _no_grads(values: list[int]) -> list[None] | None:
     return None if values else []
 
 
-def _save_radii(ctx: Any, inputs: Sequence[Any], output: Tensor) -> None:
-    ctx.radii = inputs[1]
-
-
 torch.library.register_autograd(evolve_op, _backward, setup_context=_save)
 torch.library.register_autograd(evolve_backward_op, _refuse)
-torch.library.register_autograd(
-    window_sum_op,
-    lambda ctx, grad: (window_sum_op(grad, ctx.radii), None),
-    setup_context=_save_radii,
-)
 
 
 # torch.func cannot use the rules above, so eager code reaches the operators through these.
@@ -216,20 +185,6 @@ class _EvolveBackward(torch.autograd.Function):
         """Nothing is saved, since there is no derivative."""
 
 
-class _WindowSum(torch.autograd.Function):
-    generate_vmap_rule = True
-    jvp = staticmethod(_refuse)
-    setup_context = staticmethod(_save_radii)
-
-    @staticmethod
-    def forward(field: Tensor, radii: Callable[[], list[int]]) -> Tensor:
-        return window_sum_op(field, radii())
-
-    @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None]:
-        return _WindowSum.apply(grad, ctx.radii), None
-
-
 def evolve(phi: Tensor, terms: Terms, scheme: Scheme, steps: int) -> Tensor:
     """Run ``steps`` fused iterations, differentiably."""
     present = {name: term for name, term in zip(terms._fields, terms) if term is not None}  # noqa: B905
@@ -242,10 +197,3 @@ def evolve(phi: Tensor, terms: Terms, scheme: Scheme, steps: int) -> Tensor:
         return evolve_op(phi, tensors, *options)[0]
     # The options travel in a closure, which torch.func does not take apart.
     return _Evolve.apply(lambda: options, phi, *tensors)[0]
-
-
-def window_sum(field: Tensor, radii: Sequence[int]) -> Tensor:
-    """The fused twin of ``_stencils.window_sum``."""
-    if torch.compiler.is_compiling():
-        return window_sum_op(field, list(radii))
-    return _WindowSum.apply(field, lambda: list(radii))
