@@ -56,7 +56,9 @@ TASKS = {
     "nuclei-coarse": Task("nuclei", 1200, _NUCLEI, _COARSE, 16, tuple(ROWS)),
     "nuclei-unet": Task("nuclei", 800, {**_NUCLEI, "crop": [64, 64]}, _UNET, 16),
     "fetal_head-coarse": Task("fetal_head", 1000, _HEAD, {"backbone": "coarse", "steps": 30}, 32),
-    "hippocampus-coarse": Task("hippocampus", 400, _BRAIN, {**_COARSE, "window": 19}, 12),
+    "hippocampus-coarse": Task(
+        "hippocampus", 400, _BRAIN, {"backbone": "coarse", "window": 19, "detail": True}, 12
+    ),
     "hippocampus-unet": Task("hippocampus", 400, _BRAIN, {**_UNET, "window": 19}, 12),
 }
 

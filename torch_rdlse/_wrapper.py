@@ -20,9 +20,8 @@ _EDGE_BIAS = 3.0  # an untrained edge head says "no edge", yet is not so saturat
 class Refined(nn.Module):
     """Wraps a segmentation network, which stays as it is under the name ``network``.
 
-    Small heads predict the layer's maps from one of the network's feature maps, at its
-    resolution, or else from the image and the logits. They start neutral, so that the wrapper is
-    useful before training.
+    Small heads predict the layer's maps. They start neutral, so that the wrapper is useful before
+    training.
 
     Args:
         network: Returns logits, or a dict with them under ``"out"``, as torchvision's models do.
@@ -32,6 +31,9 @@ class Refined(nn.Module):
         heads: Any of ``"weights"``, ``"edge"``, ``"velocity"`` and ``"features"``.
         tap: The name and channel count of a submodule whose output the heads read, such as
             ``("classifier.3", 512)`` for torchvision's ``fcn_resnet50``.
+        detail: Whether the heads also read the image and the logits, at full resolution. That
+            costs more, and pays where boundaries are not steps in intensity. Without a ``tap``,
+            they always do.
         layer: The default is a :class:`Refine` that learns all of its weights.
 
     Example:
@@ -50,6 +52,7 @@ class Refined(nn.Module):
         ndim: int = 2,
         heads: Sequence[str] = ("weights", "edge", "velocity"),
         tap: tuple[str, int] | None = None,
+        detail: bool = False,
         layer: Refine | None = None,
     ) -> None:
         super().__init__()
@@ -74,9 +77,13 @@ class Refined(nn.Module):
         conv = nn.Conv2d if ndim == 2 else nn.Conv3d
         if tap:
             network.get_submodule(tap[0])  # fails here, by name, if there is none
-        else:
+        if detail or not tap:
             self.heads["detail"] = conv(in_channels + classes, _HIDDEN, 3, padding=1)
-        self.heads["maps"] = conv(tap[1] if tap else _HIDDEN, sum(self._widths.values()), 1)
+        if detail and tap:
+            self.heads["context"] = conv(tap[1], _HIDDEN, 1)
+        self.heads["maps"] = conv(
+            tap[1] if tap and not detail else _HIDDEN, sum(self._widths.values()), 1
+        )
         for parameter in self.heads["maps"].parameters():
             nn.init.zeros_(parameter)
 
@@ -123,7 +130,7 @@ class Refined(nn.Module):
             )
         if not self._widths:
             return self.layer(logits, image)
-        hidden = tapped[-1] if tapped else self._detail(logits, image)
+        hidden = self._detail(logits, image, tapped) if "detail" in self.heads else tapped[-1]
         parts = self.heads["maps"](hidden).contiguous().split(list(self._widths.values()), 1)
         maps = dict(zip(self._widths, parts, strict=True))
         for name, raw in maps.items():
@@ -137,10 +144,13 @@ class Refined(nn.Module):
                 maps[name] = _TYPICAL[name] * raw
         return self.layer(logits, image, **maps)
 
-    def _detail(self, logits: Tensor, image: Tensor) -> Tensor:
+    def _detail(self, logits: Tensor, image: Tensor, tapped: list[Tensor]) -> Tensor:
         belief = resize(logits if logits.shape[1] == 1 else logits.log_softmax(1), image)
         inputs = torch.cat([_plain(image).to(belief.dtype), torch.tanh(belief / 4)], 1)
-        return F.silu(self.heads["detail"](inputs))
+        hidden = self.heads["detail"](inputs)
+        if tapped:
+            hidden = hidden + resize(self.heads["context"](tapped[-1]), image)
+        return F.silu(hidden)
 
 
 def _plain(image: Tensor) -> Tensor:

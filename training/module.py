@@ -68,6 +68,7 @@ class Segmenter(L.LightningModule):
         classes: Taken from the data.
         ndim: Taken from the data.
         heads: The maps that ``both`` and ``frozen`` predict.
+        detail: Let the heads read the image at full resolution too.
         steps: The layer's iterations.
         window: The side of the box for the layer's region means.
         detach: Keep the layer's gradient out of the network.
@@ -84,6 +85,7 @@ class Segmenter(L.LightningModule):
         classes: int = 1,
         ndim: int = 2,
         heads: list[str] = ["weights", "edge", "velocity"],  # noqa: B006 (never changed)
+        detail: bool = False,
         steps: int = 10,
         window: int = 41,
         detach: bool = False,
@@ -110,6 +112,7 @@ class Segmenter(L.LightningModule):
                 ndim=ndim,
                 heads=() if mode == "start" else heads,
                 tap=("features", network.width),
+                detail=detail,
                 layer=rd.Refine(steps=steps, window=window, learn=tuple(_START), **_START),
             )
         network.requires_grad_(mode != "frozen")
