@@ -53,13 +53,13 @@ _HEAD = {"crop": [128, 192], "batch_size": 4}
 _BRAIN = {"classes": 3, "crop": [16, 32, 32], "flip": False, "batch_size": 2}
 _COARSE, _UNET = ({"backbone": name, "heads": ["weights"]} for name in ("coarse", "unet"))
 TASKS = {
-    "nuclei-coarse": Task("nuclei", 1200, _NUCLEI, _COARSE, 16, tuple(ROWS)),
-    "nuclei-unet": Task("nuclei", 800, {**_NUCLEI, "crop": [64, 64]}, _UNET, 16),
+    "nuclei-coarse": Task("nuclei", 1000, _NUCLEI, _COARSE, 16, tuple(ROWS)),
+    "nuclei-unet": Task("nuclei", 700, {**_NUCLEI, "crop": [64, 64]}, _UNET, 16),
     "fetal_head-coarse": Task("fetal_head", 1000, _HEAD, {"backbone": "coarse", "steps": 30}, 32),
     "hippocampus-coarse": Task(
-        "hippocampus", 400, _BRAIN, {"backbone": "coarse", "window": 19, "detail": True}, 12
+        "hippocampus", 400, _BRAIN, {"backbone": "coarse", "window": 19, "detail": True}, 16
     ),
-    "hippocampus-unet": Task("hippocampus", 400, _BRAIN, {**_UNET, "window": 19}, 12),
+    "hippocampus-unet": Task("hippocampus", 300, _BRAIN, {**_UNET, "window": 19}, 12),
 }
 
 
@@ -71,7 +71,7 @@ class Experiment:
     def build(self, row: str) -> Segmenter:
         data, task = self.data, self.task
         layout = {"channels": data.channels, "classes": data.classes, "ndim": data.ndim}
-        module = Segmenter(**ROWS[row], **layout, **task.model)
+        module = Segmenter(**{**ROWS[row], **layout, **task.model})
         if row == CONVOLUTIONS:
             module.model = ExtraConvolutions(module.model.network, data.channels, task.width)
             order = torch.channels_last if data.ndim == 2 else torch.channels_last_3d

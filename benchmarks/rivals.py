@@ -73,7 +73,8 @@ class ExtraConvolutions(Alone):
 
     def __init__(self, network: Backbone, channels: int, width: int) -> None:
         super().__init__(network)
-        conv, classes = type(network.classifier), network.classifier.out_channels
+        conv = nn.Conv2d if isinstance(network.classifier, nn.Conv2d) else nn.Conv3d
+        classes = network.classifier.out_channels
         self.detail = conv(channels + classes, width, 3, padding=1)
         self.context = conv(network.width, width, 1)
         self.rest = nn.Sequential(

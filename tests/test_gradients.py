@@ -50,7 +50,23 @@ def test_the_adjoint_in_the_papers_scheme(problem):
 
 @every_problem
 def test_float32(problem):
-    assert_backends_agree(problem, problem.inputs((9, 37), dtype=torch.float32), tolerance=1e-4)
+    for width in (1, 31, 32, 33, 64, 101):  # around the ends of the vectors
+        inputs = problem.inputs((9, width), dtype=torch.float32)
+        assert_backends_agree(problem, inputs, tolerance=1e-4)
+
+
+@pytest.mark.parametrize("name", ["gac", "chan_vese"])
+@pytest.mark.parametrize("h", [1e-6, 1e4])
+def test_extreme_spacings_in_float32(name, h):
+    inputs = PROBLEMS[name].inputs((9, 37), dtype=torch.float32)
+    inputs |= {"dt1": inputs["dt1"] * min(h, 1) ** 2, "dt2": inputs["dt2"] * h**2}
+    assert_backends_agree(PROBLEMS[name], inputs, tolerance=1e-3, spacing=h)
+
+
+@pytest.mark.parametrize("shape", [(9, 1100), (7, 40, 30), (45, 5)])
+def test_windows_over_several_strips_and_past_the_image(shape):
+    problem = PROBLEMS["windowed"]._replace(model=rd.ChanVese(window=41))
+    assert_backends_agree(problem, problem.inputs(shape))
 
 
 @every_problem

@@ -132,7 +132,7 @@ def stored_modules():
     return {
         "layer": (layer(learn=("mu", "nu", "dt1", "dt2")), (PHI, IMAGE)),
         "refined": (
-            rd.Refined(network, in_channels=1, classes=2, heads=heads, tap=("0", 2)),
+            rd.Refined(network, in_channels=1, classes=2, heads=heads, tap=("0", 2), detail=True),
             (IMAGE,),
         ),
     }

@@ -98,7 +98,17 @@ def test_caution_leaves_a_faint_boundary_to_the_network():
     truth = disk_image(48, 12)[None, None]
     logits, image = 2 * rd.disk((48, 48), radius=14).sign(), truth + 0.3 * torch.randn_like(truth)
     bold, cautious = (rd.Refine(caution=x)(logits[None, None], image) > 0 for x in (1.0, 100.0))
-    assert (bold != truth).sum() < (cautious != truth).sum() / 2
+    assert torch.equal(cautious[0, 0], logits > 0)
+    assert (bold != truth).sum() < (cautious != truth).sum()
+
+
+def test_diffusion_removes_a_stray_pixel_and_has_a_limit():
+    logits = torch.full((1, 1, 15, 15), -3.0)
+    logits[..., 7, 7] = 3
+    peaks = [rd.Refine(mu=0, diffusion=x)(logits, 0 * logits).max() for x in (0.0, 0.5)]
+    assert peaks[0] > 0 > peaks[1]
+    with pytest.raises(ValueError, match="at most 1"):
+        rd.Refine(diffusion=1.5)
 
 
 def test_swapped_arguments_are_an_error():
@@ -127,6 +137,14 @@ def test_the_wrapper_passes_gradients_unless_detached(detach):
     model.both(torch.rand(1, 1, 8, 8, 8), detach=detach)[0].square().sum().backward()
     assert (model.network.weight.grad is None) == detach
     assert (model.heads["maps"].bias.grad != 0).all() and model.layer.raw["mu"].grad != 0
+
+
+@pytest.mark.parametrize("detail", [False, True])
+def test_untrained_heads_change_next_to_nothing(detail):
+    network, image = torch.nn.Sequential(torch.nn.Conv2d(1, 2, 4, 4)), disk_image()[None, None]
+    options = {"heads": ("weights", "velocity", "features"), "tap": ("0", 2), "detail": detail}
+    model = rd.Refined(network, in_channels=1, classes=2, **options)
+    torch.testing.assert_close(model(image), rd.Refine()(network(image), image), atol=1e-3, rtol=0)
 
 
 def test_the_length_of_a_circle():

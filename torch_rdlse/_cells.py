@@ -32,7 +32,9 @@ class Cells:
         """The inverse of :meth:`block`."""
         padded = [count * side for count, side in zip(self.counts, self.cell, strict=True)]
         field = blocked.reshape(*blocked.shape[: 1 - 2 * len(padded)], *padded)
-        return field[(..., *[slice(size) for size in self.shape])]
+        for dim, size in enumerate(self.shape, -len(self.shape)):
+            field = field.narrow(dim, 0, size)
+        return field
 
     def sums(self, blocked: Sequence[Tensor]) -> Tensor:
         """The sums over each cell, with the fields' channels side by side."""

@@ -32,7 +32,7 @@ def compile_cached(function: Callable[..., Any], signature: Any, *, variant: str
 
     def build(cached: bool) -> Any:
         options = {"error_model": "numpy", "_nrt": False}
-        compiled = CFunc(function, (signature.args, signature.return_type), {}, options)
+        compiled: Any = CFunc(function, (signature.args, signature.return_type), {}, options)
         if cached:
             compiled._cache = _QuickCache(function)
         compiled.compile()

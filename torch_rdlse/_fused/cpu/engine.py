@@ -99,7 +99,8 @@ class NumbaEngine:
     def _addresses(self, launches: list[dict[str, Tensor]]) -> np.ndarray:
         """For each launch and field: its address, and its bytes from one sample to the next."""
         found = np.zeros((2, len(launches), len(layout.FIELDS)), np.int64)
-        for launch, fields in [(slice(None), self.fields), *enumerate(launches)]:
+        groups: list[tuple[Any, dict[str, Tensor]]] = [(slice(None), self.fields)]
+        for launch, fields in groups + list(enumerate(launches)):
             for name, field in fields.items():
                 column = layout.FIELDS.index(name)
                 found[0, launch, column] = field.data_ptr()
