@@ -1,11 +1,13 @@
 """Stencils and pointwise functions for the stages. Each function comes with its derivative."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
+import numpy as np
+
 from .._terms import REGION_DEPTH
-from .language import Block, Site, Value
+from .language import Block, Site
 
 
 def add_up(blocks: Iterable[Block]) -> Block:
@@ -95,19 +97,20 @@ def cap_rate(at: Site, weight: Block, gate: Block) -> Capped:
     return Capped(raw, (weight.max(0.0) * gate).min(at.constant("curvature_limit")))
 
 
-def _odd_series(x: Block, coefficients: list[float]) -> Block:
-    """c₀x + c₁x³ + c₂x⁵ + ..., since neither target has vector trigonometry that we can test."""
-    square = x * x
-    series: Value = coefficients[-1]
-    for coefficient in reversed(coefficients[:-1]):
-        series = square * series + coefficient
-    return x * series
+def _series(x: Block, coefficients: Sequence[float]) -> Block:
+    """c₀ + c₁x + c₂x² + ..., since neither target has vector trigonometry that we can test."""
+    result = x * coefficients[-1] + coefficients[-2]
+    for coefficient in reversed(coefficients[:-2]):
+        result = x * result + coefficient
+    return result
 
 
-def _sine(at: Site, x: Block) -> Block:
-    """sin on [−π/2, π/2], to the precision of the dtype."""
-    terms = range(11 if at.spec.double else 6)
-    return _odd_series(x, [(-1) ** k / math.factorial(2 * k + 1) for k in terms])
+def _cosine_factor(double: bool) -> list[float]:
+    """The polynomial Q with cos(πu/2) = (1 − u²) Q(u²) on [−1, 1], to the dtype's precision."""
+    fit = np.polynomial.Chebyshev.interpolate(
+        lambda t: np.pi / 2 * np.sinc((1 - t**0.5) / 2) / (1 + t**0.5), 8 if double else 4, (0, 1)
+    )
+    return fit.convert(kind=np.polynomial.Polynomial).coef.tolist()
 
 
 def _arctangent(at: Site, x: Block) -> Block:
@@ -117,7 +120,7 @@ def _arctangent(at: Site, x: Block) -> Block:
     shifted = small > math.tan(math.pi / 8)
     terms = range(20 if at.spec.double else 8)
     reduced = shifted.choose((small - 1) / (small + 1), small)
-    angle = _odd_series(reduced, [(-1) ** k / (2 * k + 1) for k in terms])
+    angle = reduced * _series(reduced * reduced, [(-1) ** k / (2 * k + 1) for k in terms])
     angle = angle + shifted.choose(math.pi / 4, 0.0)
     return sign(x) * large.choose(math.pi / 2 - angle, angle)
 
@@ -133,16 +136,19 @@ def dirac(at: Site, phi: Block) -> tuple[Block, Block]:
     if at.spec.gate == "lorentz":
         return _lorentzian(at, phi)
     inverse = 1 / at.constant("width")
-    angle = (phi * inverse).min(1.0).max(-1.0) * (math.pi / 2)
-    cosine = _sine(at, math.pi / 2 - abs(angle))
-    return cosine * cosine * inverse, cosine * _sine(at, angle) * (-math.pi * inverse * inverse)
+    square, terms = (phi * phi * (inverse * inverse)).min(1.0), _cosine_factor(at.spec.double)
+    factor = _series(square, terms)
+    cosine = factor - factor * square
+    factor_slope = _series(square, [k * term for k, term in enumerate(terms)][1:])
+    cosine_slope = (factor_slope - factor_slope * square - factor) * phi * (2 * inverse * inverse)
+    return cosine * cosine * inverse, cosine * cosine_slope * (2 * inverse)
 
 
 def well(phi: Block) -> tuple[Block, Block]:
     """φ|φ|(1 − |φ|) / (1 + φ²)."""
-    size, inverse = abs(phi), 1 / (1 + phi * phi)
-    value = phi * (size - size * size) * inverse
-    return value, (size * (2 - 3 * size) - 2 * phi * value) * inverse
+    size, square = abs(phi), phi * phi
+    value = phi * (size - square) / (1 + square)
+    return value, (size * (2 - 3 * size) - 2 * phi * value) / (1 + square)
 
 
 def memberships(at: Site, phi: Block) -> list[tuple[Block, Block]]:

@@ -29,7 +29,9 @@ def _cuts(size: int, parts: int) -> list[tuple[int, int]]:
 def _tiles(planes: int, rows: int, width: int, threads: int) -> np.ndarray:
     """Tiles large enough to repay their halo, with rings that fit the cache."""
     across = math.ceil(rows / max(16, 4096 // width))
-    along = max(math.ceil(planes / 64), min(math.ceil(threads / across), planes // 8))
+    along = max(
+        math.ceil(planes / (64 if rows > 1 else 128)), min(math.ceil(threads / across), planes // 8)
+    )
     return np.array([(*z, *y) for y in _cuts(rows, across) for z in _cuts(planes, along)], np.int64)
 
 

@@ -56,7 +56,9 @@ class VectorSite(Site):
         self.loaded: dict[tuple[str, int], Block] = {}
         stage(self)
         for pointer in self.upcoming:
-            prefetch(self.builder, self.builder.gep(pointer, [index]))
+            for offset in range(0, self.tile.lanes, 8 if self.spec.double else 16):  # cache lines
+                ahead = self.builder.add(index, I64(offset))
+                prefetch(self.builder, self.builder.gep(pointer, [ahead]))
 
     def _in_tile(self) -> Any:
         (z, y), entry, builder = self.position, self.tile.entry, self.builder

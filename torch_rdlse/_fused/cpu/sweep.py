@@ -69,9 +69,9 @@ def _sweep(_: Any, variant: Any, table: Any) -> Any:
     spec = Spec(*fields)
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        # Two vectors at once hide each other's latency, where there are registers to spare.
+        # Two vectors at once hide each other's latency, given spare registers and long rows.
         roomy = "+avx512f" in context.codegen().magic_tuple()[2] and not spec.double
-        lanes = 2 * LANES if roomy and (program, spec.ndim) == ("step", 2) else LANES
+        lanes = 2 * LANES if roomy and spec.ndim == 2 else LANES
         _emit_sweep(Tile(builder, spec, arguments[1], lanes), stages(program, spec))
 
     return types.void(variant, table), generate
