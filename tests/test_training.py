@@ -69,7 +69,7 @@ def test_frozen_changes_only_the_layer():
     run("fit", "--model.mode frozen --model.network_checkpoint base/last.ckpt")
     before, after = stored("base/last.ckpt")["state_dict"], stored()["state_dict"]
     assert all(torch.equal(after[key], value) for key, value in before.items())
-    assert after["model.layer.raw.mu"] != 0
+    assert after["model.layer.raw.region"] != 0
 
 
 def write_split(root, names, write_image, write_mask):
@@ -187,7 +187,7 @@ def test_two_processes():
     for command in ("fit", "predict"):
         python("run.py", command, *flags, cwd=".")
     first, second = stored("rank0.pt"), stored("rank1.pt")
-    assert first["model.layer.raw.mu"] != 0
+    assert first["model.layer.raw.region"] != 0
     torch.testing.assert_close(first, second, rtol=0, atol=0)
     assert sorted(Path("written").read_text().split()) == [f"shape_{i:04d}.png" for i in range(15)]
 
@@ -210,7 +210,8 @@ def test_a_checkpoint_and_config_of_format_1_still_open():
 def test_the_lovasz_hinge_of_a_confident_mask_is_its_lost_iou():
     found, truth = (torch.rand(2, 1, 5000) < 0.3).float()
     iou = ((found * truth).sum() + 10) / (torch.maximum(found, truth).sum() + 10)
-    assert lovasz_hinge(1e4 * (2 * found - 1), truth) / 1e4 == pytest.approx(1 - iou, rel=1e-3)
+    loss = float(lovasz_hinge(1e4 * (2 * found - 1), truth))
+    assert loss / 1e4 == pytest.approx(float(1 - iou), rel=1e-3)
 
 
 def test_two_empty_masks_score_one():
