@@ -8,7 +8,10 @@ from typing import Any
 def race(
     runners: Mapping[str, Callable[[], Any]], *, rounds: int = 5, seconds: float = 0.2
 ) -> dict[str, float]:
-    """Each runner's best time, warm. They take turns, so a busy machine slows them all alike."""
+    """Each runner's best time, warm. They take turns, so a busy machine slows them all alike.
+
+    A turn lasts ``seconds``. Its first run meets cold memory, so leave room for a second.
+    """
     for run in runners.values():
         run()
     best = dict.fromkeys(runners, float("inf"))

@@ -44,7 +44,7 @@ def label(field: Tensor) -> str:
 
 def _rates(phi: Tensor, runs: dict[str, tuple[int, Callable[[], Any]]]) -> dict[str, float]:
     """Million pixel-steps a second, from each runner and its number of steps."""
-    times = race({name: run for name, (_, run) in runs.items()}, rounds=3, seconds=0.2)
+    times = race({name: run for name, (_, run) in runs.items()}, rounds=3, seconds=1)
     return {name: phi.numel() * steps / times[name] / 1e6 for name, (steps, _) in runs.items()}
 
 
@@ -114,7 +114,7 @@ def gradients() -> Rows:
         }
         runners = {name: partial(_differentiate, run, phi, image) for name, run in runs.items()}  # type: ignore[arg-type]
         ours, inductor, slices, forward = race(
-            {**runners, "forward": partial(fused, phi, image)}, rounds=2, seconds=0.5
+            {**runners, "forward": partial(fused, phi, image)}, rounds=2, seconds=2
         ).values()
         yield [
             label(phi),
