@@ -110,7 +110,7 @@ def _cosine_factor(double: bool) -> list[float]:
     fit = np.polynomial.Chebyshev.interpolate(
         lambda t: np.pi / 2 * np.sinc((1 - t**0.5) / 2) / (1 + t**0.5), 8 if double else 4, (0, 1)
     )
-    return fit.convert(kind=np.polynomial.Polynomial).coef.tolist()
+    return [float(term.real) for term in fit.convert(kind=np.polynomial.Polynomial).coef]
 
 
 def _arctangent(at: Site, x: Block) -> Block:
