@@ -76,13 +76,14 @@ def disk_image(size=32, radius=8):
 
 def python(*arguments, cwd=ROOT, **environment):
     """Run Python in a new process, and return what it printed."""
-    path = {"PYTHONPATH": str(ROOT), "OMP_NUM_THREADS": "1"}
+    base = {"PYTHONPATH": str(ROOT), "OMP_NUM_THREADS": "1", "PYTHONIOENCODING": "utf-8"}
     done = subprocess.run(
         [sys.executable, *map(str, arguments)],
         cwd=cwd,
-        env=os.environ | path | environment,
+        env=os.environ | base | environment,
         capture_output=True,
-        text=True,
+        encoding="utf-8",  # both ends name it, since their locales can differ
+        errors="replace",
         timeout=600,
     )
     assert done.returncode == 0, done.stdout[-3000:] + done.stderr[-3000:]
