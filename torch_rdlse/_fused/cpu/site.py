@@ -27,21 +27,16 @@ class VectorSite(Site):
         self.earlier_totals: dict[str, Any] = {}
         self.hoisted = new_block(self.builder)
 
-    def run(self, stage: Stage, last_row: Any) -> None:
-        """Emit the loops. Only the last block of a row pays for masks."""
-        builder, width = self.builder, self.tile.width
-        if self.spec.ndim == 2:
-            self._row(stage, I64(0))
-        else:
-            bounds = builder.mul(self.position[1], width), builder.mul(last_row, width)
-            with loop(builder, *bounds, width) as start:
-                self._row(stage, start)
-        for name, earlier in self.earlier_totals.items():  # a halo's pixels count in another tile
+    def close(self) -> None:
+        """After the band: take back what a halo added to the totals, since another tile does."""
+        builder = self.builder
+        for name, earlier in self.earlier_totals.items():
             accumulator = self.tile.accumulator(name)
             kept = builder.select(self.owned, builder.load(accumulator), earlier)
             builder.store(kept, accumulator)
 
-    def _row(self, stage: Stage, start: Any) -> None:
+    def run(self, stage: Stage, start: Any) -> None:
+        """Emit the row that begins at ``start``. Only its last block pays for masks."""
         builder, last = self.builder, self.builder.add(start, self.tile.last_x)
         with builder.if_then(builder.icmp_signed(">", last, start)):
             self._emit(stage, start, "first")

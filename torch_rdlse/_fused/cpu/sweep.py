@@ -20,40 +20,66 @@ from .site import VectorSite
 from .tile import Tile
 from .vectors import I64, between, greatest, least, loop
 
+Program = list[tuple[Stage, int]]
 _PLANES_PER_FLUSH = {2: 16, 3: 1}  # float32 accumulators hold only a few thousand pixels well
 
 
-def _emit_bands(tile: Tile, stage: Stage, halo: int, z: Any) -> None:
-    """Cut a volume's plane where the border or the tile's edge changes what a row does."""
-    builder, rows = tile.builder, tile.entry(ROWS)
+def _is_due(tile: Tile, z: Any, halo: int) -> Any:
+    """Whether a stage with this halo works on plane ``z``."""
+    builder = tile.builder
+    lowest = greatest(builder, builder.sub(tile.entry(FIRST_PLANE), I64(halo)), I64(0))
+    return between(builder, z, lowest, tile.entry(PLANES))
+
+
+def _emit_band(tile: Tile, program: Program, front: Any, y: Any, stop: Any) -> None:
+    """The stages take turns row by row, so that what one leaves in the cache serves the next."""
+    builder, width = tile.builder, tile.width
+    first, last = (builder.mul(tile.entry(bound), width) for bound in (FIRST_ROW, LAST_ROW))
+    turns = []
+    for stage, halo in program:
+        z, reach = builder.add(front, I64(halo)), builder.mul(I64(halo), width)
+        lower = builder.sub(first, reach)
+        upper = builder.select(_is_due(tile, z, halo), builder.add(last, reach), lower)
+        turns.append((stage, VectorSite(tile, halo, z, y), lower, upper))
+    with loop(builder, builder.mul(y, width), builder.mul(stop, width), width) as start:
+        for stage, site, lower, upper in turns:
+            with builder.if_then(between(builder, start, lower, upper)):
+                site.run(stage, start)
+    for _, site, _, _ in turns:
+        site.close()
+
+
+def _emit_volume_plane(tile: Tile, program: Program, front: Any) -> None:
+    """Cut the rows into bands where the border or the tile's edge changes what a row does."""
+    builder, rows, halo = tile.builder, tile.entry(ROWS), I64(program[0][1])
     first, last = tile.entry(FIRST_ROW), tile.entry(LAST_ROW)
-    cursor = cgutils.alloca_once_value(
-        builder, greatest(builder, builder.sub(first, I64(halo)), I64(0))
-    )
-    end = least(builder, builder.add(last, I64(halo)), rows)
+    cursor = cgutils.alloca_once_value(builder, greatest(builder, builder.sub(first, halo), I64(0)))
+    end = least(builder, builder.add(last, halo), rows)
     band, done = builder.append_basic_block("band"), builder.append_basic_block("done")
     builder.branch(band)
     builder.position_at_end(band)
     y, stop = builder.load(cursor), end
     for cut in (I64(1), builder.sub(rows, I64(1)), first, last):
         stop = builder.select(between(builder, cut, builder.add(y, I64(1)), stop), cut, stop)
-    VectorSite(tile, halo, z, y).run(stage, stop)
+    _emit_band(tile, program, front, y, stop)
     builder.store(stop, cursor)
     builder.cbranch(builder.icmp_signed("<", stop, end), band, done)
     builder.position_at_end(done)
 
 
-def _emit_sweep(tile: Tile, program: list[tuple[Stage, int]]) -> None:
+def _emit_image_row(tile: Tile, program: Program, front: Any) -> None:
+    for stage, halo in program:
+        z = tile.builder.add(front, I64(halo))
+        with tile.builder.if_then(_is_due(tile, z, halo)):
+            site = VectorSite(tile, halo, z, I64(0))
+            site.run(stage, I64(0))
+            site.close()
+
+
+def _emit_sweep(tile: Tile, program: Program) -> None:
     builder, first, last = tile.builder, tile.entry(FIRST_PLANE), tile.entry(LAST_PLANE)
     with loop(builder, builder.sub(first, I64(2 * program[0][1])), last, I64(1)) as front:
-        for stage, halo in program:
-            z = builder.add(front, I64(halo))
-            lowest = greatest(builder, builder.sub(first, I64(halo)), I64(0))
-            with builder.if_then(between(builder, z, lowest, tile.entry(PLANES))):
-                if tile.spec.ndim == 3:
-                    _emit_bands(tile, stage, halo, z)
-                else:
-                    VectorSite(tile, halo, z, I64(0)).run(stage, I64(1))
+        (_emit_volume_plane if tile.spec.ndim == 3 else _emit_image_row)(tile, program, front)
         left = builder.sub(builder.sub(last, front), I64(1))
         due = builder.urem(left, I64(_PLANES_PER_FLUSH[tile.spec.ndim]))
         with builder.if_then(builder.icmp_signed("==", due, I64(0))):
