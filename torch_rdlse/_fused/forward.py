@@ -13,19 +13,20 @@ from .pieces import (
     gradient,
     memberships,
     second_difference,
+    second_differences,
     well,
 )
 
 
 class Geometry:
-    """∇φ and its regularised norm."""
+    """∇φ, its regularised norm, and the gate |∇φ|² / |∇φ|ε."""
 
     def __init__(self, at: Site) -> None:
         self.slopes = gradient(at, "phi")
-        self.steepness = dot(self.slopes, self.slopes)
-        padded = self.steepness + at.constant("eps_squared")
+        steepness = dot(self.slopes, self.slopes)
+        padded = steepness + at.constant("eps_squared")
         self.inverse_norm = padded.rsqrt()
-        self.norm = padded * self.inverse_norm
+        self.norm, self.gate = padded * self.inverse_norm, steepness * self.inverse_norm
 
 
 class Regions:
@@ -61,12 +62,13 @@ class Regions:
 class Reaction:
     """Eq. 18 at a site. The adjoint reads the intermediate values; unused ones compile away."""
 
-    def __init__(self, at: Site) -> None:
+    def __init__(self, at: Site, *, stored_gates: bool = False) -> None:
         self.at, spec = at, at.spec
         self.phi, self.dt, self.geometry = at.read("phi"), at.read("dt1"), Geometry(at)
-        if spec.gate == "gradient":
-            self.curvature_gate = self.geometry.norm
-            self.gate = self.geometry.steepness * self.geometry.inverse_norm
+        if stored_gates:
+            self.curvature_gate, self.gate = at.read("gates", 0), at.read("gates", 1)
+        elif spec.gate == "gradient":
+            self.curvature_gate, self.gate = self.geometry.norm, self.geometry.gate
         else:
             self.gate, self.gate_slope = dirac(at, self.phi)
             self.curvature_gate = self.gate
@@ -129,6 +131,8 @@ class Reaction:
             self.fastest.append(speeds[0].max(speeds[1]) if len(speeds) == 2 else speeds[0])
             scale = at.grid_constant("half_inverse_h", axis)
             self.bends.append(second_difference(at, "phi", axis) * scale)
+        if spec.isotropic and not spec.drifts:  # one speed and one scale serve every axis
+            return self.fastest[0] * (second_differences(at, "phi") * scale)
         return dot(self.fastest, self.bends)
 
     def _well(self) -> Block:
@@ -141,9 +145,25 @@ def has_edge_in_flux(at: Site) -> bool:
     return "edge" in at.spec.inputs and not at.spec.advective
 
 
+def _stores_gates(at: Site) -> bool:
+    return at.spec.gate == "gradient" and "curvature" in at.spec.inputs
+
+
 def normals(at: Site) -> None:
     """flux = g n."""
+    _write_flux(at, Geometry(at))
+
+
+def normals_and_gates(at: Site) -> None:
+    """Also the gates that depend on ∇φ, which spares the reaction a second root."""
     geometry = Geometry(at)
+    _write_flux(at, geometry)
+    if _stores_gates(at):
+        at.write("gates", geometry.norm, 0)
+        at.write("gates", geometry.gate, 1)
+
+
+def _write_flux(at: Site, geometry: Geometry) -> None:
     scale = geometry.inverse_norm
     if has_edge_in_flux(at):
         scale = scale * at.read("edge")
@@ -153,7 +173,7 @@ def normals(at: Site) -> None:
 
 def reaction(at: Site) -> None:
     """Eq. 18."""
-    at.write("half", Reaction(at).result)
+    at.write("half", Reaction(at, stored_gates=_stores_gates(at)).result)
 
 
 def diffusion(at: Site) -> None:

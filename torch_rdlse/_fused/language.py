@@ -142,4 +142,5 @@ Stage = Callable[[Site], None]
 def scratch_channels(spec: Spec) -> dict[str, int]:
     """The fields that pass from one stage to the next within a step."""
     vectors = dict.fromkeys(("flux", "slope_grad", "full_slope_grad", "bend_grad"), spec.ndim)
-    return {**vectors, **dict.fromkeys(("half", "pulled", "divergence_grad", "direct_grad"), 1)}
+    scalars = dict.fromkeys(("half", "pulled", "divergence_grad", "direct_grad"), 1)
+    return {**vectors, **scalars, "gates": 2}

@@ -32,6 +32,12 @@ def second_difference(at: Site, field: str, axis: int, channel: int = 0) -> Bloc
     return _both_sides(at, field, axis, channel) - 2 * at.read(field, channel)
 
 
+def second_differences(at: Site, field: str) -> Block:
+    """Their sum over the axes."""
+    around = add_up(_both_sides(at, field, axis) for axis in at.axes)
+    return around - 2 * at.spec.ndim * at.read(field)
+
+
 def gradient(at: Site, field: str) -> list[Block]:
     return [derivative(at, field, axis) for axis in at.axes]
 
@@ -59,9 +65,8 @@ def diffused(at: Site, field: str) -> Block:
     """Eq. 19, which is its own transpose."""
     result = at.read(field)
     if at.spec.isotropic:
-        around = add_up(_both_sides(at, field, axis) for axis in at.axes)
         rate = at.read("dt2") * at.constant("inverse_h_squared0")
-        return result + rate * (around - 2 * at.spec.ndim * result)
+        return result + rate * second_differences(at, field)
     for axis in at.axes:
         rate = at.read("dt2") * at.grid_constant("inverse_h_squared", axis)
         result = result + rate * second_difference(at, field, axis)

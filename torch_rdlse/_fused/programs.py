@@ -10,7 +10,7 @@ def stages(program: str, spec: Spec) -> list[tuple[Stage, int]]:
     table = {
         "measure": [(forward.measure, 0, True)],
         "step": [
-            (forward.normals, 2, curved),
+            (forward.normals_and_gates, 2, curved),
             (forward.reaction, 1, True),
             (forward.diffusion, 0, True),
         ],

@@ -100,14 +100,16 @@ class NumbaEngine:
 
     def _addresses(self, launches: list[dict[str, Tensor]]) -> np.ndarray:
         """For each launch and field: its address, and its bytes from one sample to the next."""
+        kinds: dict[tuple[Any, ...], int] = {}  # most runs alternate between two sets of buffers
+        order = [kinds.setdefault((*x, *map(id, x.values())), n) for n, x in enumerate(launches)]
         found = np.zeros((2, len(launches), len(layout.FIELDS)), np.int64)
         groups: list[tuple[Any, dict[str, Tensor]]] = [(slice(None), self.fields)]
-        for launch, fields in groups + list(enumerate(launches)):
+        for launch, fields in groups + [(n, launches[n]) for n in kinds.values()]:
             for name, field in fields.items():
                 column = layout.FIELDS.index(name)
                 found[0, launch, column] = field.data_ptr()
                 found[1, launch, column] = field.stride(0) * self.constants.itemsize
-        return found
+        return found.take(order, 1)
 
     def _table(self) -> tuple[np.ndarray, np.ndarray]:
         """A thread's table, and the rings that it points to."""
@@ -118,7 +120,9 @@ class NumbaEngine:
         size = (math.ceil(rows * width / layout.LANES) + 1) * layout.LANES
         planes = sum(scratch_channels(self.spec).values()) * layout.RING_PLANES
         needed = max(planes * size, window.spare_size(width, self.radii))
-        rings = np.empty(needed + layout.LANES, self.constants.dtype)
+        rings = np.empty(
+            needed + 3 * layout.LANES, self.constants.dtype
+        )  # to align, and to overrun
         table = np.zeros(layout.TABLE_SIZE, np.int64)
         table[layout.PLANES : layout.PLANES + 3] = self.grid
         table[layout.RADII : layout.RADII + 3] = self.radii

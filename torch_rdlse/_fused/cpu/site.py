@@ -1,11 +1,10 @@
-"""Records a stage as LLVM vector code that runs over a band of rows in one plane."""
+"""Records a stage as LLVM vector code that runs over a band of rows."""
 
 import contextlib
 from collections.abc import Iterator
 from typing import Any
 
 from ..language import Block, Site, Stage, Value
-from . import layout
 from .arithmetic import Number
 from .tile import Tile
 from .vectors import I64, between, hoisting, load, loop, new_block, pick, prefetch, splat, store
@@ -15,7 +14,8 @@ class VectorSite(Site):
     """Fields are whole arrays, one value a sample, or rings of a few planes of the tile.
 
     The rows of a band are alike: all or none lie on a border, or in the tile. So each neighbour
-    has one pointer for the whole band, and one index serves every pointer.
+    has one pointer for the whole band, and one index serves every pointer. ``z`` and ``y`` place
+    the band's first row. Only a row's last block pays for masks.
     """
 
     def __init__(self, tile: Tile, halo: int, z: Any, y: Any) -> None:
@@ -35,9 +35,12 @@ class VectorSite(Site):
             kept = builder.select(self.owned, builder.load(accumulator), earlier)
             builder.store(kept, accumulator)
 
-    def run(self, stage: Stage, start: Any) -> None:
-        """Emit the row that begins at ``start``. Only its last block pays for masks."""
-        builder, last = self.builder, self.builder.add(start, self.tile.last_x)
+    def run(self, stage: Stage, row: Any) -> None:
+        """Emit ``row`` of a volume's plane, or ``row + halo`` of an image."""
+        builder = self.builder
+        self.row, self.start = row, builder.mul(row, self.tile.width)
+        start, last = self.start, builder.add(self.start, self.tile.last_x)
+        self.row_head = new_block(builder)
         with builder.if_then(builder.icmp_signed(">", last, start)):
             self._emit(stage, start, "first")
             step = I64(self.tile.lanes)
@@ -56,30 +59,36 @@ class VectorSite(Site):
                 prefetch(self.builder, self.builder.gep(pointer, [ahead]))
 
     def _in_tile(self) -> Any:
-        (z, y), entry, builder = self.position, self.tile.entry, self.builder
-        return builder.and_(
-            between(builder, z, entry(layout.FIRST_PLANE), entry(layout.LAST_PLANE)),
-            between(builder, y, entry(layout.FIRST_ROW), entry(layout.LAST_ROW)),
-        )
+        builder, extent = self.builder, self.tile.extent
+        return builder.and_(*(between(builder, self.position[k], *extent(k)[:2]) for k in (0, 1)))
 
     def _has_neighbour(self, axis: int, side: int) -> Any:
         moved = self.builder.add(self.position[axis], I64(side))
-        size = self.tile.entry((layout.PLANES, layout.ROWS)[axis])
-        return self.builder.icmp_unsigned("<", moved, size)
+        return self.builder.icmp_unsigned("<", moved, self.tile.extent(axis)[2])
 
     def _pointer(self, field: str, channel: int, axis: int = 0, side: int = 0) -> Any:
         """What ``index`` counts from, for a neighbour along a leading axis."""
-        key, builder = (field, channel, axis, side), self.builder
+        key = field, channel, axis, side
         if key not in self.pointers:
             if field in self.tile.scratch:
                 self.tile.ring(field, channel, self.halo + (side if axis == 0 else 0))
-            with hoisting(builder, self.hoisted):
-                moves = [I64(0), I64(0)]
-                if side:
-                    moves[axis] = builder.select(self._has_neighbour(axis, side), I64(side), I64(0))
-                plane = self.tile.plane(field, channel, builder.add(self.position[0], moves[0]))
-                self.pointers[key] = builder.gep(plane, [builder.mul(moves[1], self.tile.width)])
+            self.pointers[key] = self._locate(*key)
         return self.pointers[key]
+
+    def _locate(self, field: str, channel: int, axis: int, side: int) -> Any:
+        builder, tile, moves = self.builder, self.tile, [I64(0), I64(0)]
+        with hoisting(builder, self.hoisted):
+            if side:
+                moves[axis] = builder.select(self._has_neighbour(axis, side), I64(side), I64(0))
+            if self.spec.ndim == 3:
+                plane = tile.plane(field, channel, builder.add(self.position[0], moves[0]))
+                return builder.gep(plane, [builder.mul(moves[1], tile.width)])
+            lead = builder.add(I64(self.halo), moves[0])
+            if field not in tile.scratch:
+                return tile.plane(field, channel, lead)
+        with hoisting(builder, self.row_head):  # an image's rings turn with every row
+            plane = tile.plane(field, channel, builder.add(self.row, lead))
+            return builder.gep(plane, [builder.neg(self.start)])
 
     def _look_ahead(self, field: str, channel: int) -> None:
         """Fetch a volume's planes early; a tile's runs are too short for the CPU to foresee."""
@@ -95,8 +104,10 @@ class VectorSite(Site):
         ring = self.tile.rings.get((field, channel))
         return Block(self, Number(code, ring.power if ring else 0))
 
-    def _load(self, pointer: Any) -> Any:
-        return load(self.builder, pointer, self.index, self.tile.zero, self.mask)
+    def _load(self, field: str, channel: int, axis: int = 0, side: int = 0) -> Any:
+        mask = None if field in self.tile.scratch else self.mask  # rings have room to spare
+        pointer = self._pointer(field, channel, axis, side)
+        return load(self.builder, pointer, self.index, self.tile.zero, mask)
 
     @contextlib.contextmanager
     def _if_owned(self) -> Iterator[None]:
@@ -116,7 +127,7 @@ class VectorSite(Site):
             return Block(self, self.tile.uniform(field, channel))
         if (field, channel) not in self.loaded:
             self._look_ahead(field, channel)
-            code = self._load(self._pointer(field, channel))
+            code = self._load(field, channel)
             self.loaded[field, channel] = self._block(field, channel, code)
         return self.loaded[field, channel]
 
@@ -125,7 +136,7 @@ class VectorSite(Site):
             return self._block(field, channel, self._along_row(field, channel, side, odd))
         builder, real = self.builder, self.tile.real
         self._look_ahead(field, channel)
-        code = self._load(self._pointer(field, channel, axis, side))
+        code = self._load(field, channel, axis, side)
         if odd:
             with hoisting(builder, self.hoisted):
                 mirror = builder.select(self._has_neighbour(axis, side), real(1.0), real(-1.0))
@@ -159,7 +170,7 @@ class VectorSite(Site):
         self._look_ahead(field, channel)
         with self._if_owned():
             code = self.arithmetic.rescaled(value.code)
-            code = self.builder.fadd(self._load(pointer), code, flags=("contract",))
+            code = self.builder.fadd(self._load(field, channel), code, flags=("contract",))
             store(self.builder, pointer, self.index, code, self.mask)
 
     def total(self, name: str, value: Block) -> None:

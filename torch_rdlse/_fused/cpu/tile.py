@@ -49,6 +49,12 @@ class Tile:
                 self._entries[index] = self.builder.load(self.builder.gep(self.table, [I64(index)]))
         return self._entries[index]
 
+    def extent(self, axis: int) -> list[Any]:
+        """Along planes (0) or rows (1): the tile's first, the one past its last, and the size."""
+        planes = layout.FIRST_PLANE, layout.LAST_PLANE, layout.PLANES
+        rows = layout.FIRST_ROW, layout.LAST_ROW, layout.ROWS
+        return [self.entry(index) for index in (planes, rows)[axis]]
+
     def _pointer(self, index: int, offset: Any, kind: Any = None) -> Any:
         base = self.builder.inttoptr(self.entry(index), (kind or self.real).as_pointer())
         return self.builder.gep(base, [offset])

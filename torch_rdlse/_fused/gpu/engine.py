@@ -48,7 +48,7 @@ class TritonEngine:
     def launch(self, program: str, **moving: Tensor) -> None:
         like, summed = self.like, False
         for stage, _ in stages(program, self.spec):
-            if stage is forward.normals:
+            if stage in (forward.normals, forward.normals_and_gates):
                 continue  # the stages that read the normals compute them
             source = record(stage, self.spec, self.size + BLOCK >= 2**31)
             fields = [

@@ -8,6 +8,7 @@ from ..language import CONSTANTS, Block, Site, Spec, Stage, Value
 
 BLOCK = 256
 WARPS = 8
+_RECOMPUTED = ("flux", "gates")  # from φ, which saves a launch and 2·ndim passes over memory
 _TEMPLATES = {
     "add": "{} + {}",
     "sub": "{} - {}",
@@ -53,7 +54,7 @@ class TritonSite(Site):
 
     def __init__(self, spec: Spec, code: _Recorder, index: str, position: list[str]) -> None:
         self.spec, self.code, self.index, self.position = spec, code, index, position
-        self.flux: dict[int, Block] = {}
+        self.recomputed: dict[tuple[str, int], Block] = {}
 
     def _block(self, expression: str) -> Block:
         return Block(self, self.code.name(expression))
@@ -76,10 +77,10 @@ class TritonSite(Site):
         return self._block(f"tl.full([{BLOCK}], {name}, tl.float64).to(real)")
 
     def read(self, field: str, channel: int = 0) -> Block:
-        if field == "flux":  # recomputed from φ, which saves a launch and 2·ndim passes over memory
-            if not self.flux:
-                forward.normals(self)
-            return self.flux[channel]
+        if field in _RECOMPUTED:
+            if not self.recomputed:
+                forward.normals_and_gates(self)
+            return self.recomputed[field, channel]
         if field in self.spec.uniform:
             return self._block(f"tl.load({self._pointer(field, channel, '1')})")
         pointer = self._pointer(field, channel, "size")
@@ -96,8 +97,8 @@ class TritonSite(Site):
         return self._block(f"tl.where({inside}, {value}, -{value})") if odd else Block(self, value)
 
     def write(self, field: str, value: Block, channel: int = 0) -> None:
-        if field == "flux":
-            self.flux[channel] = value
+        if field in _RECOMPUTED:
+            self.recomputed[field, channel] = value
         else:
             pointer = self._pointer(field, channel, "size")
             self.code.lines.append(f"tl.store({pointer} + index, {value.code}, active)")
