@@ -101,7 +101,9 @@ def assert_no_spills(launches, folder):
                 compile_for(architecture, kernel, arguments).asm["cubin"]
             )
             tool = triton.knobs.nvidia.cuobjdump.path
-            usage = subprocess.check_output([tool, "-res-usage", folder / "kernel"], encoding="utf-8")
+            usage = subprocess.check_output(
+                [tool, "-res-usage", folder / "kernel"], encoding="utf-8"
+            )
             assert re.findall(r"(?:STACK|LOCAL):(\d+)", usage) == ["0", "0"], (kernel, usage)
 
 

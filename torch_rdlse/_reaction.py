@@ -14,7 +14,8 @@ def dirac(phi: Tensor, kind: str, width: float) -> Tensor:
     """The smoothed Dirac of Eq. 11 (``"cosine"``) or Eq. 12 (``"lorentz"``)."""
     if kind == "cosine":
         return (1 + torch.cos((phi / width).clamp(-1.0, 1.0) * math.pi)) / (2 * width)
-    return (phi * phi).add_(width**2).mul_(math.pi / width).reciprocal_()
+    floor = phi.new_full((), math.pi * width)
+    return torch.addcmul(floor, phi, phi, value=math.pi / width).reciprocal_()
 
 
 def upwind_norm(phi: Tensor, growing: Tensor, spacing: tuple[float, ...]) -> Tensor:

@@ -41,10 +41,8 @@ def region_force(
     inside_mean = average(inside * image) / (inside_share + floor) * outside_presence
     outside_mean = average(outside * image) / (outside_share + floor) * inside_presence
     presence = inside_presence * outside_presence
-
-    def misfit(mean: Tensor) -> Tensor:
-        residual = torch.addcmul(-mean, image, presence)
-        squares = residual * residual
-        return squares if image.shape[1] == 1 else squares.sum(1, keepdim=True)
-
-    return torch.addcmul(lambda2 * misfit(outside_mean), lambda1, misfit(inside_mean), value=-1)
+    # As a quadratic in the inside's residual, since its coefficients are mostly not fields.
+    residual, gap = (image * presence).sub_(inside_mean), inside_mean - outside_mean
+    pull = lambda2 * gap
+    force = torch.addcmul(pull * gap, residual, (lambda2 - lambda1) * residual + 2 * pull)
+    return force if image.shape[1] == 1 else force.sum(1, keepdim=True)
