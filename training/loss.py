@@ -1,5 +1,6 @@
 """The loss of the recipes: cross-entropy, and a surrogate of each image's IoU."""
 
+import torch
 import torch.nn.functional as F
 from torch import Tensor
 
@@ -8,19 +9,29 @@ from torch_rdlse._fields import best_rival
 _SLACK = 10  # pixels added to intersection and union, so that an empty crop has a mild loss
 
 
+def _descending(values: Tensor) -> Tensor:
+    """The order along the last axis. On the CPU, NumPy's sort is several times as fast."""
+    if values.is_cpu:
+        return torch.from_numpy(values.detach().neg().numpy().argsort())
+    return values.argsort(descending=True)
+
+
 def lovasz_hinge(margins: Tensor, truth: Tensor) -> Tensor:
     """The Lovász extension of 1 − IoU (Berman et al., 2018) along the last axis, with an ELU."""
-    errors, order = (1 - margins * (2 * truth - 1)).sort(descending=True)
+    errors = 1 - margins * (2 * truth - 1)
+    order = _descending(errors)
     truth = truth.gather(-1, order)
     size = truth.sum(-1, keepdim=True) + _SLACK
     lost = 1 - (size - truth.cumsum(-1)) / (size + (1 - truth).cumsum(-1))
-    return ((F.elu(errors) + 1) * F.pad(lost, (1, 0)).diff()).sum(-1)
+    weights = torch.empty_like(lost).scatter_(-1, order, F.pad(lost, (1, 0)).diff())
+    return ((F.elu(errors) + 1) * weights).sum(-1)
 
 
 def segmentation_loss(logits: Tensor, mask: Tensor) -> Tensor:
     """For ``(B, K, *S)`` logits and ``(B, *S)`` labels."""
     logits, classes = logits.float().flatten(2), logits.shape[1]
-    truth = F.one_hot(mask.flatten(1), max(classes, 2)).transpose(1, 2)[:, 1:].float()
+    foreground = torch.arange(1, max(classes, 2), device=mask.device)
+    truth = (mask.flatten(1)[:, None] == foreground[:, None]).float()
     if classes == 1:
         entropy, margins = F.binary_cross_entropy_with_logits(logits, truth), logits
     else:
