@@ -52,8 +52,9 @@ _NUCLEI = {"channels": 3, "crop": [96, 96]}
 _HEAD = {"crop": [128, 192], "batch_size": 4}
 _BRAIN = {"classes": 3, "crop": [16, 32, 32], "flip": False, "batch_size": 2}
 _COARSE, _UNET = ({"backbone": name, "heads": ["weights"]} for name in ("coarse", "unet"))
+_SHARPENED = {"weights": {"sharpen": 1.8, "noise": 0.3, "caution": 1.2, "diffusion": 0.15}}
 TASKS = {
-    "nuclei-coarse": Task("nuclei", 1000, _NUCLEI, _COARSE, 16, tuple(ROWS)),
+    "nuclei-coarse": Task("nuclei", 1000, _NUCLEI, _COARSE | _SHARPENED, 16, tuple(ROWS)),
     "nuclei-unet": Task("nuclei", 700, {**_NUCLEI, "crop": [64, 64]}, _UNET, 16),
     "fetal_head-coarse": Task("fetal_head", 1000, _HEAD, {"backbone": "coarse", "steps": 30}, 32),
     "hippocampus-coarse": Task(

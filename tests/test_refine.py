@@ -6,6 +6,7 @@ import math
 import pytest
 import torch
 import torch.nn.functional as F
+from scipy.ndimage import gaussian_filter
 
 import torch_rdlse as rd
 
@@ -109,6 +110,40 @@ def test_diffusion_removes_a_stray_pixel_and_has_a_limit():
     assert peaks[0] > 0 > peaks[1]
     with pytest.raises(ValueError, match="at most 1"):
         rd.Refine(diffusion=1.5)
+
+
+@pytest.mark.parametrize("spacing", [(1.0, 1.0), (1.5, 1.0, 1.0)])
+def test_sharpen_is_unsharp_masking_and_noise_a_share_of_the_variance(spacing):
+    shape = (1, 1, *[16] * len(spacing))
+    logits, image = torch.randn(2, *shape, dtype=torch.float64)
+    sigmas = [0, 0, *(1.5 / h for h in spacing)]
+    blurred = torch.from_numpy(gaussian_filter(image.numpy(), sigmas, mode="nearest", truncate=3))
+    sharp = image + 2 * (image - blurred)
+    noise = 0.3 * float(image.var() / sharp.var())
+    torch.testing.assert_close(
+        rd.Refine(sharpen=2, noise=0.3, caution=1, spacing=spacing)(logits, image),
+        rd.Refine(noise=noise, caution=1, spacing=spacing)(logits, sharp),
+    )
+
+
+def test_learned_noise_and_sharpen_have_the_right_gradient_and_stay_finite():
+    layer = rd.Refine(sharpen=1, noise=0.1, window=5, learn=("noise", "sharpen"))
+    logits, image = torch.randn(2, 1, 1, 10, 10, dtype=torch.float64)
+
+    def run(raw, image=image):
+        weights = {"raw.noise": raw[0], "raw.sharpen": raw[1]}
+        return torch.func.functional_call(layer, weights, (logits, image))
+
+    raw = torch.zeros(2, dtype=torch.float64, requires_grad=True)
+    assert torch.autograd.gradcheck(run, raw, fast_mode=True)
+    assert (torch.autograd.grad(run(raw).square().sum(), raw)[0] != 0).all()
+    assert run(raw - 1e4, 0 * image).isfinite().all()
+
+
+@pytest.mark.parametrize("option", [{"noise": 0}, {"sharpen": -1}])
+def test_a_weight_out_of_range_is_named(option):
+    with pytest.raises(ValueError, match=next(iter(option))):
+        rd.Refine(**option)
 
 
 def test_swapped_arguments_are_an_error():

@@ -72,6 +72,15 @@ def test_frozen_changes_only_the_layer():
     assert after["model.layer.raw.region"] != 0
 
 
+def test_named_weights_are_learned_from_their_start():
+    Path("tiny.yaml").write_text(TINY + "model: {weights: {sharpen: 2}}")
+    run("fit")
+    layer = Segmenter.load_from_checkpoint("runs/last.ckpt", weights_only=True).model.layer
+    assert 0 < abs(layer.weights()["sharpen"] - 2) < 0.5
+    with pytest.raises(TypeError, match="sharpness"):
+        Segmenter(weights={"sharpness": 2})
+
+
 def write_split(root, names, write_image, write_mask):
     for split in ("train", "val", "test"):
         for kind, write in (("images", write_image), ("masks", write_mask)):

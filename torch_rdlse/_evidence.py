@@ -11,7 +11,6 @@ from ._models import Weight
 
 # Chosen on the validation splits of the three sets in docs/benchmarks.md.
 _SHARPNESS = 3.0  # of the step that assigns pixels to the means
-_NOISE_FLOOR = 0.02  # in units of the image's variance
 _GAIN = 6.0  # the slope of the force between the two means
 
 
@@ -42,7 +41,7 @@ class Evidence:
     def _window_sums(self, fields: Sequence[Tensor]) -> Tensor:
         return _stencils.window_sum(self.cells.sums(fields), self.radii)
 
-    def force(self, margins: Tensor, bias: Tensor | None, caution: Weight) -> Tensor:
+    def force(self, margins: Tensor, bias: Tensor | None, caution: Weight, noise: Weight) -> Tensor:
         """A force in [−1, 1] for each class, ``(B, K, *S)``."""
         cells, classes, channels = self.cells, margins.shape[1], len(self.planes)
         inside = cells.block(membership(margins))
@@ -52,12 +51,12 @@ class Evidence:
         balance = share * (1 - share)
         contrast = (moments - share[:, :, None] * self.mean) / (balance[:, :, None] + 1e-3)
         power = contrast.square().mean(2)  # ‖c_in − c_out‖²
-        within = (self.variance - balance * power).clamp(min=0.0) + _NOISE_FLOOR
+        within = (self.variance - balance * power).clamp(min=0.0) + noise
         separation = (power / within).square()
         trust = separation * balance / ((separation + caution**2 + 1e-6) * (balance + 0.01))
 
         # ‖I − c_out‖² − ‖I − c_in‖² is linear in I, and zero midway between the means.
-        gain = _GAIN / (power + _NOISE_FLOOR)
+        gain = _GAIN / (power + noise)
         offset = gain * (power * (share - 0.5) - (contrast * self.mean).mean(2))
         slopes = cells.spread(contrast * (gain / channels)[:, :, None]).unbind(2)
         side = cells.spread(offset)

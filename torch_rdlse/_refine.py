@@ -20,7 +20,8 @@ from ._terms import Scheme, Terms, diffusion_limit
 _WIDTH = 3.0  # of the Dirac, in logits: wide enough to reach a few pixels from a coarse boundary
 _CONFIDENCE = 3.0  # logits typically larger than this are scaled down to it, so that they can move
 _STEPS_PER_ROUND = 10
-LEARNABLE = ("region", "mu", "caution", "diffusion")
+_SHARPEN_SIGMA = 1.5  # in pixels along the finest axis
+_LEARNABLE = ("region", "mu", "caution", "diffusion", "noise", "sharpen")
 
 
 class Refine(nn.Module):
@@ -42,9 +43,13 @@ class Refine(nn.Module):
             it lets fainter boundaries, and more texture, move the contour.
         diffusion: Δt₂ as a share of its limit, from 0 to 1. Raising it smooths all of φ, which
             removes stray parts, and thin ones.
+        noise: A floor on the local variance, as a share of the whole image's. Raising it weakens
+            the image's say wherever the contrast is low.
+        sharpen: The amount of unsharp masking before the means are compared. Raising it draws
+            the boundary to the steepest slope, and helps dim objects beside bright ones.
         window: The side of the box for the means, in pixels along the finest axis.
         spacing: The pixel size along each axis. Only the ratios matter.
-        learn: Which of the four weights above become bounded parameters, by name.
+        learn: Which of the six weights above become bounded parameters, by name.
         backend: ``"fused"``, ``"torch"``, or ``"auto"`` for fused wherever it can serve.
 
     Example:
@@ -63,6 +68,8 @@ class Refine(nn.Module):
         mu: float = 0.8,
         caution: float = 5.0,
         diffusion: float = 0.06,
+        noise: float = 0.02,
+        sharpen: float = 0.0,
         window: int = 19,
         spacing: _checks.Spacing = None,
         learn: str | Sequence[str] = (),
@@ -76,29 +83,33 @@ class Refine(nn.Module):
         _checks.number("diffusion", diffusion, minimum=0)
         if diffusion > 1:
             raise ValueError(f"diffusion={diffusion} is unstable; it must be at most 1.")
+        _checks.positive("noise", noise)
+        _checks.number("sharpen", sharpen, minimum=0)
         _checks.odd("window", window)
         _checks.choice("backend", backend, BACKENDS)
         self.steps, self.region, self.mu, self.window = steps, region, mu, window
-        self.caution, self.diffusion = caution, diffusion
+        self.caution, self.diffusion, self.noise, self.sharpen = caution, diffusion, noise, sharpen
         self.spacing, self.backend = _checks.stored_spacing(spacing), backend
         self.raw = nn.ParameterDict()
         for name in (learn,) if isinstance(learn, str) else learn:
-            _checks.choice("A name in learn", name, LEARNABLE)
+            _checks.choice("A name in learn", name, _LEARNABLE)
             self.raw[name] = nn.Parameter(torch.zeros(()))
 
     def weights(self) -> dict[str, Weight]:
-        """The current ``region``, ``mu``, ``caution`` and ``diffusion``, learned or not."""
-        values: dict[str, Any] = {name: getattr(self, name) for name in LEARNABLE}
+        """The current value of each of the six weights, learned or not."""
+        values: dict[str, Any] = {name: getattr(self, name) for name in _LEARNABLE}
         for name, raw in self.raw.items():
             raw = raw.to(_checks.working_dtype(raw))
             if name == "diffusion":
                 values[name] = bounded(raw, values[name], 0.0, 1.0)
+            elif name == "noise":  # it is a divisor
+                values[name] = bounded(raw, values[name], values[name] / 8, 8 * values[name])
             else:
                 values[name] = bounded_weight(raw, values[name], signed=False)
         return values
 
     def extra_repr(self) -> str:
-        names = ("steps", *LEARNABLE, "window")
+        names = ("steps", *_LEARNABLE, "window")
         return ", ".join(f"{name}={getattr(self, name)}" for name in names)
 
     def forward(
@@ -141,26 +152,24 @@ class Refine(nn.Module):
             guide = standardize(_checks.field(name, _on_grid(name, guide, scores), scores))
             given = {"region": region, "mu": mu, "speed": speed, "bias": bias, "edge": edge}
             values = {**self.weights(), **{k: v for k, v in given.items() if v is not None}}
-            scalars = values.pop("caution"), values.pop("diffusion")
+            scalars = {k: values.pop(k) for k in ("caution", "diffusion", "noise", "sharpen")}
             maps = {name: _per_class(name, value, scores) for name, value in values.items()}
             if velocity is not None:
                 velocity = _on_grid("velocity", velocity, scores)
                 velocity = _checks.field("velocity", velocity, scores, channels=scores.ndim - 2)
                 maps["velocity"] = velocity.repeat_interleave(scores.shape[1], dim=0)
-            return self._evolve(scores, guide, maps, *scalars).to(logits.dtype)
+            return self._evolve(scores, guide, maps, scalars).to(logits.dtype)
 
     def _evolve(
-        self,
-        scores: Tensor,
-        guide: Tensor,
-        maps: dict[str, Tensor],
-        caution: Weight,
-        diffusion: Weight,
+        self, scores: Tensor, guide: Tensor, maps: dict[str, Tensor], scalars: dict[str, Weight]
     ) -> Tensor:
         spacing = _checks.spacing(self.spacing, scores.ndim - 2)
         spacing = tuple([h / min(spacing) for h in spacing])
         scheme = Scheme(spacing, "lorentz", True, 1.0, _WIDTH)
         backend = choose_backend(self.backend, scores.device)
+        if self.sharpen or "sharpen" in self.raw:
+            blurred = _stencils.gaussian_blur(guide, [_SHARPEN_SIGMA / h for h in spacing])
+            guide = guide + scalars["sharpen"] * (guide - blurred)
         evidence = Evidence(guide, window_radii(self.window, spacing))
 
         # Ten steps at the contour add the force to φ once.
@@ -169,7 +178,7 @@ class Refine(nn.Module):
         edge = maps["edge"].clamp(0.0, 1.0) if "edge" in maps else None
         terms = Terms(
             dt1=_checks.weight("dt1", dt1, like),
-            dt2=_checks.weight("dt2", diffusion * diffusion_limit(spacing), like),
+            dt2=_checks.weight("dt2", scalars["diffusion"] * diffusion_limit(spacing), like),
             curvature=maps["mu"],
             velocity=maps["velocity"] / (10 * dt1) if "velocity" in maps else None,
             edge=edge,
@@ -179,7 +188,8 @@ class Refine(nn.Module):
         scores = scores / temperature
         for first in range(0, self.steps, _STEPS_PER_ROUND):
             margins = _margins(scores)
-            force = maps["region"] * evidence.force(margins, bias, caution).reshape(like.shape)
+            force = evidence.force(margins, bias, scalars["caution"], scalars["noise"])
+            force = maps["region"] * force.reshape(like.shape)
             if "speed" in maps:
                 force = force + maps["speed"]
             steps = min(_STEPS_PER_ROUND, self.steps - first)

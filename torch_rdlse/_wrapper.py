@@ -10,9 +10,10 @@ from torch import Tensor, nn
 
 from . import _checks
 from ._fields import resize, standardize
-from ._refine import LEARNABLE, Refine
+from ._refine import Refine
 
 _HIDDEN = 8
+_LEARNED = ("region", "mu", "caution", "diffusion")
 _TYPICAL = {"speed": 4.0, "bias": 2.0, "velocity": 8.0}  # what a head's output of 1 stands for
 _EDGE_BIAS = 3.0  # an untrained edge head says "no edge", yet is not so saturated that it is stuck
 
@@ -34,7 +35,8 @@ class Refined(nn.Module):
         detail: Whether the heads also read the image and the logits, at full resolution. That
             costs more, and pays where boundaries are not steps in intensity. Without a ``tap``,
             they always do.
-        layer: The default is a :class:`Refine` that learns all of its weights.
+        layer: The default is a :class:`Refine` that learns ``region``, ``mu``, ``caution`` and
+            ``diffusion``.
 
     Example:
         >>> import torch, torch_rdlse as rd
@@ -70,7 +72,7 @@ class Refined(nn.Module):
         self._expected = (in_channels, classes, ndim)
         self._tap = tap[0] if tap and self._widths else None
         self.network = network
-        self.layer = Refine(learn=LEARNABLE) if layer is None else layer
+        self.layer = Refine(learn=_LEARNED) if layer is None else layer
         self.heads = nn.ModuleDict()
         if not self._widths:
             return

@@ -14,8 +14,11 @@ from .backbones import build_backbone
 from .loss import segmentation_loss
 
 Batch = tuple[Tensor, Tensor, list[str]]
-# Training ends with far more smoothing and less caution than the untrained layer has.
-_START: dict[str, Any] = {"region": 7.0, "mu": 8.0, "caution": 1.4, "diffusion": 0.2}
+# By dimension. On images, training ends with far more smoothing than the untrained layer has.
+_WEIGHTS: dict[int, dict[str, Any]] = {
+    2: {"region": 7.0, "mu": 8.0, "caution": 1.4, "diffusion": 0.2},
+    3: {"region": 7.0, "mu": 0.8, "caution": 5.0, "diffusion": 0.06},
+}
 
 
 def labels_of(logits: Tensor) -> Tensor:
@@ -71,6 +74,8 @@ class Segmenter(L.LightningModule):
         detail: Let the heads read the image at full resolution too.
         steps: The layer's iterations.
         window: The side of the box for the layer's region means.
+        weights: Where ``Refine``'s weights start, by name, such as ``{sharpen: 2}``. Those named
+            are learned, beside ``region``, ``mu``, ``caution`` and ``diffusion``.
         detach: Keep the layer's gradient out of the network.
         pretrained: Start ``resnet18`` from its ImageNet weights.
         network_checkpoint: A checkpoint of these recipes whose network training starts from.
@@ -88,6 +93,7 @@ class Segmenter(L.LightningModule):
         detail: bool = False,
         steps: int = 10,
         window: int = 41,
+        weights: dict[str, float] | None = None,
         detach: bool = False,
         pretrained: bool = True,
         network_checkpoint: str | None = None,
@@ -105,6 +111,7 @@ class Segmenter(L.LightningModule):
         if mode in ("alone", "edge"):
             self.model = Alone(network) if mode == "alone" else LearnedEdges(network, steps)
         else:
+            starts = _WEIGHTS[ndim] | (weights or {})
             self.model = rd.Refined(
                 network,
                 in_channels=channels,
@@ -113,7 +120,7 @@ class Segmenter(L.LightningModule):
                 heads=() if mode == "start" else heads,
                 tap=("features", network.width),
                 detail=detail,
-                layer=rd.Refine(steps=steps, window=window, learn=tuple(_START), **_START),
+                layer=rd.Refine(steps=steps, window=window, learn=tuple(starts), **starts),
             )
         network.requires_grad_(mode != "frozen")
         self.model.to(memory_format=torch.channels_last if ndim == 2 else torch.channels_last_3d)
