@@ -13,7 +13,8 @@ def bounded(raw: Tensor, start: float, lower: float, upper: float) -> Tensor:
     where it has a gradient.
     """
     share = min(max((start - lower) / (upper - lower), 1e-4), 1 - 1e-4)
-    return lower + (upper - lower) * torch.sigmoid(raw + math.log(share / (1 - share)))
+    rise = (upper - lower) * torch.sigmoid(raw + math.log(share / (1 - share)))
+    return lower + rise if lower else rise
 
 
 def bounded_weight(raw: Tensor, start: float, *, signed: bool) -> Tensor:

@@ -33,7 +33,8 @@ class Cells:
         padded = [count * side for count, side in zip(self.counts, self.cell, strict=True)]
         field = blocked.reshape(*blocked.shape[: 1 - 2 * len(padded)], *padded)
         for dim, size in enumerate(self.shape, -len(self.shape)):
-            field = field.narrow(dim, 0, size)
+            if field.shape[dim] != size:  # the gradient of any slice is a copy
+                field = field.narrow(dim, 0, size)
         return field
 
     def sums(self, blocked: Sequence[Tensor]) -> Tensor:

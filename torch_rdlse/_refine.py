@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -97,16 +96,18 @@ class Refine(nn.Module):
 
     def weights(self) -> dict[str, Weight]:
         """The current value of each of the six weights, learned or not."""
-        values: dict[str, Any] = {name: getattr(self, name) for name in _LEARNABLE}
-        for name, raw in self.raw.items():
-            raw = raw.to(_checks.working_dtype(raw))
-            if name == "diffusion":
-                values[name] = bounded(raw, values[name], 0.0, 1.0)
-            elif name == "noise":  # it is a divisor
-                values[name] = bounded(raw, values[name], values[name] / 8, 8 * values[name])
-            else:
-                values[name] = bounded_weight(raw, values[name], signed=False)
-        return values
+        return {name: self._weight(name) for name in _LEARNABLE}
+
+    def _weight(self, name: str) -> Weight:
+        start = getattr(self, name)
+        if name not in self.raw:
+            return start
+        raw = self.raw[name].to(_checks.working_dtype(self.raw[name]))
+        if name == "diffusion":
+            return bounded(raw, start, 0.0, 1.0)
+        if name == "noise":  # it is a divisor
+            return bounded(raw, start, start / 8, 8 * start)
+        return bounded_weight(raw, start, signed=False)
 
     def extra_repr(self) -> str:
         names = ("steps", *_LEARNABLE, "window")
@@ -146,6 +147,7 @@ class Refine(nn.Module):
         _checks.batch("image", image)
         if not logits.is_floating_point():
             raise TypeError(f"logits is {logits.dtype}; for a mask, pass mask * 6.0 - 3.0.")
+        _checks.finite("logits", logits)
         with full_precision(logits):
             scores = _on_grid("logits", logits.to(_checks.working_dtype(logits)), image)
             name, guide = ("image", image) if features is None else ("features", features)
@@ -207,13 +209,10 @@ def _margins(scores: Tensor) -> Tensor:
 
 def _temperature(margins: Tensor) -> Tensor:
     """By how much a sample's margins exceed what the layer can move; at least 1."""
-    axes = (1, *_stencils.spatial_axes(margins))
-    inside = membership(margins)
-    sizes = [
-        sign * (side * margins).sum(axes, keepdim=True) / (side.sum(axes, keepdim=True) + 1e-3)
-        for sign, side in ((1, inside), (-1, 1 - inside))
-    ]
-    return (torch.minimum(sizes[0], sizes[1]) / _CONFIDENCE).clamp(min=1.0)
+    depths = torch.stack([margins, -margins]).flatten(2)
+    sides = membership(depths)
+    sizes = (sides * depths).sum(2) / (sides.sum(2) + 1e-3)
+    return (sizes.amin(0) / _CONFIDENCE).clamp(min=1.0).view(-1, *[1] * (margins.ndim - 1))
 
 
 def _on_grid(name: str, field: Tensor, like: Tensor) -> Tensor:
@@ -228,7 +227,6 @@ def _on_grid(name: str, field: Tensor, like: Tensor) -> Tensor:
             f"{name} {tuple(field.shape)} is finer than the image's grid {tuple(like.shape[2:])}. "
             "Pass the full-size image, with its channels first."
         )
-    _checks.finite(name, field)
     return resize(field.to(_checks.working_dtype(field)), like)
 
 

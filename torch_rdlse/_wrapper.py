@@ -133,11 +133,11 @@ class Refined(nn.Module):
         if not self._widths:
             return self.layer(logits, image)
         hidden = self._detail(logits, image, tapped) if "detail" in self.heads else tapped[-1]
-        parts = self.heads["maps"](hidden).contiguous().split(list(self._widths.values()), 1)
+        parts = _pointwise(self.heads["maps"], hidden).split(list(self._widths.values()), 1)
         maps = dict(zip(self._widths, parts, strict=True))
         for name, raw in maps.items():
             if name == "region":
-                maps[name] = 2 * self.layer.weights()[name] * torch.sigmoid(raw)
+                maps[name] = 2 * self.layer._weight(name) * torch.sigmoid(raw)
             elif name == "edge":
                 maps[name] = torch.sigmoid(raw + _EDGE_BIAS)
             elif name == "features":
@@ -153,6 +153,13 @@ class Refined(nn.Module):
         if tapped:
             hidden = hidden + resize(self.heads["context"](tapped[-1]), image)
         return F.silu(hidden)
+
+
+def _pointwise(conv: Any, field: Tensor) -> Tensor:
+    """A 1×1 convolution as a matrix product, which is faster with so few outputs."""
+    field = field.transpose(0, 1)
+    product = torch.addmm(conv.bias[:, None], conv.weight.flatten(1), field.flatten(1))
+    return product.unflatten(1, field.shape[1:]).transpose(0, 1)
 
 
 def _plain(image: Tensor) -> Tensor:

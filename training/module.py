@@ -111,7 +111,7 @@ class Segmenter(L.LightningModule):
         if mode in ("alone", "edge"):
             self.model = Alone(network) if mode == "alone" else LearnedEdges(network, steps)
         else:
-            starts = _WEIGHTS[ndim] | (weights or {})
+            starts: dict[str, Any] = _WEIGHTS[ndim] | (weights or {})
             self.model = rd.Refined(
                 network,
                 in_channels=channels,
@@ -141,11 +141,10 @@ class Segmenter(L.LightningModule):
 
     def loss(self, image: Tensor, mask: Tensor) -> Tensor:
         logits, own = self.model.both(image, detach=self.detach)
-        loss = segmentation_loss(logits, mask)
-        if own is not logits:
-            # Without a loss of its own, the network drifts to where the layer cannot reach.
-            loss = (loss + segmentation_loss(own, mask)) / 2
-        return loss
+        if own is logits:
+            return segmentation_loss(logits, mask)
+        # Without a loss of its own, the network drifts to where the layer cannot reach.
+        return segmentation_loss(torch.cat([logits, own]), torch.cat([mask, mask]))
 
     def training_step(self, batch: Batch, index: int) -> Tensor:
         image, mask, _ = batch
