@@ -146,13 +146,15 @@ def ascii_locale():
     "config", sorted((ROOT / "training/configs").iterdir()), ids=lambda p: p.stem
 )
 def test_configs_read_the_same_with_a_bom_and_crlf(config, capsys, ascii_locale):
-    Path("windows.yaml").write_bytes(b"\xef\xbb\xbf" + config.read_bytes().replace(b"\n", b"\r\n"))
+    text = config.read_text("utf-8")
+    Path("notepad.yaml").write_text(text, "utf-8-sig", newline="\r\n")
+    Path("powershell.yaml").write_text(text, "utf-16", newline="\r\n")
     printed = []
-    for path in (config, "windows.yaml"):
+    for path in (config, "notepad.yaml", "powershell.yaml"):
         with pytest.raises(SystemExit, match="0"):
             main(["fit", "--config", str(path), "--print_config"])
         printed.append(capsys.readouterr().out)
-    assert printed[0] == printed[1] != ""
+    assert printed[0] == printed[1] == printed[2] != ""
 
 
 def test_a_misspelt_key_is_named(capsys):

@@ -1,5 +1,6 @@
 """The command line of the recipes: LightningCLI with this project's defaults."""
 
+import codecs
 from pathlib import Path
 from typing import Any
 
@@ -28,12 +29,14 @@ class SafeCheckpoints(TorchCheckpointIO):
         return torch.load(path, "cpu", weights_only=True)
 
 
-class Utf8Parser(LightningArgumentParser):
-    """Reads a config as UTF-8, with or without a byte-order mark, whatever the locale."""
+class UnicodeParser(LightningArgumentParser):
+    """Reads a config as UTF-8, or as UTF-16 if its byte-order mark says so, in any locale."""
 
     def parse_path(self, path: Any, *args: Any, **kwargs: Any) -> Any:
+        content = Path(path).read_bytes()
+        wide = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
         try:
-            text = Path(path).read_text("utf-8-sig")
+            text = content.decode("utf-16" if wide else "utf-8-sig")
         except UnicodeDecodeError:
             self.error(f"{path} is not UTF-8 text; save it as UTF-8.")
         return self.parse_string(text, str(path), *args, **kwargs)
@@ -73,7 +76,7 @@ def main(argv: list[str] | None = None) -> RecipeCLI:
         Segmenter,
         Data,
         args=argv,
-        parser_class=Utf8Parser,
+        parser_class=UnicodeParser,
         trainer_defaults=dict(TRAINER_DEFAULTS),
         seed_everything_default=0,
     )
