@@ -163,8 +163,9 @@ class Experiment:
 
             return step
 
-        best = race({row: stepper(self.build(row)) for row in (ALONE, TRAINED)}, rounds=10)
-        return best[TRAINED] / best[ALONE]
+        steppers = {row: stepper(self.build(row)) for row in (ALONE, TRAINED)}
+        races = [race(steppers, rounds=10) for _ in range(9)]  # one alone varies by ±10 points
+        return float(np.median([best[TRAINED] / best[ALONE] for best in races]))
 
     def report(self) -> str:
         results, times = self.results(), self.times()

@@ -153,7 +153,8 @@ class Refine(nn.Module):
             name, guide = ("image", image) if features is None else ("features", features)
             guide = standardize(_checks.field(name, _on_grid(name, guide, scores), scores))
             given = {"region": region, "mu": mu, "speed": speed, "bias": bias, "edge": edge}
-            values = {**self.weights(), **{k: v for k, v in given.items() if v is not None}}
+            values = {k: v for k, v in given.items() if v is not None}
+            values |= {k: self._weight(k) for k in _LEARNABLE if k not in values}
             scalars = {k: values.pop(k) for k in ("caution", "diffusion", "noise", "sharpen")}
             maps = {name: _per_class(name, value, scores) for name, value in values.items()}
             if velocity is not None:

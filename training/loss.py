@@ -21,8 +21,9 @@ def lovasz_hinge(margins: Tensor, truth: Tensor) -> Tensor:
     errors = 1 - margins * (2 * truth - 1)
     order = _descending(errors)
     truth = truth.gather(-1, order)
-    size = truth.sum(-1, keepdim=True) + _SLACK
-    lost = 1 - (size - truth.cumsum(-1)) / (size + (1 - truth).cumsum(-1))
+    missed = truth.cumsum(-1)
+    wrong = torch.arange(1, truth.shape[-1] + 1, dtype=truth.dtype, device=truth.device)
+    lost = wrong / (missed[..., -1:] + _SLACK + wrong - missed)
     weights = torch.empty_like(lost).scatter_(-1, order, F.pad(lost, (1, 0)).diff())
     return ((F.elu(errors) + 1) * weights).sum(-1)
 
