@@ -1,8 +1,13 @@
-"""Timing and tables."""
+"""Timing, tables and stored results."""
 
 import time
 from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
 from typing import Any
+
+import torch
+
+from torch_rdlse import io
 
 
 def race(
@@ -39,3 +44,12 @@ def verdict(ratio: float, target: float, *, at_most: bool = False) -> str:
     """A ratio beside its target."""
     met = ratio <= target if at_most else ratio >= target
     return f"{ratio:.2f}× ({'≤' if at_most else '≥'} {target:g}{'' if met else ', missed'})"
+
+
+def cached(path: Path, compute: Callable[[], Any]) -> Any:
+    """What ``compute`` gives, kept in a file so that a run that is stopped resumes."""
+    if not path.exists():
+        value = compute()
+        with io.atomic(path) as draft:
+            torch.save(value, draft)
+    return torch.load(path, weights_only=True)

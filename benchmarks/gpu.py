@@ -11,13 +11,15 @@ import torch_rdlse as rd
 
 from .common import race, table, verdict
 from .peers import compiled
-from .speed import MODELS, label, scene
+from .speed import MODELS, label, scene, step_inputs
 
 
-def _run(layer: Callable[..., Tensor], phi: Tensor, image: Tensor, backward: bool) -> None:
-    result = layer(phi.detach().requires_grad_(backward), image)
+def _run(
+    layer: Callable[..., Tensor], phi: Tensor, inputs: dict[str, Tensor], backward: bool
+) -> None:
+    result = layer(phi.detach().requires_grad_(backward), **inputs)
     if backward:
-        result.backward(image)
+        result.backward(phi)
     torch.cuda.synchronize()
 
 
@@ -36,7 +38,10 @@ def main() -> None:
             "torch": eager,
             "compiled": compiled(eager),
         }
-        times = race({key: partial(_run, run, phi, image, backward) for key, run in layers.items()})
+        inputs = step_inputs(model, image)
+        times = race(
+            {key: partial(_run, run, phi, inputs, backward) for key, run in layers.items()}
+        )
         ratios = (
             verdict(times["torch"] / times["fused"], 10),
             verdict(times["compiled"] / times["fused"], 2),

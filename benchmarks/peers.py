@@ -59,12 +59,12 @@ def sliced_chan_vese(phi: Tensor, image: Tensor, steps: int) -> Tensor:
 def compiled(layer: rd.RDLSE) -> Callable[..., Tensor]:
     """The torch backend with its step under ``torch.compile``. Each call drops earlier ones."""
     torch.compiler.reset()
-    step = torch.compile(layer.regularizer._step, fullgraph=True, dynamic=False)
+    one = rd.RDLSE(layer.model, 1, backend="torch")
+    step = torch.compile(one, fullgraph=True, dynamic=False)
 
     def run(phi: Tensor, image: Tensor | None = None, **inputs: Any) -> Tensor:
-        phi, problem = layer._prepare(phi, image, **inputs)
         for _ in range(layer.steps):
-            phi = step(phi, problem.terms, problem.scheme, 0)
+            phi = step(phi, image, **inputs)
         return phi
 
     return run

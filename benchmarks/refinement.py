@@ -18,7 +18,7 @@ import torch
 from torch import Tensor
 
 import torch_rdlse as rd
-from torch_rdlse._io.write import atomic
+from torch_rdlse.io import atomic
 from training.cli import TRAINER_DEFAULTS
 from training.data import Data
 from training.module import Segmenter, labels_of

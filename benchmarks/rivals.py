@@ -8,18 +8,19 @@ import kornia
 import numpy as np
 import torch
 from pydensecrf import densecrf, utils
+from scipy.ndimage import gaussian_filter
 from torch import Tensor, nn
 
-from torch_rdlse._fields import resize
-from torch_rdlse._stencils import gaussian_blur
 from training.backbones import Backbone
+from training.fields import resize
 from training.module import Alone
 
 PostProcess = Callable[[Tensor, Tensor], Tensor]
 
 
 def smooth(logits: Tensor, image: Tensor, sigma: float) -> Tensor:
-    return gaussian_blur(logits, [sigma] * (logits.ndim - 2))
+    sigmas = [0, 0, *[sigma] * (logits.ndim - 2)]
+    return torch.from_numpy(gaussian_filter(logits.numpy(), sigmas, mode="nearest", truncate=3))
 
 
 def guided(logits: Tensor, image: Tensor, size: int, eps: float) -> Tensor:

@@ -9,7 +9,7 @@ import numpy as np
 from skimage.filters import gaussian, threshold_otsu
 
 import torch_rdlse as rd
-from torch_rdlse._io.read import list_images, read
+from torch_rdlse.io import list_images, read
 
 from .common import table
 from .scenes import iou

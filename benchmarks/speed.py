@@ -38,6 +38,14 @@ def scene(batch: int, size: int, ndim: int) -> tuple[Tensor, Tensor]:
     return torch.tensor(start * 2.0 - 1).float().repeat(repeat), torch.tensor(image).repeat(repeat)
 
 
+def step_inputs(model: Any, image: Tensor) -> dict[str, Tensor]:
+    """What a step reads. An edge indicator is given, so that only the steps are timed."""
+    if isinstance(model, rd.GAC | rd.EdgeBased):
+        slopes = torch.gradient(100 * image, dim=tuple(range(2, image.ndim)))
+        return {"edge": 1 / (1 + torch.stack(slopes).square().sum(0))}
+    return {"image": image}
+
+
 def label(field: Tensor) -> str:
     return f"{len(field)}×{field.shape[-1]}{'²' if field.ndim == 4 else '³'}"
 
@@ -80,9 +88,7 @@ def models() -> Rows:
     for (phi, image), (name, model) in itertools.product(
         (scene(8, 256, 2), scene(1, 128, 3)), MODELS.items()
     ):
-        # Only the steps are timed: both backends compute the edge indicator the same way.
-        edge = rd.RDLSE(model, 0)._prepare(phi, image)[1].terms.edge
-        inputs = {"image": image} if edge is None else {"edge": edge}
+        inputs = step_inputs(model, image)
         steps = {"fused": 20 if "window" in name else 50, "torch": 2, "compiled": 10}
         runs = {backend: _runner(model, n, backend, phi, **inputs) for backend, n in steps.items()}
         fused, *others = rates = list(_rates(phi, runs).values())

@@ -8,7 +8,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import torch_rdlse as rd
-from torch_rdlse._fused import timeline
+from torch_rdlse._fused import availability, ops, timeline
 from torch_rdlse._fused.gpu import engine
 
 from .common import table
@@ -32,17 +32,21 @@ class Counter(TorchDispatchMode):
         return result
 
 
-def _count(problem: Any, phi: torch.Tensor, steps: int, fused: bool) -> Counter:
-    with Counter() as counter:
-        if not fused:  # meta tensors take the same route through the stencils as CUDA ones
-            problem.advance(phi, steps)
-            return counter
-        terms = {name: term for name, term in problem.terms._asdict().items() if term is not None}
-        with (
-            mock.patch.object(timeline, "engine_for", lambda _: engine.TritonEngine),
-            mock.patch.object(engine, "run", lambda _, __, ___, *rest: counter.count(rest)),
-        ):
-            timeline.Timeline(phi, terms, problem.scheme).forward(steps, False)
+def _launch(phi: torch.Tensor, terms: Any, scheme: Any, steps: int) -> torch.Tensor:
+    present = {name: term for name, term in terms._asdict().items() if term is not None}
+    return timeline.Timeline(phi, present, scheme).forward(steps, False)[0]
+
+
+def _count(layer: rd.RDLSE, inputs: list[torch.Tensor]) -> Counter:
+    """Meta tensors take the same route through the stencils as CUDA ones."""
+    with (
+        Counter() as counter,
+        mock.patch.object(availability, "obstacle", lambda *_: ""),
+        mock.patch.object(ops, "evolve", _launch),
+        mock.patch.object(timeline, "engine_for", lambda _: engine.TritonEngine),
+        mock.patch.object(engine, "run", lambda _, __, ___, *rest: counter.count(rest)),
+    ):
+        layer(*inputs)
     return counter
 
 
@@ -52,10 +56,9 @@ def main() -> None:
         row = [name]
         for size in ((1, 512, 2), (1, 128, 3)):
             inputs = [field.to("meta") for field in scene(*size)]
-            phi, problem = rd.RDLSE(model, 0, backend="torch")._prepare(*inputs)
-            for fused in (False, True):
-                short, long = (_count(problem, phi, steps, fused) for steps in (2, 3))
-                moved = (long.bytes - short.bytes) / phi.numel()
+            for backend in ("torch", "fused"):
+                short, long = (_count(rd.RDLSE(model, n, backend=backend), inputs) for n in (2, 3))
+                moved = (long.bytes - short.bytes) / inputs[0].numel()
                 row.append(f"{long.launches - short.launches}, {moved:.0f} B")
         rows.append(row)
     print(table(["", "torch, 2D", "Triton, 2D", "torch, 3D", "Triton, 3D"], rows))

@@ -6,6 +6,7 @@ import sys
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
 import pytest
 import torch
 
@@ -88,3 +89,8 @@ def python(*arguments, cwd=ROOT, **environment):
     )
     assert done.returncode == 0, done.stdout[-3000:] + done.stderr[-3000:]
     return done.stdout
+
+
+def touching_disks():
+    left, right = (rd.disk((40, 60), (20, x), 12).numpy() for x in (19.5, 39.5))
+    return np.where(np.maximum(left, right) > 0, 1 + (right > left), 0)

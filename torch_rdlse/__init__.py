@@ -1,13 +1,16 @@
 """Level-set segmentation as a differentiable PyTorch module. φ is positive inside."""
 
+from . import _former_paths as _former_paths
 from . import losses, regularizers
-from ._geometry import box, checkerboard, contours, disk, signed_distance, surface
-from ._layer import RDLSE
-from ._models import GAC, ChanVese, EdgeBased, Force, Motion
-from ._refine import Refine
-from ._segment import segment, segment_batch
-from ._solve import Segmentation
-from ._wrapper import Refined
+from ._equation.models import GAC, ChanVese, EdgeBased, Force, Motion
+from ._evolution.layer import RDLSE
+from ._refiner.layer import Refine
+from ._refiner.wrapper import Refined
+from ._shapes.distance import signed_distance
+from ._shapes.outlines import contours, surface
+from ._shapes.starts import box, checkerboard, disk
+from ._solver.loop import Segmentation
+from ._solver.segment import segment, segment_batch
 
 __version__ = "0.1.0"
 __all__ = [

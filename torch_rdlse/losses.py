@@ -6,9 +6,10 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from . import _checks, _stencils
-from ._fields import standardize
-from ._geometry import signed_distance
+from . import _checks
+from ._equation import stencils
+from ._evidence.scaling import standardize
+from ._shapes.distance import signed_distance
 
 __all__ = ["chan_vese_energy", "contour_length", "signed_distance_loss"]
 
@@ -43,9 +44,9 @@ def signed_distance_loss(
 
 def _perimeter(membership: Tensor, spacing: tuple[float, ...]) -> Tensor:
     floor = 1e-5 / min(spacing)  # keeps the root's gradient finite where the field is flat
-    steepness = _stencils.squared_norm(_stencils.gradient(membership, spacing))
+    steepness = stencils.squared_norm(stencils.gradient(membership, spacing))
     density = steepness / (steepness + floor**2).sqrt()
-    return density.sum(_stencils.spatial_axes(density)) * math.prod(spacing)
+    return density.sum(stencils.spatial_axes(density)) * math.prod(spacing)
 
 
 def contour_length(phi: Tensor, *, spacing: _checks.Spacing = None) -> Tensor:

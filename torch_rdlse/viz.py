@@ -9,10 +9,20 @@ from typing import Any
 import numpy as np
 
 from . import _checks
-from ._geometry import surface, to_numpy
+from ._arrays import to_numpy
+from ._io import render
 from ._io.picture import require
+from ._shapes.outlines import surface
 
-__all__ = ["animate", "plot_contours", "plot_phi", "plot_profile", "plot_slices", "plot_surface"]
+__all__ = [
+    "animate",
+    "overlay",
+    "plot_contours",
+    "plot_phi",
+    "plot_profile",
+    "plot_slices",
+    "plot_surface",
+]
 
 _RED = "#ff3c28"
 
@@ -45,6 +55,15 @@ def _outline(ax: Any, phi: Any, color: str) -> list[Any]:
         if level.max() > 0 > level.min()
         else []
     )
+
+
+def overlay(image: Any, labels: Any) -> np.ndarray:
+    """A ``(C, *S)`` image as 8-bit RGB with each label's outline; a volume's middle slice.
+
+    It needs no matplotlib.
+    """
+    image, labels = to_numpy(image), to_numpy(labels)
+    return render.overlay(render.middle(image, labels.ndim), render.middle(labels, labels.ndim))
 
 
 def plot_contours(

@@ -7,7 +7,7 @@ output has ``width`` channels. Logits come at the network's own resolution.
 import torch
 from torch import Tensor, nn
 
-from torch_rdlse._fields import resize
+from .fields import resize
 
 _CONV = {2: nn.Conv2d, 3: nn.Conv3d}
 _NORM = {2: nn.BatchNorm2d, 3: nn.BatchNorm3d}

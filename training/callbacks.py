@@ -7,9 +7,8 @@ import lightning as L
 from lightning.pytorch.callbacks import BasePredictionWriter
 from lightning.pytorch.loggers import TensorBoardLogger
 
-from torch_rdlse._io.picture import Picture
-from torch_rdlse._io.render import middle, overlay
-from torch_rdlse._io.write import write_mask
+from torch_rdlse.io import write_mask
+from torch_rdlse.viz import overlay
 
 from .datasets import Folder
 
@@ -28,7 +27,7 @@ class Overlays(L.Callback):
     ) -> None:
         if batch_idx < 4 and isinstance(trainer.logger, TensorBoardLogger):
             image, mask = batch[0][0].float().cpu().numpy(), outputs[0].cpu().numpy()
-            picture = overlay(middle(image, mask.ndim), middle(mask, mask.ndim))
+            picture = overlay(image, mask)
             writer = trainer.logger.experiment
             writer.add_image(f"val/{batch_idx}", picture, trainer.global_step, dataformats="HWC")
 
@@ -59,11 +58,11 @@ class MaskWriter(BasePredictionWriter):
     ) -> None:
         mask, name = prediction[0].cpu().numpy(), batch[2][0]
         path = self.folder / (name + (".png" if mask.ndim == 2 else ".nii.gz"))
-        like, source = Picture(mask[None]), trainer.predict_dataloaders.dataset.source  # type: ignore[union-attr]
+        like, source = None, trainer.predict_dataloaders.dataset.source  # type: ignore[union-attr]
         if isinstance(source, Folder):
             like = source.picture(name)
             if self.folder.resolve() == source.images[name].parent.resolve():
                 raise ValueError(f"{self.folder} holds the images; choose another --masks.folder.")
         if path.exists() and not self.overwrite:
             raise FileExistsError(f"{path} exists; pass --masks.overwrite true to replace it.")
-        write_mask(path, mask > 0 if pl_module.classes == 1 else mask, like)
+        write_mask(path, mask > 0 if pl_module.classes == 1 else mask, like=like)

@@ -9,7 +9,7 @@ from lightning.pytorch.callbacks import ModelCheckpoint, TQDMProgressBar
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 
-from torch_rdlse._io.write import atomic
+from torch_rdlse.io import atomic
 
 from .callbacks import MaskWriter, Overlays
 from .data import Data

@@ -10,9 +10,8 @@ from torch.utils.data import DataLoader, Dataset
 from torchvision import datasets, tv_tensors
 from torchvision.transforms import v2
 
-from torch_rdlse._fields import standardize
-
 from .datasets import Folder, Pets, Sample, Shapes
+from .fields import standardize
 
 
 class Prepared(Dataset[Sample]):

@@ -11,8 +11,7 @@ from torchvision import datasets
 from torchvision.transforms.v2 import functional as TF
 
 import torch_rdlse as rd
-from torch_rdlse._io.picture import Picture, ReadOptions, stem
-from torch_rdlse._io.read import list_images, read
+from torch_rdlse.io import Picture, list_images, read, stem
 
 Sample = tuple[Tensor, Tensor, str]
 
@@ -29,7 +28,7 @@ def _by_stem(folder: Path) -> dict[str, Path]:
 
 def _read(path: Path, *, labels: bool = False) -> Picture:
     try:
-        return read(path, ReadOptions(labels=labels))
+        return read(path, labels=labels)
     except (OSError, ValueError) as error:
         raise ValueError(f"{path}: {error}") from error
 

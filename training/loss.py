@@ -4,7 +4,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torch_rdlse._fields import best_rival
+from .fields import class_margins
 
 _SLACK = 10  # pixels added to intersection and union, so that an empty crop has a mild loss
 
@@ -37,5 +37,5 @@ def segmentation_loss(logits: Tensor, mask: Tensor) -> Tensor:
         entropy, margins = F.binary_cross_entropy_with_logits(logits, truth), logits
     else:
         entropy = F.cross_entropy(logits, mask.flatten(1))
-        margins = (logits - best_rival(logits))[:, 1:]
+        margins = class_margins(logits)[:, 1:]
     return entropy + lovasz_hinge(margins, truth).mean()

@@ -8,9 +8,9 @@ from torch import Tensor, nn
 from torchmetrics.functional.classification import multiclass_jaccard_index
 
 import torch_rdlse as rd
-from torch_rdlse._fields import resize
 
 from .backbones import build_backbone
+from .fields import resize
 from .loss import segmentation_loss
 
 Batch = tuple[Tensor, Tensor, list[str]]

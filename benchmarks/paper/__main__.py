@@ -5,7 +5,7 @@ from pathlib import Path
 
 import torch
 
-from torch_rdlse._io.write import atomic
+from torch_rdlse.io import atomic
 
 from ..common import table
 from . import motion, real, segmentation

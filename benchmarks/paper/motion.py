@@ -9,7 +9,6 @@ import torch
 
 import torch_rdlse as rd
 from torch_rdlse import viz
-from torch_rdlse._reaction import dirac
 
 from .setup import SHAPE, evolve, finish
 
@@ -17,14 +16,26 @@ Result = tuple[Any, list[list[Any]]]
 _SCHEMES = ("rd", "reinit", "none")
 
 
+def _diffusion_rate(variant: int, slopes: torch.Tensor) -> torch.Tensor:
+    """r(|∇φ|), from one step on ramps: all that a ramp gains in its lower half is its flux."""
+    ramps = slopes.double().view(-1, 1, 1, 1) * torch.arange(12)
+    rival = rd.regularizers.GDRLSE(variant, alpha=1.0)
+    gain = rd.RDLSE(rd.Motion(), 1, dt1=0.1, scheme="paper", regularizer=rival)(ramps) - ramps
+    return gain[:, 0, 0, :6].sum(1) / (0.1 * slopes)
+
+
 def rates_and_diracs() -> Result:
     """Fig. 1"""
     figure, (left, right) = plt.subplots(1, 2, figsize=(8, 3), layout="constrained")
     slope, level = torch.linspace(0.02, 3, 300), torch.linspace(-3, 3, 301)
     for variant in (1, 2, 3):
-        left.plot(slope, rd.regularizers.GDRLSE(variant)._rate(slope), label=f"GDRLSE{variant}")
-    for kind in ("cosine", "lorentz"):
-        right.plot(level, dirac(level, kind, 1.0), label=kind)
+        left.plot(slope, _diffusion_rate(variant, slope), label=f"GDRLSE{variant}")
+    for kind in ("cosine", "lorentz"):  # a unit force changes φ by the gate
+        model = rd.Force(lambda phi, image: torch.ones_like(phi), gate=kind)
+        change = (
+            rd.RDLSE(model, 1, dt1=1.0, dt2=0.0, scheme="paper")(level.view(1, 1, 1, -1)) - level
+        )
+        right.plot(level, change.flatten(), label=kind)
     left.set(ylim=(-1.5, 1.1), xlabel="|∇φ|", title="diffusion rate")
     right.set(xlabel="φ", title="Dirac")
     left.legend()

@@ -5,14 +5,15 @@ runs from 0 to 255. The paper's noise "σ" is read as a variance on the scale 0.
 imnoise: as a deviation, 0.001 would be a quarter of a grey level.
 """
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
 import torch
+from scipy.ndimage import gaussian_filter
 from torch import Tensor
 
 import torch_rdlse as rd
-from torch_rdlse._stencils import gaussian_blur
 
 METHODS = ("rd", "reinit", "gdrlse1", "gdrlse2", "gdrlse3")
 SHAPE = (64, 64)
@@ -25,7 +26,8 @@ def finish(grey: Tensor, variance: float, *, draws: int = 1, seed: int = 0) -> T
 
 
 def _blur(image: Tensor, sigma: float) -> Tensor:
-    return gaussian_blur(image.float()[None, None], [sigma] * 2)[0, 0]
+    blurred = gaussian_filter(image.float(), sigma, mode="nearest", radius=math.ceil(3 * sigma))
+    return torch.from_numpy(blurred)
 
 
 def weak_edge() -> tuple[Tensor, Tensor]:

@@ -4,11 +4,9 @@ import argparse
 from pathlib import Path
 from typing import Any
 
-from .. import __version__
-from .._evolve import BACKENDS
+from .. import GAC, ChanVese, EdgeBased, __version__
 from .._io.picture import MAX_VOXELS
 from .._io.write import MASKS
-from .._models import GAC, ChanVese, EdgeBased
 
 MODELS = {"chan-vese": ChanVese, "gac": GAC, "edge-based": EdgeBased}
 MODEL_FLAGS = {
@@ -96,7 +94,7 @@ def _file_command(commands: Any, name: str, summary: str, examples: str) -> argp
 
     add = parser.add_argument_group("running").add_argument
     add("--device", default="cpu", help="cpu (default), cuda, cuda:1, mps")
-    add("--backend", choices=BACKENDS, default="auto")
+    add("--backend", choices=("auto", "torch", "fused"), default="auto")
     add("--batch-size", type=_count, default=8, metavar="N", help="of equal-sized images (8)")
     add("-q", "--quiet", action="store_true", help="print only errors and warnings")
     return parser

@@ -6,11 +6,10 @@ from collections.abc import Sequence
 
 import torch
 
+from .. import GAC, segment
 from .._io.picture import Picture
 from .._io.render import write_frames
 from .._io.write import write_mask
-from .._models import GAC
-from .._segment import segment
 from .arguments import build_parser
 from .batch import Batch
 from .plan import plan

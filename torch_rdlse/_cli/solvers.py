@@ -9,15 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._evolve import choose_backend
-from .._fields import best_rival
+from .. import Refine, Segmentation, segment_batch
 from .._io.picture import Picture, ReadOptions, suffix
 from .._io.read import read
 from .._io.render import middle
-from .._refine import Refine
-from .._segment import segment_batch
-from .._solve import Segmentation
-from .._starts import as_tensor
 from .arguments import MODEL_FLAGS, MODELS
 
 _MAX_FRAMES = 100
@@ -39,7 +34,8 @@ def _given(arguments: Namespace, names: Any) -> dict[str, Any]:
 
 
 def _stack(arrays: list[Any], device: str) -> Tensor:
-    return as_tensor("image", arrays[0][None] if len(arrays) == 1 else np.stack(arrays)).to(device)
+    stacked = arrays[0][None] if len(arrays) == 1 else np.stack(arrays)
+    return torch.from_numpy(np.require(stacked, requirements=["C", "W"])).to(device)
 
 
 def _read_companion(path: Path, picture: Picture, arguments: Namespace) -> np.ndarray:
@@ -143,6 +139,12 @@ def as_logits(values: np.ndarray, kind: str | None) -> np.ndarray:
     return np.where(present, (labels == classes) * _MASK_LOGIT, -100).astype(np.float32)
 
 
+def _backend_in_use(arguments: Namespace) -> str:
+    """What ``--backend`` comes to on the device. A refiner chooses as the solver does."""
+    pixel = torch.zeros(1, 1, 1, 1, device=arguments.device)
+    return segment_batch(pixel, max_steps=0, backend=arguments.backend).backend
+
+
 class Refining:
     def __init__(self, arguments: Namespace) -> None:
         self.arguments = arguments
@@ -163,10 +165,11 @@ class Refining:
             scores = Refine(**options)(logits, images)
             if scores.shape[1] == 1:
                 return scores[:, 0] > 0, scores[:, 0]
-            return scores.max(1).indices, scores - best_rival(scores)
+            first, second = scores.topk(2, dim=1).values.split(1, dim=1)
+            return scores.max(1).indices, scores - second.where(scores == first, first)
 
         shown = range(0, self.steps, self.steps // 20 + 1) if self.arguments.gif else ()
-        backend = choose_backend(self.arguments.backend, images.device)
+        backend = _backend_in_use(self.arguments)
         count = len(items)
         batch = Segmentation(*run(self.steps), [self.steps] * count, [True] * count, backend)
         return _outcomes(batch, [_frame(run(steps)[0]) for steps in shown])

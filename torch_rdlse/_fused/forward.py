@@ -1,4 +1,4 @@
-"""The stages of a step: normals, reaction, diffusion. The twin of ``_reaction.py``."""
+"""The stages of a step: normals, reaction, diffusion. The twin of ``_equation/reaction.py``."""
 
 from .language import Block, Site
 from .pieces import (

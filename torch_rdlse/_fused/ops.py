@@ -6,7 +6,7 @@ from typing import Any, NoReturn
 import torch
 from torch import Tensor
 
-from .._terms import Scheme, Terms
+from .._equation.terms import Scheme, Terms
 from .timeline import Timeline, saved_shapes
 
 _LIBRARY = torch.library.Library("torch_rdlse", "DEF")

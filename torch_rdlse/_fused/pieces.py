@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._terms import REGION_DEPTH
+from .._equation.terms import REGION_DEPTH
 from .language import Block, Site
 
 

@@ -4,8 +4,8 @@ from concurrent.futures import ThreadPoolExecutor
 
 import torch
 
-from .._terms import Scheme, Terms
-from ..regularizers import ReactionDiffusion
+from .._equation.algorithm_1 import reaction_diffusion_step
+from .._equation.terms import Scheme, Terms
 from .timeline import Timeline
 
 _STEPS = 2
@@ -33,8 +33,8 @@ def _agree(device: torch.device) -> bool:
     result, states, sums = timeline.forward(_STEPS, True)
 
     expected = phi.requires_grad_()
-    for index in range(_STEPS):
-        expected = ReactionDiffusion()._step(expected, Terms(**terms), scheme, index)
+    for _ in range(_STEPS):
+        expected = reaction_diffusion_step(expected, Terms(**terms), scheme)
     pairs = [(result, expected)]
     if device.type != "cpu":  # on the CPU, the adjoint's compile time would delay every solver
         grad = timeline.backward(result, _STEPS, states, sums, ())[0]

@@ -6,8 +6,16 @@ from collections.abc import Collection, Iterable, Sequence
 import torch
 from torch import Tensor
 
-from .. import _stencils, _terms
-from .._terms import Scheme, checkpoint_interval
+from .._equation import stencils
+from .._equation.terms import (
+    Scheme,
+    checkpoint_interval,
+    curvature_limit,
+    is_advective,
+    push_limit,
+    region_scale,
+    travel_limit,
+)
 from .engines import engine_for
 from .language import CONSTANTS, Spec
 
@@ -24,16 +32,16 @@ def saved_shapes(
 
 
 def constants(scheme: Scheme, shape: tuple[int, ...]) -> list[float]:
-    scale, floor = _terms.region_scale(scheme, shape)
+    scale, floor = region_scale(scheme, shape)
     values = {
         "eps_squared": scheme.eps**2,
         "width": scheme.width,
         "well": scheme.well,
         "region_scale": scale,
         "region_floor": floor,
-        "curvature_limit": _terms.curvature_limit(scheme),
-        "push_limit": _terms.push_limit(scheme),
-        "travel_limit": _terms.travel_limit(scheme.spacing),
+        "curvature_limit": curvature_limit(scheme),
+        "push_limit": push_limit(scheme),
+        "travel_limit": travel_limit(scheme.spacing),
     }
     for axis, h in enumerate(scheme.spacing):
         values |= {f"half_inverse_h{axis}": 0.5 / h, f"inverse_h_squared{axis}": 1 / h**2}
@@ -64,7 +72,7 @@ class Timeline:
             isotropic=len(set(scheme.spacing)) == 1,
             gate=scheme.gate,
             stable=scheme.stable,
-            advective="edge" in terms and _terms.is_advective(scheme),
+            advective="edge" in terms and is_advective(scheme),
             well=scheme.well > 0,
             windowed=windowed,
             channels=terms["image"].shape[1] if "image" in terms else 0,
@@ -182,5 +190,5 @@ class Timeline:
             return totals[..., spec.totals.index(name)].sum(0).view(shape)
         grad = -grads["flow_grad"] if name == "velocity" else grads[f"{name}_grad"]
         if name == "edge" and spec.advective:
-            grad = grad - _stencils.divergence(grads["flow_grad"].split(1, 1), self.scheme.spacing)
+            grad = grad - stencils.divergence(grads["flow_grad"].split(1, 1), self.scheme.spacing)
         return grad.sum_to_size(shape).contiguous()

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from .._geometry import contours, surface
+from .._shapes.outlines import contours, surface
 from .picture import Picture
 from .write import atomic
 

@@ -14,7 +14,7 @@ from numba.core.ccallback import CFunc
 def _source_digest() -> bytes:
     # Numba watches only the file of the function itself, but a kernel's code comes from many.
     package = Path(__file__).parents[2]
-    files = [package / "_terms.py", *sorted((package / "_fused").rglob("*.py"))]
+    files = [package / "_equation/terms.py", *sorted((package / "_fused").rglob("*.py"))]
     return hashlib.sha256(b"".join(file.read_bytes() for file in files if file.exists())).digest()
 
 

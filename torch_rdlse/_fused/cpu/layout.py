@@ -1,6 +1,6 @@
 """The table of int64 through which a tile's kernel finds its geometry and its fields."""
 
-from ..._terms import Terms
+from ..._equation.terms import Terms
 from ..language import MOVING
 
 LANES = 16  # pixels in a block; LLVM splits it into the vectors that the machine has

@@ -1,0 +1,183 @@
+"""The command line's options, and that it loses nothing."""
+
+import csv
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+import SimpleITK as sitk
+from PIL import Image
+from scipy import ndimage
+
+from benchmarks.scenes import iou
+from torch_rdlse._cli import batch
+
+from ..io.test_files import GREY, MASK, VOLUME, medical_volume, rdlse
+from ..problems import touching_disks
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("in").mkdir()
+    for shift, name in enumerate("abc"):
+        Image.fromarray(np.roll(GREY, shift, 0)).save(f"in/{name}.png")
+    Path("in/notes.txt").write_text("not an image")
+    Path("in/._a.png").write_text("hidden")
+
+
+def mask(path):
+    return np.asarray(Image.open(path)) > 0
+
+
+def rows(path):
+    with open(path, encoding="utf-8-sig", newline="") as file:
+        return list(csv.DictReader(file))
+
+
+def test_demo(capsys):
+    assert rdlse("demo") == 0
+    assert "fused backend" in capsys.readouterr().out
+    assert ndimage.label(mask("rdlse-demo/coins_mask.png"))[1] == 24
+    assert rdlse("demo") == 0 and Path("rdlse-demo/2/coins_overlay.png").exists()
+
+
+def test_a_corrupt_file_does_not_stop_the_others(capsys):
+    Path("in/b.png").write_bytes(b"junk")
+    np.save("in/d.npy", np.where(MASK, np.nan, 0))
+    np.save("in/e.npy", MASK * 1.0)
+    assert rdlse("segment", "in", "-o", "out", "--csv", "summary.csv") == 1
+    assert "b.png" in capsys.readouterr().err
+    assert [row["status"] for row in rows("summary.csv")] == [
+        "done",
+        "failed",
+        "done",
+        "failed",
+        "done",
+    ]
+    assert np.array_equal(mask("out/c_mask.png"), np.roll(MASK, 2, 0))
+
+
+def test_an_interrupted_run_resumes(monkeypatch):
+    write, calls = batch.write_outputs, []
+
+    def interrupt(*arguments):
+        calls.append(1)
+        if len(calls) == 2:
+            raise KeyboardInterrupt
+        write(*arguments)
+
+    monkeypatch.setattr(batch, "write_outputs", interrupt)
+    command = "segment", "in", "-o", "out", "--csv", "s.csv"
+    assert [rdlse(*command), rdlse(*command), rdlse(*command, "--resume")] == [130, 2, 0]
+    summary = [(row["status"], int(row["pixels"])) for row in rows("s.csv")]
+    assert summary == [(status, MASK.sum()) for status in ("kept", "done", "done")]
+
+
+def test_a_failed_write_leaves_the_old_file(monkeypatch):
+    def fail(self, path):
+        Path(path).write_bytes(b"half")
+        raise OSError("disk full")
+
+    Path("m.png").write_bytes(b"old")
+    monkeypatch.setattr(Image.Image, "save", fail)
+    assert rdlse("segment", "in/a.png", "-o", "m.png", "--overwrite") == 1
+    assert sorted(p.name for p in Path().iterdir()) == ["in", "m.png"]
+    assert Path("m.png").read_bytes() == b"old"
+
+
+@pytest.mark.parametrize(
+    ("command", "message"),
+    [
+        ("segment in/a.png -o in/a.png --overwrite", "is an input"),
+        ("segment in/a.png -o link.png --overwrite", "is an input"),
+        ("segment in/a.png -o m.png --csv in/a.png --overwrite", "is an input"),
+        ("refine in/a.png --prediction in/b.png -o in/b.png --overwrite", "is an input"),
+        ("segment in/a.png -o in/b.png", "--overwrite"),
+        ("segment in/a.png A.bmp -o out", "both be written"),
+        ("segment in -o m.png", "must name a folder"),
+        ("segment in/a.png -o m.jpg", "cannot be saved"),
+        ("segment in -o out --balloon 1", "no option of chan-vese"),
+        ("segment in -o out --device nowhere", "--device"),
+    ],
+)
+def test_unsafe_calls_are_refused_before_any_work(command, message, capsys):
+    Path("link.png").symlink_to("in/a.png")
+    before = {path: path.read_bytes() for path in Path().rglob("*.*")}
+    assert rdlse(*command.split()) == 2
+    assert message in capsys.readouterr().err
+    assert before == {path: path.read_bytes() for path in Path().rglob("*.*")}
+
+
+def test_names_stay_text_in_a_spreadsheet():
+    Path("in/a.png").rename('=1+1,"é".png')
+    rdlse("segment", '=1+1,"é".png', "-o", "@out", "--csv", "s.csv")
+    (row,) = rows("s.csv")
+    assert row["input"] == '\'=1+1,"é".png' and row["output"].startswith("'@out")
+
+
+@pytest.mark.parametrize(
+    "flags",
+    ["--model gac", "--model gac --seed 16,20", "--model edge-based --box 4:28,4:36",
+     "--mu 0.2 --init in/../start.npy --spacing 1,2", "--window 15 --backend torch"],
+)  # fmt: skip
+def test_models_and_starts(flags):
+    np.save("start.npy", np.roll(MASK, 3, 1))
+    assert rdlse("segment", "in/a.png", "-o", "m.png", *flags.split()) == 0
+    assert iou(mask("m.png"), MASK) > 0.85
+
+
+def signed_area(ring):
+    x, y = np.transpose(ring)
+    return (x[:-1] @ y[1:] - x[1:] @ y[:-1]) / 2
+
+
+def test_extra_outputs_of_an_image():
+    holed = MASK.copy()
+    holed[12:16, 12:16] = False
+    Image.fromarray(holed).save("ring.png")
+    flags = "--overlay", "--gif", "--phi", "--contours", "--box", "9:11,9:30"
+    assert rdlse("segment", "ring.png", "-o", "out", *flags) == 0
+    assert np.array_equal(np.load("out/ring_phi.npy") > 0, holed)
+    assert Image.open("out/ring_evolution.gif").n_frames > 1
+    assert Image.open("out/ring_overlay.png").getpixel((8, 8)) == (255, 60, 40)
+    (feature,) = json.loads(Path("out/ring_contours.geojson").read_text())["features"]
+    outline, hole = feature["geometry"]["coordinates"]
+    assert [signed_area(outline), signed_area(hole)] == pytest.approx([MASK.sum(), -16], abs=6)
+    assert np.max(outline, 0) == pytest.approx([31.5, 23.5], abs=0.3)
+
+
+def test_a_mesh_lies_in_physical_space_and_faces_outward():
+    sitk.WriteImage(medical_volume(), "v.mha")
+    assert rdlse("segment", "v.mha", "-o", "out", "--mesh", "--overlay") == 0
+    lines = [line.split() for line in Path("out/v_mesh.obj").read_text().splitlines()]
+    vertices, faces = (np.array([x[1:] for x in lines if x[0] == kind], float) for kind in "vf")
+    centre = medical_volume().TransformContinuousIndexToPhysicalPoint((9.5, 7.0, 5.0))
+    assert vertices.mean(0) == pytest.approx(centre, abs=0.1)
+    volume = np.linalg.det(vertices[faces.astype(int) - 1] - centre).sum() / 6
+    assert volume == pytest.approx(VOLUME.sum() * 0.75, rel=0.15)
+
+
+@pytest.mark.parametrize("form", ["mask", "probability", "logits", "classes", "grey"])
+def test_refine(form):
+    rough = ndimage.gaussian_filter(np.roll(MASK, 1, 1) * 1.0, 1.5).clip(1e-3, 1 - 1e-3)
+    logits = np.log(rough / (1 - rough))
+    stored = {"mask": rough > 0.5, "probability": rough, "logits": logits}
+    stored |= {"classes": np.stack([-logits, logits]) / 2, "grey": (255 * rough).astype("u1")}
+    Path("rough").mkdir()
+    np.save("rough/a.npy", stored[form])
+    flags = ["--kind", "probability"] if form == "grey" else ["--gif"]
+    assert (
+        rdlse("refine", "in", "--prediction", "rough", "-o", "out", *flags) == 1
+    )  # b, c have none
+    assert iou(mask("out/a_mask.png"), MASK) > 0.97
+
+
+def test_phases_and_refined_labels():
+    labels = touching_disks().astype("u1")
+    Image.fromarray(labels * 100).save("two.png")
+    assert rdlse("segment", "two.png", "-o", "l.png", "--phases", 3, "--contours") == 0
+    assert rdlse("refine", "two.png", "--prediction", "l.png", "-o", "r.png") == 0
+    assert np.array_equal(Image.open("l.png"), labels)
+    assert (np.asarray(Image.open("r.png")) == labels).mean() > 0.995

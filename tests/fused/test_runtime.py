@@ -1,0 +1,93 @@
+"""Threads, processes, memory, imports and the compile cache."""
+
+from concurrent.futures import ThreadPoolExecutor
+
+import psutil
+import pytest
+import torch
+from torch.utils.data import DataLoader
+
+import torch_rdlse as rd
+
+from ..problems import python
+
+SOLVE = """
+import torch, torch_rdlse as rd
+phi = rd.checkerboard((40, 40))[None, None]
+fused, exact = (rd.RDLSE(rd.ChanVese(), 3, backend=b)(phi, phi) for b in ("fused", "torch"))
+assert torch.allclose(fused, exact, atol=1e-5)
+"""
+
+
+def solve(_=None):
+    torch.set_num_threads(2)
+    # NumPy makes the input, since torch's own OpenMP threads do not survive a fork.
+    import numpy as np
+
+    phi = torch.from_numpy(np.sin(np.arange(130 * 130, dtype="f4")).reshape(1, 1, 130, 130))
+    return rd.RDLSE(rd.ChanVese(), 100, backend="fused")(phi, phi)
+
+
+def test_four_threads_at_once():
+    expected = solve()
+    with ThreadPoolExecutor(4) as pool:
+        assert all(torch.equal(result, expected) for result in pool.map(solve, range(12)))
+
+
+@pytest.mark.parametrize("context", ["fork", "spawn"])
+def test_data_loader_workers(context):
+    expected = solve()
+    loader = DataLoader(
+        range(2), num_workers=1, collate_fn=solve, multiprocessing_context=context, timeout=120
+    )
+    assert [torch.equal(result, expected) for result in loader] == [True, True]
+
+
+def test_any_number_of_threads_gives_the_definition():
+    phi, image = torch.randn(3, 1, 150, 200), torch.rand(3, 1, 150, 200)
+    expected = rd.RDLSE(rd.ChanVese(window=9), 30, backend="torch")(phi, image)
+    for threads in (1, 2, 5):
+        torch.set_num_threads(threads)
+        found = rd.RDLSE(rd.ChanVese(window=9), 30)(phi, image)
+        torch.testing.assert_close(found, expected, atol=2e-3, rtol=0)
+
+
+def test_repeated_calls_agree_and_hold_no_memory():
+    torch.set_num_threads(2)
+    phi, image = torch.randn(1, 1, 96, 128, 128), torch.rand(1, 2, 96, 128, 128)
+    layer, used = rd.RDLSE(rd.ChanVese(), 3), []
+    expected = layer(phi, image)
+    for _ in range(10):
+        assert torch.equal(layer(phi, image), expected)
+        used.append(psutil.Process().memory_info().rss)
+    assert used[-1] - used[2] < 3 * phi.nbytes
+
+
+def test_import_is_light():
+    heavy = "{'numba', 'scipy', 'skimage', 'matplotlib', 'triton'}"
+    python("-c", f"import sys, torch_rdlse; assert not {heavy} & set(sys.modules)")
+
+
+def test_import_allocates_no_field():
+    watch = """
+import tracemalloc, numpy, torch
+tracemalloc.start()
+with torch.profiler.profile(profile_memory=True) as run:
+    import torch_rdlse
+assert tracemalloc.get_traced_memory()[1] - tracemalloc.get_traced_memory()[0] < 2**23
+assert all(event.cpu_memory_usage < 2**20 for event in run.events())
+"""
+    python("-c", watch)
+
+
+def test_no_compiler_no_cache_no_avx():
+    refuse = (
+        "import numba.core.caching as c; c._CacheLocator.ensure_cache_path = lambda _: open('/')"
+    )
+    python("-c", refuse + SOLVE, PATH="", NUMBA_CPU_NAME="generic")
+
+
+def test_the_cache_serves_a_second_process(tmp_path):
+    logs = [python("-c", SOLVE, NUMBA_CACHE_DIR=str(tmp_path), NUMBA_DEBUG_CACHE="1") for _ in "12"]
+    assert "data saved" in logs[0]
+    assert "data loaded" in logs[1] and "data saved" not in logs[1]

@@ -1,0 +1,229 @@
+"""The Lightning recipes."""
+
+import locale
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import pytest
+import SimpleITK as sitk
+import torch
+from PIL import Image
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+from training.backbones import build_backbone
+from training.cli import main
+from training.data import Data
+from training.loss import lovasz_hinge
+from training.module import Segmenter, image_iou
+
+from ..io.test_files import GREY, MASK, VOLUME, medical_volume
+from ..problems import ROOT, python
+
+TINY = (
+    "data: {size: 32, crop: [32, 32], batch_size: 4}\ntrainer: {max_steps: 3, accelerator: cpu}\n"
+)
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "argv", ["training"])
+    Path("tiny.yaml").write_text(TINY)
+
+
+def run(command, flags=""):
+    return main([command, "--config", "tiny.yaml", *flags.split()])
+
+
+def stored(path="runs/last.ckpt"):
+    return torch.load(path, weights_only=True)
+
+
+def test_fit_learns_then_test_and_predict():
+    run("fit", "--trainer.max_steps 100")
+    assert run("test").trainer.callback_metrics["test_iou"] > 0.85
+    run("predict")
+    assert len(list(Path("runs/predictions").iterdir())) == 15
+    assert "val/0" in EventAccumulator("runs/lightning_logs/version_0").Reload().Tags()["images"]
+    with pytest.raises(FileExistsError, match="overwrite"):
+        run("predict")
+
+
+@pytest.mark.parametrize("mode", ["alone", "start", "edge", "both"])
+def test_modes_train_the_network_in_bf16(mode):
+    module = run(
+        "fit", f"--model.mode {mode} --model.backbone unet --trainer.precision bf16-mixed"
+    ).model
+    assert module.trainer.callback_metrics["train_loss"].isfinite()
+    module.zero_grad()
+    module(torch.randn(1, 1, 32, 32)).sum().backward()
+    assert module.model.network.classifier.weight.grad.abs().max() > 0
+
+
+def test_frozen_changes_only_the_layer():
+    run("fit", "--model.mode alone --trainer.default_root_dir base")
+    run("fit", "--model.mode frozen --model.network_checkpoint base/last.ckpt")
+    before, after = stored("base/last.ckpt")["state_dict"], stored()["state_dict"]
+    assert all(torch.equal(after[key], value) for key, value in before.items())
+    assert after["model.layer.raw.region"] != 0
+
+
+def test_named_weights_are_learned_from_their_start():
+    Path("tiny.yaml").write_text(TINY + "model: {weights: {sharpen: 2}}")
+    run("fit")
+    layer = Segmenter.load_from_checkpoint("runs/last.ckpt", weights_only=True).model.layer
+    assert 0 < abs(layer.weights()["sharpen"] - 2) < 0.5
+    with pytest.raises(TypeError, match="sharpness"):
+        Segmenter(weights={"sharpness": 2})
+
+
+def write_split(root, names, write_image, write_mask):
+    for split in ("train", "val", "test"):
+        for kind, write in (("images", write_image), ("masks", write_mask)):
+            Path(root, split, kind).mkdir(parents=True)
+            for name in names:
+                write(f"{root}/{split}/{kind}/{name}")
+
+
+def test_nifti_folders_in_3d():
+    labels = sitk.GetImageFromArray(VOLUME.astype("u1") * 2)
+    write_split(
+        "d",
+        ["a.nii.gz"],
+        lambda p: sitk.WriteImage(medical_volume(), p),
+        lambda p: sitk.WriteImage(labels, p),
+    )
+    flags = "--data.source folder --data.root d --data.classes 3 --data.crop [16,16,16]"
+    flags += " --model.backbone unet"
+    run("fit", flags)
+    run("predict", flags)
+    assert sitk.ReadImage("runs/predictions/a.nii.gz").GetOrigin() == medical_volume().GetOrigin()
+
+
+def test_png_folders_and_a_missing_mask():
+    write_split("d", ["a.png", "b.png"], Image.fromarray(GREY).save, Image.fromarray(MASK).save)
+    image, mask, _ = next(iter(Data("folder", "d", channels=3).train_dataloader()))
+    assert torch.equal(image[:, 2] > 0, mask > 0) and mask.any()
+    Path("d/train/masks/b.png").unlink()
+    with pytest.raises(ValueError, match=r"b\.png has no mask"):
+        Data("folder", "d").train_dataloader()
+
+
+def test_pets_with_the_resnet():
+    root = Path("data/oxford-iiit-pet")
+    (root / "annotations/trimaps").mkdir(parents=True)
+    (root / "images").mkdir()
+    for index in range(3):
+        Image.fromarray(GREY).save(root / f"images/cat_{index}.jpg")
+        Image.fromarray(np.where(MASK, 1, 2).astype("u1")).save(
+            root / f"annotations/trimaps/cat_{index}.png"
+        )
+    (root / "annotations/trainval.txt").write_text("".join(f"cat_{i} 1 1 1\n" for i in range(3)))
+    flags = "--data.source pets --data.channels 3 --data.size 64 --data.crop [64,64]"
+    data = run("fit", f"{flags} --model.backbone resnet18 --model.pretrained false").datamodule
+    assert data.split("val")[0][1].float().mean() == pytest.approx(MASK.mean(), abs=0.02)
+
+
+@pytest.mark.skipif("not __import__('os').environ.get('CI')", reason="downloads 47 MB")
+def test_the_pretrained_encoder_loads():
+    encoder = build_backbone("resnet18", channels=3, classes=1, ndim=2).features.encoder
+    assert encoder.bn1.running_mean.abs().max() > 0
+
+
+@pytest.fixture
+def ascii_locale():
+    before = locale.setlocale(locale.LC_CTYPE)
+    locale.setlocale(locale.LC_CTYPE, "C")
+    yield
+    locale.setlocale(locale.LC_CTYPE, before)
+
+
+@pytest.mark.parametrize(
+    "config", sorted((ROOT / "training/configs").iterdir()), ids=lambda p: p.stem
+)
+def test_configs_read_the_same_with_a_bom_and_crlf(config, capsys, ascii_locale):
+    text = config.read_text("utf-8")
+    Path("notepad.yaml").write_text(text, "utf-8-sig", newline="\r\n")
+    Path("powershell.yaml").write_text(text, "utf-16", newline="\r\n")
+    printed = []
+    for path in (config, "notepad.yaml", "powershell.yaml"):
+        with pytest.raises(SystemExit, match="0"):
+            main(["fit", "--config", str(path), "--print_config"])
+        printed.append(capsys.readouterr().out)
+    assert printed[0] == printed[1] == printed[2] != ""
+
+
+def test_a_misspelt_key_is_named(capsys):
+    Path("tiny.yaml").write_text("model: {bakbone: unet}")
+    with pytest.raises(SystemExit):
+        run("fit")
+    assert "bakbone" in capsys.readouterr().err
+
+
+def test_resume_after_a_kill():
+    flags = "--trainer.max_steps 60 --trainer.limit_train_batches 5 --trainer.limit_val_batches 1"
+    config, root = Path("tiny.yaml").resolve(), Path("runs").resolve()
+    command = [sys.executable, "-m", "training", "fit", "--config", config, *flags.split()]
+    with subprocess.Popen([*command, "--trainer.default_root_dir", root], cwd=ROOT) as process:
+        while process.poll() is None and not (root / "last.ckpt").exists():
+            time.sleep(0.02)
+        process.kill()
+    assert 0 < stored()["global_step"] < 60
+    trainer = run("fit", flags).trainer
+    assert trainer.ckpt_path and stored()["global_step"] == 60
+
+
+DISTRIBUTED = """
+import os, sys, torch
+from training import callbacks, cli
+
+def logged(path, *arguments, write=callbacks.write_mask):
+    print(path.name, file=open("written", "a"), flush=True)
+    write(path, *arguments)
+
+callbacks.write_mask = logged
+run = cli.main()
+if run.subcommand == "fit":
+    torch.save(dict(run.model.named_parameters()), f"rank{run.trainer.global_rank}.pt")
+"""
+
+
+def test_two_processes():
+    Path("run.py").write_text(DISTRIBUTED)
+    flags = "--config", "tiny.yaml", "--trainer.devices", 2, "--trainer.strategy", "ddp"
+    for command in ("fit", "predict"):
+        python("run.py", command, *flags, cwd=".")
+    first, second = stored("rank0.pt"), stored("rank1.pt")
+    assert first["model.layer.raw.region"] != 0
+    torch.testing.assert_close(first, second, rtol=0, atol=0)
+    assert sorted(Path("written").read_text().split()) == [f"shape_{i:04d}.png" for i in range(15)]
+
+
+def test_a_checkpoint_and_config_of_format_1_still_open():
+    folder = ROOT / "tests/stored"
+    arguments = [
+        "test",
+        "--config",
+        folder / "recipe_1.yaml",
+        "--ckpt_path",
+        folder / "recipe_1.ckpt",
+    ]
+    assert main([*map(str, arguments)]).trainer.callback_metrics["test_iou"] > 0.85
+    assert (
+        Segmenter.load_from_checkpoint(folder / "recipe_1.ckpt", weights_only=True).mode == "both"
+    )
+
+
+def test_the_lovasz_hinge_of_a_confident_mask_is_its_lost_iou():
+    found, truth = (torch.rand(2, 1, 5000) < 0.3).float()
+    iou = ((found * truth).sum() + 10) / (torch.maximum(found, truth).sum() + 10)
+    loss = float(lovasz_hinge(1e4 * (2 * found - 1), truth))
+    assert loss / 1e4 == pytest.approx(float(1 - iou), rel=1e-3)
+
+
+def test_two_empty_masks_score_one():
+    assert image_iou(torch.zeros(1, 4, 4).long(), torch.zeros(1, 4, 4).long(), 1) == 1

@@ -1,0 +1,215 @@
+"""The models of the paper's Table I. A model only says which terms of the equation it has."""
+
+from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass
+from typing import ClassVar, NamedTuple
+
+from torch import Tensor
+
+from .. import _checks
+
+Weight = float | Tensor
+
+
+class Defaults(NamedTuple):
+    """A model's numerical settings for unit spacing."""
+
+    eps: float
+    dt1: float  # an upper bound: the weights may call for less
+    diffusion: float  # Δt₂ as a share of its limit
+    well: float
+    paper_dt2: float
+
+
+class Model:
+    """The base of the models."""
+
+    # Each weight's name, mapped to the term that it fills and the sign that it enters with.
+    _weights: ClassVar[dict[str, tuple[str, int]]]
+    _defaults: ClassVar[Defaults]
+
+    def __post_init__(self) -> None:
+        for name, (term, _) in self._weights.items():
+            if not isinstance(value := getattr(self, name), Tensor):
+                _checks.number(name, value, minimum=float("-inf") if term == "speed" else 0)
+
+    def _gate(self) -> tuple[str, float]:
+        """The gate's kind and width."""
+        return "gradient", 1.0
+
+
+class EdgeModel(Model):
+    """A model that reads the image through an edge indicator."""
+
+    sigma: float
+    threshold: float
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        _checks.number("sigma", self.sigma, minimum=0)
+        _checks.positive("threshold", self.threshold)
+
+
+@dataclass(frozen=True)
+class Motion(Model):
+    """``φ_t = (speed + curvature·κ) |∇φ|`` (Section 5.2). It needs no image.
+
+    Args:
+        speed: Distance per unit time along the outward normal; positive grows the region.
+        curvature: Raising it rounds the contour and shrinks it faster.
+    """
+
+    speed: Weight = 0.0
+    curvature: Weight = 0.0
+
+    _weights: ClassVar = {"speed": ("speed", 1), "curvature": ("curvature", 1)}
+    _defaults: ClassVar = Defaults(eps=0.1, dt1=0.25, diffusion=0.004, well=0.0, paper_dt2=0.1)
+
+
+@dataclass(frozen=True)
+class EdgeBased(EdgeModel):
+    """``φ_t = (length·div(g n) + balloon·g) δ(φ)`` (Section 5.3).
+
+    Args:
+        length: Raising it smooths the contour and binds it more tightly to edges.
+        balloon: Positive grows the region, negative shrinks it, until an edge stops it.
+        dirac: ``"cosine"`` (Eq. 11) acts only near the contour; ``"lorentz"`` (Eq. 12) acts
+            everywhere, so new contours can appear.
+        width: The Dirac's ρ.
+        sigma: The blur before edges are found, in pixels. Raise it for noise.
+        threshold: Raising it makes the contour ignore weaker edges. Stable scheme only.
+    """
+
+    length: Weight = 2.0
+    balloon: Weight = -0.5
+    dirac: str = "cosine"
+    _: KW_ONLY
+    width: float = 1.0
+    sigma: float = 1.5
+    threshold: float = 1.0
+
+    _weights: ClassVar = {"length": ("curvature", 1), "balloon": ("speed", 1)}
+    _defaults: ClassVar = Defaults(eps=1.0, dt1=0.5, diffusion=0.1, well=0.8, paper_dt2=0.001)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        _checks.choice("dirac", self.dirac, ("cosine", "lorentz"))
+        _checks.positive("width", self.width)
+
+    def _gate(self) -> tuple[str, float]:
+        return self.dirac, self.width
+
+
+@dataclass(frozen=True)
+class GAC(EdgeModel):
+    """Geodesic active contour: ``φ_t = (div(g n) + balloon·g) |∇φ|`` (Section 5.4).
+
+    Args:
+        balloon: Positive grows the region, negative shrinks it, until an edge stops it. A larger
+            size reaches into narrower gaps, and leaks through weaker edges.
+        sigma: The blur before edges are found, in pixels. Raise it for noise.
+        threshold: Raising it makes the contour ignore weaker edges. Stable scheme only.
+    """
+
+    balloon: Weight = -0.5
+    _: KW_ONLY
+    sigma: float = 1.5
+    threshold: float = 1.0
+
+    _weights: ClassVar = {"balloon": ("speed", 1)}
+    _defaults: ClassVar = Defaults(eps=0.1, dt1=0.5, diffusion=0.008, well=0.3, paper_dt2=0.001)
+
+
+@dataclass(frozen=True)
+class ChanVese(Model):
+    """``φ_t = (μκ − ν − λ₁‖I − c_in‖² + λ₂‖I − c_out‖²) δ(φ)`` (Section 5.5).
+
+    The default weights suit a contrast of about 1 between the regions.
+
+    Args:
+        mu: Raising it smooths the contour and removes small parts.
+        nu: Positive shrinks the region everywhere, negative grows it.
+        lambda1: Raising it makes the inside more uniform, and so smaller.
+        lambda2: Raising it makes the outside more uniform, and so the inside larger.
+        window: The side, in pixels along the finest axis, of the box in which the means are
+            taken. None takes them over the whole image. Use a window for uneven lighting.
+        width: The ρ of the Dirac (Eq. 12).
+    """
+
+    mu: Weight = 0.1
+    nu: Weight = 0.0
+    lambda1: Weight = 1.0
+    lambda2: Weight = 1.0
+    window: int | None = None
+    _: KW_ONLY
+    width: float = 1.0
+
+    _weights: ClassVar = {
+        "mu": ("curvature", 1),
+        "nu": ("speed", -1),
+        "lambda1": ("lambda1", 1),
+        "lambda2": ("lambda2", 1),
+    }
+    _defaults: ClassVar = Defaults(eps=1.0, dt1=2.0, diffusion=0.04, well=0.0, paper_dt2=0.1)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        _checks.positive("width", self.width)
+        if self.window is not None:
+            _checks.odd("window", self.window)
+
+    def _gate(self) -> tuple[str, float]:
+        return "lorentz", self.width
+
+
+@dataclass(frozen=True)
+class Force(Model):
+    """Your own force: ``φ_t = (function(φ, image) + curvature·κ) · gate``, on the torch backend.
+
+    A plain callable given as a model stands for ``Force(callable)``.
+
+    Args:
+        function: Takes φ and the image (or None) and returns a field that broadcasts to φ.
+        curvature: Raising it smooths the contour.
+        gate: ``"gradient"`` for |∇φ| (Eq. 3), ``"lorentz"`` or ``"cosine"`` for a Dirac (Eq. 4).
+    """
+
+    function: Callable[..., Tensor]
+    _: KW_ONLY
+    curvature: Weight = 0.0
+    gate: str = "gradient"
+
+    _weights: ClassVar = {"curvature": ("curvature", 1)}
+    _defaults: ClassVar = Motion._defaults
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        _checks.choice("gate", self.gate, ("gradient", "lorentz", "cosine"))
+
+    def _gate(self) -> tuple[str, float]:
+        return self.gate, 1.0
+
+
+@dataclass(frozen=True)
+class GivenForce(Model):
+    """``φ_t = (force + μκ) δ(φ)``, for the solvers that work out a region force themselves."""
+
+    force: Weight = 0.0
+    mu: Weight = 0.1
+
+    _weights: ClassVar = {"force": ("speed", 1), "mu": ("curvature", 1)}
+    _defaults: ClassVar = ChanVese._defaults
+
+    def _gate(self) -> tuple[str, float]:
+        return "lorentz", 1.0
+
+
+def as_model(model: Model | Callable[..., Tensor]) -> Model:
+    """The model itself, or the :class:`Force` of a callable."""
+    if isinstance(model, Model):
+        return model
+    if callable(model) and not isinstance(model, type):
+        return Force(model)
+    raise TypeError(
+        f"model must be an instance such as ChanVese() or a callable force; got {model!r}."
+    )

@@ -1,0 +1,24 @@
+"""Taking the units off an image."""
+
+import torch
+from torch import Tensor
+
+from .._equation.stencils import spatial_axes
+
+
+def standardize(image: Tensor) -> Tensor:
+    """Zero mean and unit variance for each sample and channel. A constant one becomes zero."""
+    axes = spatial_axes(image)
+    # Taking one pixel off first is exact, so neither an offset nor a constant leaves rounding.
+    image = image - image[(slice(None),) * 2 + (slice(1),) * len(axes)]
+    image = image - image.mean(axes, keepdim=True)
+    variance = image.square().mean(axes, keepdim=True)
+    return image * torch.where(variance > 1e-24, variance, 1.0).rsqrt()
+
+
+def unit_range(image: Tensor) -> Tensor:
+    """A float32 copy of one image in [0, 1], the same whatever its dtype, offset and scale."""
+    wide = image.dtype in (torch.float64, torch.int64, torch.int32, torch.uint32, torch.uint64)
+    image = image.to(torch.float64 if wide else torch.float32, copy=True)
+    low, high = image.aminmax()
+    return image.sub_(low).div_(torch.where(high > low, high - low, 1)).float().contiguous()

@@ -1,0 +1,1 @@
+"""The equation through time: the loop, the choice of backend, and ``RDLSE``."""

@@ -1,0 +1,177 @@
+"""A user's network with learned heads and the :class:`Refine` layer behind it."""
+
+import os
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from .. import _checks
+from .._evidence.scaling import standardize
+from .grids import resize
+from .layer import Refine
+
+_HIDDEN = 8
+_LEARNED = ("region", "mu", "caution", "diffusion")
+_TYPICAL = {"speed": 4.0, "bias": 2.0, "velocity": 8.0}  # what a head's output of 1 stands for
+_EDGE_BIAS = 3.0  # an untrained edge head says "no edge", yet is not so saturated that it is stuck
+
+
+class Refined(nn.Module):
+    """Wraps a segmentation network, which stays as it is under the name ``network``.
+
+    Small heads predict the layer's maps. They start neutral, so that the wrapper is useful before
+    training.
+
+    Args:
+        network: Returns logits, or a dict with them under ``"out"``, as torchvision's models do.
+        in_channels: The image's channels.
+        classes: The logits' channels.
+        ndim: 2 or 3.
+        heads: Any of ``"weights"``, ``"edge"``, ``"velocity"`` and ``"features"``.
+        tap: The name and channel count of a submodule whose output the heads read, such as
+            ``("classifier.3", 512)`` for torchvision's ``fcn_resnet50``.
+        detail: Whether the heads also read the image and the logits, at full resolution. That
+            costs more, and pays where boundaries are not steps in intensity. Without a ``tap``,
+            they always do.
+        layer: The default is a :class:`Refine` that learns ``region``, ``mu``, ``caution`` and
+            ``diffusion``.
+
+    Example:
+        >>> import torch, torch_rdlse as rd
+        >>> model = rd.Refined(torch.nn.Conv2d(3, 2, 4, stride=4), in_channels=3, classes=2)
+        >>> model(torch.rand(1, 3, 32, 32)).shape
+        torch.Size([1, 2, 32, 32])
+    """
+
+    def __init__(
+        self,
+        network: nn.Module,
+        *,
+        in_channels: int,
+        classes: int,
+        ndim: int = 2,
+        heads: Sequence[str] = ("weights", "edge", "velocity"),
+        tap: tuple[str, int] | None = None,
+        detail: bool = False,
+        layer: Refine | None = None,
+    ) -> None:
+        super().__init__()
+        _checks.choice("ndim", ndim, (2, 3))
+        outputs = {
+            "weights": {"region": 1, "speed": classes, "bias": classes},
+            "edge": {"edge": 1},
+            "velocity": {"velocity": ndim},
+            "features": {"features": in_channels},
+        }
+        self._widths: dict[str, int] = {}
+        for head in (heads,) if isinstance(heads, str) else heads:
+            _checks.choice("A name in heads", head, tuple(outputs))
+            self._widths |= outputs[head]
+        self._expected = (in_channels, classes, ndim)
+        self._tap = tap[0] if tap and self._widths else None
+        self.network = network
+        self.layer = Refine(learn=_LEARNED) if layer is None else layer
+        self.heads = nn.ModuleDict()
+        if not self._widths:
+            return
+        conv = nn.Conv2d if ndim == 2 else nn.Conv3d
+        if tap:
+            network.get_submodule(tap[0])  # fails here, by name, if there is none
+        if detail or not tap:
+            self.heads["detail"] = conv(in_channels + classes, _HIDDEN, 3, padding=1)
+        if detail and tap:
+            self.heads["context"] = conv(tap[1], _HIDDEN, 1)
+        self.heads["maps"] = conv(
+            tap[1] if tap and not detail else _HIDDEN, sum(self._widths.values()), 1
+        )
+        for parameter in self.heads["maps"].parameters():
+            nn.init.zeros_(parameter)
+
+    def load_network(self, weights: Mapping[str, Tensor] | str | os.PathLike[str]) -> None:
+        """Load the bare network's ``state_dict``, or a file that holds it."""
+        if not isinstance(weights, Mapping):
+            weights = torch.load(weights, map_location="cpu", weights_only=True)
+        self.network.load_state_dict(weights)  # type: ignore[arg-type]
+
+    def forward(self, image: Tensor) -> Any:
+        """The refined logits; for a dict, the same dict with ``"unrefined"`` beside ``"out"``."""
+        output, tapped = self._run_network(image)
+        refined = self._refine(_logits(output), image, tapped)
+        if isinstance(output, Mapping):
+            return {**output, "out": refined, "unrefined": output["out"]}
+        return refined
+
+    def both(self, image: Tensor, *, detach: bool = False) -> tuple[Tensor, Tensor]:
+        """The refined logits and the network's own, both on the image's grid, for a loss on each.
+
+        With ``detach``, no gradient passes from the layer or the heads into the network.
+        """
+        output, tapped = self._run_network(image)
+        own = logits = resize(_logits(output), image)
+        if detach:
+            logits, tapped = logits.detach(), [features.detach() for features in tapped]
+        return self._refine(logits, image, tapped), own
+
+    def _run_network(self, image: Tensor) -> tuple[Any, list[Tensor]]:
+        tapped: list[Tensor] = []
+        if self._tap is None:
+            return self.network(image), tapped
+        # The hook lives for one call, so that the network can still be copied and used alone.
+        module = self.network.get_submodule(self._tap)
+        with module.register_forward_hook(lambda _, __, features: tapped.append(features)):
+            return self.network(image), tapped
+
+    def _refine(self, logits: Tensor, image: Tensor, tapped: list[Tensor]) -> Tensor:
+        found = (image.shape[1], logits.shape[1], image.ndim - 2)
+        if found != self._expected:
+            raise ValueError(
+                f"(in_channels, classes, ndim) is {found} here, but Refined was built with "
+                f"{self._expected}; build it with these."
+            )
+        if not self._widths:
+            return self.layer(logits, image)
+        hidden = self._detail(logits, image, tapped) if "detail" in self.heads else tapped[-1]
+        parts = _pointwise(self.heads["maps"], hidden).split(list(self._widths.values()), 1)
+        maps = dict(zip(self._widths, parts, strict=True))
+        for name, raw in maps.items():
+            if name == "region":
+                maps[name] = 2 * self.layer._weight(name) * torch.sigmoid(raw)
+            elif name == "edge":
+                maps[name] = torch.sigmoid(raw + _EDGE_BIAS)
+            elif name == "features":
+                maps[name] = resize(raw, image) + _plain(image)
+            else:
+                maps[name] = _TYPICAL[name] * raw
+        return self.layer(logits, image, **maps)
+
+    def _detail(self, logits: Tensor, image: Tensor, tapped: list[Tensor]) -> Tensor:
+        belief = resize(logits if logits.shape[1] == 1 else logits.log_softmax(1), image)
+        inputs = torch.cat([_plain(image).to(belief.dtype), torch.tanh(belief / 4)], 1)
+        hidden = self.heads["detail"](inputs)
+        if tapped:
+            hidden = hidden + resize(self.heads["context"](tapped[-1]), image)
+        return F.silu(hidden)
+
+
+def _pointwise(conv: Any, field: Tensor) -> Tensor:
+    """A 1×1 convolution as a matrix product, which is faster with so few outputs."""
+    field = field.transpose(0, 1)
+    product = torch.addmm(conv.bias[:, None], conv.weight.flatten(1), field.flatten(1))
+    return product.unflatten(1, field.shape[1:]).transpose(0, 1)
+
+
+def _plain(image: Tensor) -> Tensor:
+    return standardize(image.to(_checks.working_dtype(image)))
+
+
+def _logits(output: Any) -> Tensor:
+    logits = output.get("out") if isinstance(output, Mapping) else output
+    if not isinstance(logits, Tensor):
+        raise TypeError(
+            'The network must return logits, or a dict with them under "out"; '
+            f"got {type(output).__name__}. Wrap it in a module that picks them out."
+        )
+    return logits

@@ -1,0 +1,1 @@
+"""Between shapes and level sets: starts, signed distances, contours and surfaces."""

@@ -1,0 +1,43 @@
+"""From a mask to its signed distance."""
+
+from typing import TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .. import _checks
+from .._arrays import to_numpy
+
+Array = TypeVar("Array", Tensor, np.ndarray)
+
+
+def signed_distance(mask: Array, spacing: _checks.Spacing = None) -> Array:
+    """The Euclidean distance to the boundary of a ``(B, K, *S)`` mask, positive inside.
+
+    The boundary lies halfway between pixels. A mask without one gives plus or minus the length of
+    the diagonal. The transform runs on the CPU and has no gradient.
+
+    >>> signed_distance(torch.tensor([[[[0, 0, 1, 1]]]]))
+    tensor([[[[-1.5000, -0.5000,  0.5000,  1.5000]]]])
+    """
+    from scipy.ndimage import distance_transform_edt
+
+    values = to_numpy(mask)
+    if values.dtype.kind == "f" and not np.isfinite(values).all():
+        raise ValueError("mask has NaN or infinite values; replace them with 0 or 1.")
+    inside = values > 0
+    _checks.batch("mask", torch.empty(inside.shape, device="meta"))
+    steps = _checks.spacing(spacing, inside.ndim - 2)
+    phi = np.empty(inside.shape, np.float64 if values.dtype == np.float64 else np.float32)
+    for index in np.ndindex(inside.shape[:2]):
+        region = inside[index]
+        sign = np.where(region, np.int8(1), np.int8(-1))
+        if region.all() or not region.any():
+            phi[index] = sign * np.linalg.norm(np.multiply(region.shape, steps))
+        else:
+            distance = distance_transform_edt(region, steps) + distance_transform_edt(
+                ~region, steps
+            )
+            phi[index] = sign * (distance - min(steps) / 2)
+    return torch.from_numpy(phi).to(mask.device) if isinstance(mask, Tensor) else phi

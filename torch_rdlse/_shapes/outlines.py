@@ -1,0 +1,44 @@
+"""From φ to its sub-pixel zero level."""
+
+import numpy as np
+from torch import Tensor
+
+from .. import _checks
+from .._arrays import to_numpy
+
+
+def _closed(phi: Tensor | np.ndarray, ndim: int) -> np.ndarray:
+    """φ in a frame of outside, which closes the boundary half a pixel beyond the border."""
+    values = to_numpy(phi).astype(np.float32)
+    if values.ndim != ndim:
+        raise ValueError(
+            f"phi must have {ndim} axes; got shape {values.shape}. "
+            "Use contours for one image and surface for one volume."
+        )
+    framed = -np.abs(np.pad(values, 1, mode="edge"))
+    framed[(slice(1, -1),) * ndim] = values
+    return framed
+
+
+def contours(phi: Tensor | np.ndarray, *, spacing: _checks.Spacing = None) -> list[np.ndarray]:
+    """The sub-pixel zero level of an ``(H, W)`` φ, as closed ``(N, 2)`` lines of (row, column).
+
+    With rows for x and columns for y, outlines run anticlockwise and holes clockwise.
+    """
+    from skimage.measure import find_contours
+
+    lines = find_contours(_closed(phi, 2), 0.0, positive_orientation="high")
+    return [(line - 1) * _checks.spacing(spacing, 2) for line in lines]
+
+
+def surface(
+    phi: Tensor | np.ndarray, *, spacing: _checks.Spacing = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """The closed zero level of a ``(D, H, W)`` φ: vertices in array order, and triangles."""
+    from skimage.measure import marching_cubes
+
+    framed, steps = _closed(phi, 3), _checks.spacing(spacing, 3)
+    if framed.max() <= 0:
+        return np.empty((0, 3)), np.empty((0, 3), np.int32)
+    vertices, faces, _, _ = marching_cubes(framed, 0.0)
+    return (vertices - 1) * steps, faces

@@ -1,0 +1,119 @@
+"""K competing phases: the extension that the paper's conclusion proposes."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._equation.competition import best_rival
+from .._equation.models import ChanVese, GivenForce, Model
+from .._evidence.scaling import unit_range
+from .._evolution.problem import Equation
+from .survey import blur_for, noise_level, sample_pixels
+
+_ROUND = 5  # steps between two updates of the means and the competition
+_MU, _MU_PER_NOISE, _DT2 = 0.03, 0.3, 0.002
+
+
+def _cluster(image: Tensor, phases: int) -> np.ndarray:
+    """The phases' mean colours by k-means, darkest first."""
+    from scipy.cluster.vq import kmeans
+
+    pixels = sample_pixels(image)
+    pixels = pixels[:: len(pixels) // 2**14 + 1 | 1]
+    distinct = np.unique(pixels, axis=0)
+    centres = distinct if len(distinct) <= phases else kmeans(pixels, phases, rng=0)[0]
+    return centres[np.argsort(centres.sum(1))]
+
+
+def _median(image: Tensor, sigmas: list[float]) -> Tensor:
+    """Denoise. A blur would not do: between two phases it makes the values of a third."""
+    from scipy.ndimage import median_filter
+
+    sides = [1, 1, *(2 * round(sigma) + 1 for sigma in sigmas)]
+    return torch.from_numpy(median_filter(image.cpu().numpy(), sides)).to(image.device)
+
+
+def _misfits(image: Tensor, means: Tensor) -> Tensor:
+    """‖I − c_k‖², ``(B, K, *S)``, for means of shape ``(B, K, C)``."""
+    means = means.view(*means.shape, *[1] * (image.ndim - 2))
+    return torch.stack([(image - mean).square().sum(1) for mean in means.unbind(1)], 1)
+
+
+class Multiphase:
+    """One level set a phase, each pushed by how much better it fits than its best rival."""
+
+    def __init__(
+        self, model: Model | None, spacing: tuple[float, ...], phases: int, **options: Any
+    ) -> None:
+        if model is not None and model != ChanVese(mu=getattr(model, "mu", 0.0)):
+            raise ValueError("phases= takes no model, or ChanVese with only mu set.")
+        self.mu, self.spacing, self.phases = getattr(model, "mu", None), spacing, phases
+        if options["dt2"] is None:
+            options["dt2"] = _DT2
+        self.equation = Equation.checked(GivenForce(), spacing=spacing, **options)
+
+    def begin(self, images: Tensor, starts: list[Tensor] | None) -> Tensor:
+        """Take in the images, and return φ₀."""
+        prepared = [
+            self._prepare(image[None], None if starts is None else starts[index])
+            for index, image in enumerate(images)
+        ]
+        self.images, phi, self.mus = (torch.cat(parts) for parts in zip(*prepared, strict=True))
+        self._refresh(phi)
+        self.backend = self.problem.backend
+        return phi
+
+    def _prepare(self, image: Tensor, labels: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
+        from scipy.spatial.distance import pdist
+
+        image = smooth = unit_range(image)
+        noise = noise_level(image)
+        for _ in range(2):
+            centres = _cluster(smooth, self.phases)
+            contrast = float(pdist(centres).min()) if len(centres) > 1 else 1.0
+            smooth = _median(image, blur_for(noise / contrast, self.spacing))
+        if labels is None:
+            labels = _misfits(smooth, smooth.new_tensor(centres)[None]).argmin(1)[0]
+        classes = torch.arange(self.phases, device=image.device).view(-1, *[1] * labels.ndim)
+        phi = (labels.to(image.device) == classes).float() * 2 - 1
+        mu = _MU + _MU_PER_NOISE * min(noise / contrast, 2) ** 2 if self.mu is None else self.mu
+        return smooth / contrast, phi[None], image.new_tensor([mu])
+
+    def _refresh(self, phi: Tensor) -> None:
+        members = (phi > best_rival(phi)).flatten(2).float()
+        counts = members.sum(2, keepdim=True)
+        sums = torch.stack(
+            [(members * c[:, None]).sum(2) for c in self.images.flatten(2).unbind(1)], 2
+        )
+        fit = -_misfits(self.images, torch.where(counts > 0, sums / counts, 1e6))
+        force = (fit - best_rival(fit)).clamp(-1, 1).flatten(0, 1)[:, None]
+        mu = self.mus.repeat_interleave(self.phases)
+        self.problem = self.equation.pose(force, force=force, mu=mu)[1]
+
+    def advance(self, phi: Tensor, steps: int, first: int) -> Tensor:
+        last = first + steps
+        while first < last:
+            count = min(last - first, _ROUND - first % _ROUND)
+            phi = self.problem.advance(phi.flatten(0, 1)[:, None], count, first).view(phi.shape)
+            first += count
+            if first % _ROUND == 0:
+                phi = (phi - best_rival(phi)) / 2  # exactly one phase is positive at each pixel
+                self._refresh(phi)
+        return phi
+
+    def keep(self, phi: Tensor, samples: Tensor) -> None:
+        self.images, self.mus = self.images[samples], self.mus[samples]
+        self._refresh(phi)
+
+
+def read_labels(labels: Tensor, shape: tuple[int, ...], phases: int) -> Tensor:
+    """Check a start for ``phases`` phases."""
+    whole = tuple(labels.shape) == shape and not labels.is_floating_point()
+    if not whole or not 0 <= labels.long().min() <= labels.long().max() < phases:
+        raise ValueError(
+            f"With phases={phases}, init must be integer labels from 0 to {phases - 1} "
+            f"of shape {shape}."
+        )
+    return labels.long()

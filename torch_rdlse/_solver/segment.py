@@ -1,0 +1,172 @@
+"""The fixed solver, for an image and no wish to tune."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .. import _checks
+from .._arrays import as_tensor
+from .._equation.models import Model, as_model
+from .._equation.regularizers import _Regularizer
+from .loop import Segmentation, solve
+from .multiphase import Multiphase, read_labels
+from .starts import read_start
+from .two_phase import TwoPhase
+
+
+def segment(
+    image: Any,
+    model: Model | Callable[..., Tensor] | None = None,
+    *,
+    init: Any = None,
+    channel_axis: int | str | None = None,
+    callback: Callable[[Segmentation], Any] | None = None,
+    **options: Any,
+) -> Segmentation:
+    """Segment one image or volume. NumPy in gives NumPy out; a tensor gives tensors on its device.
+
+    Intensities are normalised so that the two phases differ by 1. With no ``init``, the
+    foreground is the phase with fewer pixels, and the brighter one on a tie. An image that is
+    constant, or nothing but noise, gives an empty mask.
+
+    Args:
+        image: ``(H, W)`` or ``(D, H, W)``, with one more axis if ``channel_axis`` names it.
+        model: The default is Chan-Vese, with its weights set from the image's noise.
+        init: The start: a mask, a φ (a float array with negative values), a box as slices such as
+            ``np.s_[10:40, 5:60]``, or seed points ``[(row, column), ...]``. The default is a
+            threshold; for an edge model that shrinks, it is the image's frame.
+        channel_axis: The axis that holds channels; ``"none"`` states that a thin array has none.
+        callback: Called with the :class:`Segmentation` so far.
+        **options: Those of :func:`segment_batch`, such as ``spacing`` and ``max_steps``.
+
+    Example:
+        >>> import skimage.data, torch_rdlse as rd
+        >>> result = rd.segment(skimage.data.coins())
+        >>> result.mask.shape, result.converged
+        ((303, 384), True)
+    """
+    pixels = _channels_first(as_tensor("image", image), channel_axis)
+
+    def single(batch: Segmentation) -> Segmentation:
+        mask, phi = batch.mask[0], batch.phi[0]
+        if not isinstance(image, Tensor):
+            mask, phi = mask.cpu().numpy(), phi.cpu().numpy()
+        return Segmentation(mask, phi, int(batch.steps), bool(batch.converged), batch.backend)
+
+    observer = None if callback is None else lambda batch: callback(single(batch))
+    starts = None if init is None else [init]
+    return single(segment_batch(pixels[None], model, init=starts, callback=observer, **options))
+
+
+def _channels_first(image: Tensor, channel_axis: int | str | None) -> Tensor:
+    shape = tuple(image.shape)
+    if channel_axis is None and len(shape) == 3 and min(shape[0], shape[-1]) <= 4:
+        raise ValueError(
+            f"An image of shape {shape} may have channels or be a thin volume. Pass "
+            f'channel_axis={-1 if shape[-1] <= 4 else 0}, or channel_axis="none" for a volume.'
+        )
+    if channel_axis is None or channel_axis == "none":
+        image = image[None]
+    elif not isinstance(channel_axis, str) and -len(shape) <= channel_axis < len(shape):
+        image = image.movedim(int(channel_axis), 0)
+    else:
+        raise ValueError(f"channel_axis={channel_axis!r} is no axis of an image of shape {shape}.")
+    if image.ndim not in (3, 4) or 0 in shape:
+        raise ValueError(
+            f"image has shape {shape}; it needs 2 or 3 non-empty spatial axes. Name any other axis "
+            "with channel_axis, or use segment_batch for (B, C, *S)."
+        )
+    return image
+
+
+@torch.no_grad()
+def segment_batch(
+    images: Any,
+    model: Model | Callable[..., Tensor] | None = None,
+    *,
+    init: Any = None,
+    spacing: _checks.Spacing = None,
+    phases: int | None = None,
+    max_steps: int = 5000,
+    tolerance: float | None = 0.02,
+    callback: Callable[[Segmentation], Any] | None = None,
+    callback_every: int = 1,
+    progress: bool = False,
+    dt1: float | None = None,
+    dt2: float | None = None,
+    scheme: str = "stable",
+    regularizer: str | _Regularizer = "rd",
+    backend: str = "auto",
+) -> Segmentation:
+    """:func:`segment` for a ``(B, C, *S)`` batch. Each sample stops on its own.
+
+    Args:
+        images: ``(B, C, *S)``.
+        model: As for :func:`segment`.
+        init: One start of :func:`segment` for each sample, or an array ``(B, 1, *S)``.
+        spacing: The pixel size along each axis. Only the ratios matter: lengths in the model are
+            in pixels of the finest axis.
+        phases: Split into this many competing phases, labelled darkest first. ``init`` is then an
+            array of labels.
+        max_steps: The most iterations to run.
+        tolerance: A contour rests when fewer pixels than this share of its length would change
+            side in the next 200 steps. None always runs ``max_steps``.
+        callback: Called with the :class:`Segmentation` so far.
+        callback_every: The steps between two calls.
+        progress: Show a progress bar.
+        dt1: As for :class:`RDLSE`, like ``dt2``, ``scheme``, ``regularizer`` and ``backend``.
+
+    Returns:
+        ``mask`` is ``(B, *S)``; ``phi`` is ``(B, *S)``, or ``(B, K, *S)`` with ``phases``.
+    """
+    pixels = as_tensor("images", images)
+    _checks.batch("images", pixels)
+    _checks.count("The batch size", len(pixels), minimum=1)
+    _checks.finite("image", pixels, always=True)
+    _checks.count("max_steps", max_steps)
+    _checks.count("callback_every", callback_every, minimum=1)
+    if tolerance is not None:
+        _checks.number("tolerance", tolerance, minimum=0)
+    lengths = _checks.spacing(spacing, pixels.ndim - 2)
+    lengths = tuple(h / min(lengths) for h in lengths)
+    model = None if model is None else as_model(model)
+    options = dict(dt1=dt1, dt2=dt2, scheme=scheme, regularizer=regularizer, backend=backend)  # noqa: C408
+    dynamics: TwoPhase | Multiphase
+    if phases is None:
+        dynamics = TwoPhase(model, lengths, init is not None, pixels[0, 0].numel(), **options)
+    else:
+        _checks.count("phases", phases, minimum=2)
+        dynamics = Multiphase(model, lengths, phases, **options)
+
+    def result(phi: Tensor, steps: Tensor, converged: Tensor) -> Segmentation:
+        mask, phi = (phi[:, 0] > 0, phi[:, 0]) if phases is None else (phi.max(1).indices, phi)
+        fields: list[Any] = [mask, phi, steps, converged]
+        if not isinstance(images, Tensor):
+            fields = [field.cpu().numpy() for field in fields]
+        return Segmentation(*fields, backend=dynamics.backend)  # type: ignore[misc]
+
+    final = solve(
+        [dynamics.begin(pixels, _starts(init, pixels, phases))],
+        dynamics,
+        max_steps=max_steps,
+        tolerance=tolerance,
+        observe=None if callback is None else lambda *state: callback(result(*state)),
+        observe_every=callback_every,
+        progress=progress,
+    )
+    return result(*final)
+
+
+def _starts(init: Any, images: Tensor, phases: int | None) -> list[Tensor] | None:
+    if init is None:
+        return None
+    if getattr(init, "ndim", 0) == images.ndim and init.shape[1] == 1:
+        init = init[:, 0]
+    if len(init) != len(images):
+        raise ValueError(f"init has {len(init)} starts for {len(images)} images; give one each.")
+    shape = tuple(images.shape[2:])
+    if phases is None:
+        return [read_start(start, shape) for start in init]
+    return [read_labels(as_tensor("init", start), shape, phases) for start in init]
