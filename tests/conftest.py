@@ -20,3 +20,8 @@ def reproducible():
 @pytest.fixture(params=["torch", "fused"])
 def backend(request):
     return request.param
+
+
+@pytest.fixture
+def in_tmp_path(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)

@@ -94,3 +94,38 @@ def python(*arguments, cwd=ROOT, **environment):
 def touching_disks():
     left, right = (rd.disk((40, 60), (20, x), 12).numpy() for x in (19.5, 39.5))
     return np.where(np.maximum(left, right) > 0, 1 + (right > left), 0)
+
+
+def ball(shape, radius):
+    return rd.disk(shape, radius=radius).numpy() > 0
+
+
+def noise(shape, deviation, seed=0):
+    return np.random.default_rng(seed).normal(0, deviation, shape)
+
+
+def cell():
+    """A disk of radius 14 at 160 on 100, with noise."""
+    return 100 + 60 * ball((64, 64), 14) + noise((64, 64), 4)
+
+
+def painted(index, value):
+    def paint(image):
+        image = image.copy()
+        image[index] = value
+        return image
+
+    return paint
+
+
+FAULTS = {
+    "hot pixel": painted((5, 7), 65535),
+    "hot pixel inside": painted((35, 33), 65535),
+    "hot and dead": painted(([5, 5, 6, 50, 60], [7, 8, 7, 9, 61]), [9e3, 4e4, 2e4, -5e3, 1e3]),
+    "scale bar": painted(np.s_[56:60, 5:35], 255),
+    "deep scale bar": painted(np.s_[54:61, 5:35], 65535),
+    "field of view": painted(~ball((64, 64), 30), -3024),
+    "black bars": painted(np.r_[:10, 54:64], 0),
+    "grey frame": painted(np.pad(np.zeros((44, 44), bool), 10, constant_values=True), 140),
+    "missing columns": painted(np.s_[:, :9], np.nan),
+}

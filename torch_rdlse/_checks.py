@@ -7,6 +7,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch._subclasses import FakeTensor
 
 Spacing = float | Sequence[float] | None
 
@@ -129,19 +130,22 @@ def in_transform() -> bool:
 
 def readable(value: Tensor) -> bool:
     """Whether reading the values neither breaks a trace nor waits for a device."""
-    return (
-        not torch.compiler.is_compiling()
-        and not torch.jit.is_tracing()
-        and not in_transform()
-        and type(value) in (Tensor, torch.nn.Parameter)
-        and value.device.type == "cpu"
-    )
+    return value.device.type == "cpu" and may_branch(value)
+
+
+def may_branch(value: Tensor) -> bool:
+    """Whether the work may depend on the values: not in a trace, a transform or a CUDA graph."""
+    if torch.compiler.is_compiling() or torch.jit.is_tracing() or in_transform():
+        return False
+    if value.is_meta or isinstance(value, FakeTensor):
+        return False
+    return not (value.is_cuda and torch.cuda.is_current_stream_capturing())
 
 
 def finite(name: str, value: Tensor, *, always: bool = False) -> None:
     if not ((always or readable(value)) and value.is_floating_point()):
         return
-    value = value.detach()
+    value = value.detach().as_subclass(Tensor)
     # A sum finds them in one pass and no memory; only a suspect tensor gets the exact count.
     if not math.isfinite(value.sum()) and (bad := int((~value.isfinite()).sum())):
         raise ValueError(

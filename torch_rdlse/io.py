@@ -5,10 +5,10 @@ from pathlib import Path
 
 import numpy as np
 
+from ._files import atomic
 from ._io import read as _reading
 from ._io import write as _writing
 from ._io.picture import Picture, ReadOptions, stem
-from ._io.write import atomic
 
 __all__ = ["Picture", "atomic", "list_images", "read", "stem", "write_mask"]
 

@@ -28,7 +28,10 @@ def _by_stem(folder: Path) -> dict[str, Path]:
 
 def _read(path: Path, *, labels: bool = False) -> Picture:
     try:
-        return read(path, labels=labels)
+        picture = read(path, labels=labels)
+        if picture.timed:
+            raise ValueError("it is a time-lapse; save each frame to a file of its own.")
+        return picture
     except (OSError, ValueError) as error:
         raise ValueError(f"{path}: {error}") from error
 

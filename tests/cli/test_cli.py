@@ -45,7 +45,7 @@ def test_demo(capsys):
 
 def test_a_corrupt_file_does_not_stop_the_others(capsys):
     Path("in/b.png").write_bytes(b"junk")
-    np.save("in/d.npy", np.where(MASK, np.nan, 0))
+    np.save("in/d.npy", np.where(MASK, np.inf, 0))
     np.save("in/e.npy", MASK * 1.0)
     assert rdlse("segment", "in", "-o", "out", "--csv", "summary.csv") == 1
     assert "b.png" in capsys.readouterr().err

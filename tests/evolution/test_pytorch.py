@@ -15,6 +15,7 @@ MODULES = {
     "windowed": lambda **options: rd.RDLSE(rd.ChanVese(window=5), 3, **options),
     "gac": lambda **options: rd.RDLSE(rd.GAC(), 3, **options),
     "refine": lambda **options: rd.Refine(steps=3, learn="mu", **options),
+    "pretrained": rd.Refine.pretrained,
 }
 every_module = pytest.mark.parametrize("build", MODULES.values(), ids=MODULES)
 
@@ -114,3 +115,20 @@ def test_channels_last_and_inference_mode(build, backend):
     with torch.inference_mode():
         found = module(*(x.to(memory_format=torch.channels_last) for x in (phi, image)))
     torch.testing.assert_close(found, expected, atol=1e-4, rtol=1e-4)
+
+
+@pytest.mark.parametrize("order", ["eager", "jvp inside", "jvp outside"])
+def test_tangents_are_right_or_refused(order, inputs):
+    def tangent(backend, order):
+        torch.compiler.reset()
+        layer = rd.RDLSE(rd.ChanVese(), 2, backend=backend)
+        inner = torch.compile(layer, backend="aot_eager") if order == "jvp outside" else layer
+
+        def run(phi, image):
+            return torch.func.jvp(lambda phi: inner(phi, image), (phi,), (image,))[1]
+
+        return (torch.compile(run, backend="aot_eager") if order == "jvp inside" else run)(*inputs)
+
+    torch.testing.assert_close(tangent("auto", order), tangent("torch", "eager"))
+    with pytest.raises(RuntimeError, match="forward-mode"):
+        tangent("fused", order)

@@ -87,7 +87,31 @@ def test_no_compiler_no_cache_no_avx():
     python("-c", refuse + SOLVE, PATH="", NUMBA_CPU_NAME="generic")
 
 
-def test_the_cache_serves_a_second_process(tmp_path):
-    logs = [python("-c", SOLVE, NUMBA_CACHE_DIR=str(tmp_path), NUMBA_DEBUG_CACHE="1") for _ in "12"]
-    assert "data saved" in logs[0]
-    assert "data loaded" in logs[1] and "data saved" not in logs[1]
+def test_the_cache_serves_a_second_process_and_mends_itself(tmp_path):
+    def log():
+        return python("-c", SOLVE, NUMBA_CACHE_DIR=str(tmp_path), NUMBA_DEBUG_CACHE="1")
+
+    assert "data saved" in log()
+    for pattern, share in (("*_work*.nbi", 2), ("*.nbc", 3)):
+        file = next(tmp_path.rglob(pattern))
+        file.write_bytes(file.read_bytes()[: file.stat().st_size // share])
+    assert "data saved" in log()
+    mended = log()
+    assert "data loaded" in mended and "data saved" not in mended
+
+
+def test_without_numbas_private_hooks_only_the_cache_is_lost():
+    python("-c", "import numba.core.caching as c; del c.FunctionCache" + SOLVE)
+
+
+def test_a_thread_that_outlives_the_main_one():
+    late = """
+import threading, torch, torch_rdlse as rd
+def solve():
+    threading.main_thread().join()
+    torch.set_num_threads(2)
+    phi = torch.randn(1, 1, 200, 200)
+    print(rd.segment(phi[0, 0], max_steps=50).backend, rd.RDLSE(rd.ChanVese(), 99)(phi, phi).shape)
+threading.Thread(target=solve).start()
+"""
+    assert "fused torch.Size" in python("-c", late)

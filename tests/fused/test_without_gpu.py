@@ -144,3 +144,11 @@ def test_auto_falls_back_with_one_warning(fault, monkeypatch):
         ]
     assert ["torch backend" in str(warning.message) for warning in caught] == [True]
     assert torch.equal(results[0], results[2])
+
+
+def test_a_missing_c_compiler_is_named_on_cuda(monkeypatch):
+    monkeypatch.setenv("PATH", "")
+    monkeypatch.delenv("CC", raising=False)
+    monkeypatch.setattr(selftest, "_agree", lambda device: 1 / 0)
+    assert "C compiler" in selftest.disagreement(torch.device("cuda"))
+    assert "ZeroDivisionError" in selftest.disagreement(torch.device("cpu"))

@@ -125,7 +125,7 @@ STACKS = {
 
 @pytest.mark.parametrize("kind", [*STACKS, "paged"])
 def test_tiff_stacks(kind, tmp_path, monkeypatch):
-    from torch_rdlse._cli import solvers
+    from torch_rdlse._cli import segmenting
 
     seen = []
 
@@ -133,7 +133,7 @@ def test_tiff_stacks(kind, tmp_path, monkeypatch):
         seen.append(options["spacing"])
         return rd.segment_batch(*arguments, **options)
 
-    monkeypatch.setattr(solvers, "segment_batch", spy)
+    monkeypatch.setattr(segmenting, "segment_batch", spy)
     path = tmp_path / "stack.tif"
     paged(path) if kind == "paged" else tifffile.imwrite(path, VOLUME.astype("u2"), **STACKS[kind])
     assert rdlse("segment", path, "-o", tmp_path / "out") == 0
@@ -192,6 +192,6 @@ def test_a_huge_volume_is_refused_from_its_header(flags, message, tmp_path, caps
 
 def test_a_missing_extra_is_named(tmp_path, monkeypatch, capsys):
     sitk.WriteImage(medical_volume(), tmp_path / "a.nii")
-    monkeypatch.setitem(sys.modules, "SimpleITK", None)
+    monkeypatch.setitem(sys.modules, "nibabel", None)
     assert rdlse("segment", tmp_path / "a.nii", "-o", tmp_path / "out") == 1
     assert 'pip install ".[medical]"' in capsys.readouterr().err

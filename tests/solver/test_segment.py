@@ -120,7 +120,8 @@ def test_touching_phases_leave_no_gap():
     [
         (np.zeros((12, 20, 3)), {}, "channel_axis=-1"),
         (np.zeros(5), {}, "2 or 3"),
-        (np.where(DISK, np.nan, 0), {}, "NaN"),
+        (np.where(DISK, np.inf, 0), {}, "infinite"),
+        (DISK, {"roi": np.ones((8, 8))}, "roi has shape"),
         (DISK, {"init": np.ones((8, 8))}, "does not fit"),
         (DISK, {"init": [(40, 2)]}, "outside the image"),
         (DISK, {"init": np.zeros((32, 32))}, "no pixel inside"),

@@ -13,11 +13,13 @@ import torch
 from PIL import Image
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
+import torch_rdlse as rd
 from training.backbones import build_backbone
 from training.cli import main
 from training.data import Data
 from training.loss import lovasz_hinge
 from training.module import Segmenter, image_iou
+from training.pretrain.__main__ import main as pretrain
 
 from ..io.test_files import GREY, MASK, VOLUME, medical_volume
 from ..problems import ROOT, python
@@ -227,3 +229,18 @@ def test_the_lovasz_hinge_of_a_confident_mask_is_its_lost_iou():
 
 def test_two_empty_masks_score_one():
     assert image_iou(torch.zeros(1, 4, 4).long(), torch.zeros(1, 4, 4).long(), 1) == 1
+
+
+def test_the_pretraining_recipe_learns_and_follows_its_seed():
+    for name in "ab":
+        pretrain(["--out", f"{name}.pt", "--updates", "6"])
+    first, second = (stored(f"{name}.pt")["weights"] for name in "ab")
+    torch.testing.assert_close(first, second, rtol=0, atol=0)
+    assert first["gates.write.weight"].any()
+    assert (
+        rd.Refine.pretrained("a.pt")(torch.randn(1, 1, 4, 4), torch.rand(1, 1, 16, 16))
+        .isfinite()
+        .all()
+    )
+    with pytest.raises(SystemExit):
+        pretrain(["--out", "a.pt"])

@@ -20,6 +20,7 @@ MODEL_FLAGS = {
     "sigma": "gac, edge-based: the blur before edges are found",
     "threshold": "gac, edge-based: raise it to ignore weaker edges",
 }
+COMPANIONS = ("init", "prediction", "roi")  # flags that name a file for each input
 EXTRAS = {
     "overlay": "the outline over the image, or over a volume's middle slice",
     "gif": "an animation of the evolution",
@@ -33,7 +34,7 @@ _SEGMENT_EXAMPLES = """examples:
   rdlse segment ct.nii.gz -o lesion.nii.gz --model gac --seed 40,120,96 --mesh
 """
 _REFINE_EXAMPLES = """examples:
-  rdlse refine photo.jpg --prediction rough.png -o mask.png
+  rdlse refine photo.jpg --prediction rough.png --pretrained -o mask.png
   rdlse refine images/ --prediction logits/ -o masks/ --overlay
 """
 
@@ -77,6 +78,9 @@ def _file_command(commands: Any, name: str, summary: str, examples: str) -> argp
     add = parser.add_argument_group("input").add_argument
     add("inputs", nargs="+", type=Path, metavar="IMAGE", help="files, folders or DICOM folders")
     add("--channel-axis", type=_axis, metavar="N|none", help="settles slices against channels")
+    add("--time-as-depth", action="store_true", help="read a stack's frames as slices")
+    add("--roi", type=Path, metavar="PATH", help="a mask of where to work, or a folder of them")
+    add("--ignore", type=float, metavar="VALUE", help="a label that marks pixels as undecided")
     add("--spacing", type=_numbers, metavar="[Z,]Y,X", help="in place of the header's")
     add("--max-voxels", type=_count, default=MAX_VOXELS, metavar="N", help="default: 1024^3")
 
@@ -87,6 +91,8 @@ def _file_command(commands: Any, name: str, summary: str, examples: str) -> argp
     add("--format", choices=formats, help="of the masks in a folder (default: the input's)")
     for flag, meaning in EXTRAS.items():
         add(f"--{flag}", action="store_true", help=f"also write {meaning}")
+    meaning = "what lies at (0, 0) in GeoJSON; corner lines up in QuPath"
+    add("--pixel-origin", choices=("centre", "corner"), default="centre", help=meaning)
     add("--csv", type=Path, metavar="FILE", help="a summary with one row for each input")
     add = output.add_mutually_exclusive_group().add_argument
     add("--overwrite", action="store_true", help="replace existing outputs")
@@ -119,17 +125,21 @@ def build_parser() -> argparse.ArgumentParser:
     for flag, meaning in MODEL_FLAGS.items():
         add(f"--{flag}", type=int if flag == "window" else float, metavar="X", help=meaning)
     add("--phases", type=_count, metavar="K", help="split into K labels, darkest first")
+    add("--track", action="store_true", help="start each frame of a time-lapse from the last")
     add("--max-steps", type=_count, default=5000, metavar="N", help="default: 5000")
     add = segment.add_argument_group("start").add_mutually_exclusive_group().add_argument
-    add("--init", dest="companion", type=Path, metavar="PATH", help="a mask or phi, or a folder")
+    add("--init", type=Path, metavar="PATH", help="a mask or phi, or a folder")
     add("--box", type=_box, metavar="Y0:Y1,X0:X1")
     add("--seed", type=_numbers, action="append", metavar="Y,X", help="may be repeated")
 
     refine = _file_command(commands, "refine", "improve saved predictions", _REFINE_EXAMPLES)
     add = refine.add_argument_group("prediction").add_argument
     meaning = "a file, or a folder with the images' names"
-    add("--prediction", dest="companion", type=Path, required=True, metavar="PATH", help=meaning)
+    add("--prediction", type=Path, required=True, metavar="PATH", help=meaning)
     add("--kind", choices=("mask", "probability", "logits"), help="default: told from the values")
+    add("--pretrained", action="store_true", help="use the pretrained refiner: better, and slower")
+    add("--weights", type=Path, metavar="FILE", help="the same, with weights from Refine.save")
+    add("--align-corners", action="store_true", help="for a network trained with this option")
     add("--steps", type=_count, metavar="N", help="more steps move the boundary further")
     add("--region", type=float, metavar="X", help="raise it to trust the image more")
     add("--mu", type=float, metavar="X", help="raise it for a smoother boundary")

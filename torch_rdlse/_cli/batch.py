@@ -1,19 +1,20 @@
 """Running the jobs: equal-sized images together, and one failure never stopping the rest."""
 
-import dataclasses
 import sys
 from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from tqdm import tqdm
 
-from .. import _checks
-from .._io.picture import ReadOptions
-from .._io.read import read
-from .outputs import check_fit, measure, write_outputs, write_summary
+from .._io.picture import Picture
+from .items import Item, Outcome, frames_of, read_companion, read_picture
+from .outputs import check_fit, write_outputs
 from .plan import Job
-from .solvers import Item, Refining, Segmenting
+from .refining import Refining
+from .segmenting import Segmenting
+from .summary import measure, write_summary
 
 _WAITING_VALUES = 2**24  # images are held back for a batch only up to this many values in all
 
@@ -23,7 +24,7 @@ class Batch:
         self, jobs: list[Job], solver: Segmenting | Refining, arguments: Namespace
     ) -> None:
         self.jobs, self.solver, self.arguments = jobs, solver, arguments
-        self.rows: dict[Path, dict[str, Any]] = {}
+        self.rows: dict[Path, list[dict[str, Any]]] = {}
         self.waiting: dict[tuple[Any, ...], list[tuple[Job, Item]]] = {}
         self.bar = tqdm(total=len(jobs), unit="file", disable=arguments.quiet or len(jobs) == 1)
 
@@ -34,7 +35,7 @@ class Batch:
                 try:
                     self._load(job)
                 except Exception as error:  # readers raise all kinds of errors on a corrupt file
-                    self._record(job, "failed", error=str(error) or type(error).__name__)
+                    self._record(job, "failed", [{"error": str(error) or type(error).__name__}])
                 held = sum(
                     i.picture.pixels.size for group in self.waiting.values() for _, i in group
                 )
@@ -46,45 +47,53 @@ class Batch:
         finally:
             self.bar.close()
             if self.arguments.csv:
-                rows = [self.rows[job.source] for job in self.jobs if job.source in self.rows]
+                rows = [row for job in self.jobs for row in self.rows.get(job.source, [])]
                 write_summary(self.arguments.csv, rows)
-        return sum(row["status"] == "failed" for row in self.rows.values())
+        return sum(rows[0]["status"] == "failed" for rows in self.rows.values())
 
     def _missing(self, job: Job) -> dict[str, Path]:
         resume = self.arguments.resume
         return {kind: path for kind, path in job.outputs.items() if not (resume and path.exists())}
 
     def _load(self, job: Job) -> None:
-        arguments = self.arguments
-        if not self._missing(job):
-            if not arguments.csv:
-                return self._record(job, "kept")
-            mask = read(job.outputs["mask"], ReadOptions("none", arguments.max_voxels))
-            mask.spacing = arguments.spacing or mask.spacing
-            return self._record(job, "kept", **measure(mask.pixels, mask))
-        picture = read(job.source, ReadOptions(arguments.channel_axis, arguments.max_voxels))
-        if arguments.spacing:
-            spacing = _checks.spacing(arguments.spacing, len(picture.shape))
-            picture = dataclasses.replace(picture, spacing=spacing)
+        arguments, finished = self.arguments, not self._missing(job)
+        if finished and not arguments.csv:
+            return self._record(job, "kept", [{}])
+        picture = read_picture(job.source, arguments)
+        if finished:
+            masks = read_companion(job.outputs["mask"], picture, arguments)
+            return self._record(job, "kept", measure([mask[0] for mask in masks], picture))
         check_fit(job.outputs, picture)
-        companion = None
-        if arguments.companion:
-            if len(job.companions) != 1:
-                count = len(job.companions)
-                raise ValueError(
-                    f"{arguments.companion} has {count} files of its name; it needs one."
-                )
-            try:
-                companion = self.solver.read_companion(job.companions[0], picture)
-            except (OSError, ValueError) as error:
-                raise ValueError(f"{job.companions[0]}: {error}") from error
-        key = (
-            picture.pixels.shape,
-            picture.pixels.dtype,
-            picture.spacing,
-            getattr(companion, "shape", 0),
-        )
-        self.waiting.setdefault(key, []).append((job, Item(picture, companion)))
+        companions = {flag: self._companion(job, flag, picture) for flag in job.companions}
+        items = [
+            Item(frame, {flag: arrays[index] for flag, arrays in companions.items()})
+            for index, frame in enumerate(frames_of(picture))
+        ]
+        if picture.timed:
+            return self._finish(job, picture, self._frame_by_frame(items))
+        shapes = [array.shape for array in items[0].companions.values()]
+        key = (picture.pixels.shape, picture.pixels.dtype, picture.spacing, *shapes)
+        self.waiting.setdefault(key, []).append((job, items[0]))
+
+    def _companion(self, job: Job, flag: str, picture: Picture) -> list[np.ndarray]:
+        paths = job.companions[flag]
+        if len(paths) != 1:
+            folder = getattr(self.arguments, flag)
+            raise ValueError(f"{folder} has {len(paths)} files of its name; it needs one.")
+        try:
+            arrays = read_companion(paths[0], picture, self.arguments)
+            return [self.solver.prepare(flag, array) for array in arrays]
+        except (OSError, ValueError) as error:
+            raise ValueError(f"{paths[0]}: {error}") from error
+
+    def _frame_by_frame(self, items: list[Item]) -> list[Outcome]:
+        outcomes: list[Outcome] = []
+        for item in tqdm(items, unit="frame", disable=self.arguments.quiet, leave=False):
+            if outcomes and isinstance(self.solver, Segmenting) and self.arguments.track:
+                outcomes.append(self.solver.follow(item, outcomes[-1]))
+            else:
+                outcomes += self.solver([item], False)
+        return outcomes
 
     def _solve(self, group: list[tuple[Job, Item]]) -> None:
         progress = len(self.jobs) == 1 and not self.arguments.quiet
@@ -92,32 +101,35 @@ class Batch:
             outcomes = self.solver([item for _, item in group], progress)
         except (ValueError, TypeError, RuntimeError, MemoryError) as error:
             if len(group) == 1:
-                return self._record(group[0][0], "failed", error=str(error))
+                return self._record(group[0][0], "failed", [{"error": str(error)}])
             for member in group:  # find the one at fault
                 self._solve([member])
             return
         for (job, item), outcome in zip(group, outcomes, strict=True):
-            try:
-                write_outputs(self._missing(job), item.picture, outcome)
-            except (OSError, ValueError, RuntimeError, ImportError) as error:
-                self._record(job, "failed", error=str(error))
-                continue
-            result = outcome.result
-            facts = {
-                "steps": result.steps,
-                "converged": result.converged,
-                "backend": result.backend,
-            }
-            self._record(job, "done", **measure(result.mask, item.picture), **facts)
+            self._finish(job, item.picture, [outcome])
 
-    def _record(self, job: Job, status: str, **facts: Any) -> None:
-        output = "" if status == "failed" else job.outputs["mask"]
-        self.rows[job.source] = {"input": job.source, "output": output, "status": status, **facts}
+    def _finish(self, job: Job, picture: Picture, outcomes: list[Outcome]) -> None:
+        try:
+            write_outputs(self._missing(job), picture, outcomes, self.arguments.pixel_origin)
+        except (OSError, ValueError, RuntimeError, ImportError) as error:
+            return self._record(job, "failed", [{"error": str(error)}])
+        results = [outcome.result for outcome in outcomes]
+        rows = measure([result.mask for result in results], picture)
+        for row in rows:
+            result = results[row.get("frame", 0)]
+            row.update(steps=result.steps, converged=result.converged, backend=result.backend)
+        self._record(job, "done", rows)
+
+    def _record(self, job: Job, status: str, rows: list[dict[str, Any]]) -> None:
+        output, facts = "" if status == "failed" else job.outputs["mask"], rows[0]
+        self.rows[job.source] = [
+            {"input": job.source, "output": output, "status": status, **row} for row in rows
+        ]
         self.bar.update()
         if status == "failed":
             tqdm.write(f"error: {job.source}: {facts['error']}", sys.stderr)
             return
-        if facts.get("converged") is False:
+        if any(row.get("converged") is False for row in rows):
             tqdm.write(f"warning: {job.source}: still moving; raise --max-steps.", sys.stderr)
         if not self.arguments.quiet:
             how = (

@@ -13,7 +13,8 @@ from .._io.write import write_mask
 from .arguments import build_parser
 from .batch import Batch
 from .plan import plan
-from .solvers import Refining, Segmenting
+from .refining import Refining
+from .segmenting import Segmenting
 
 
 def _demo(arguments: Namespace) -> int:
@@ -27,7 +28,7 @@ def _demo(arguments: Namespace) -> int:
     image = data.coins()
     result = segment(image, GAC(balloon=-0.3))
     write_mask(folder / names[0], result.mask, Picture(image[None]))
-    write_frames(folder / names[1], image[None], [result.mask])
+    write_frames(folder / names[1], [(image[None], result.mask)])
     print(
         f"Segmented scikit-image's coins in {result.steps} steps on the {result.backend} backend."
     )

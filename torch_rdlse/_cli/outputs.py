@@ -1,18 +1,14 @@
-"""Writing one input's results, and the summary of them all."""
+"""Writing one input's results."""
 
-import csv
-import math
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from .._io import render, shapes
 from .._io.picture import Picture, suffix
-from .._io.write import ANY_ARRAY, atomic, write_array, write_mask
-from .solvers import Outcome
-
-COLUMNS = ("input", "output", "status", "pixels", "size", "steps", "converged", "backend", "error")
+from .._io.write import ANY_ARRAY, TIME_LAPSES, write_array, write_mask
+from .items import Outcome, frames_of
 
 
 def check_fit(outputs: dict[str, Path], picture: Picture) -> None:
@@ -21,45 +17,50 @@ def check_fit(outputs: dict[str, Path], picture: Picture) -> None:
         raise ValueError("--mesh is for volumes; for an image, use --contours.")
     if len(picture.shape) == 3 and "contours" in outputs:
         raise ValueError("--contours is for images; for a volume, use --mesh.")
+    if picture.timed and "mask" in outputs and suffix(outputs["mask"]) not in TIME_LAPSES:
+        raise ValueError(f"a time-lapse's mask must be one of {', '.join(TIME_LAPSES)}.")
     if len(picture.shape) == 3 and "mask" in outputs and suffix(outputs["mask"]) not in ANY_ARRAY:
         raise ValueError(f"a volume's mask must be one of {', '.join(ANY_ARRAY)}.")
 
 
-def write_outputs(outputs: dict[str, Path], picture: Picture, outcome: Outcome) -> None:
-    mask, phi, ndim = outcome.result.mask, outcome.result.phi, len(picture.shape)
-    level_sets = {1: phi} if phi.ndim == ndim else dict(enumerate(phi[1:], 1))
+def _outlines(picture: Picture, outcomes: list[Outcome]) -> Iterator[shapes.Outline]:
+    ndim = len(picture.shape)
+    for frame, (result, _) in enumerate(outcomes):
+        names = {"frame": frame} if picture.timed else {}
+        for label, phi in enumerate([result.phi] if result.phi.ndim == ndim else result.phi[1:], 1):
+            yield shapes.Outline(names | {"label": label}, phi, (0,) * ndim)
+
+
+def _film(picture: Picture, outcomes: list[Outcome]) -> list[tuple[np.ndarray, np.ndarray]]:
+    """The evolution; or for a time-lapse, each frame with its result."""
+    ndim = len(picture.shape)
+    return [
+        (render.middle(frame.pixels, ndim), mask)
+        for frame, (result, film) in zip(frames_of(picture), outcomes, strict=True)
+        for mask in (*(() if picture.timed else film), render.middle(result.mask, ndim))
+    ]
+
+
+def write_outputs(
+    outputs: dict[str, Path], picture: Picture, outcomes: list[Outcome], pixel_origin: str
+) -> None:
+    """``outcomes`` has one for each frame."""
+
+    def joined(arrays: list[np.ndarray]) -> np.ndarray:
+        return np.stack(arrays) if picture.timed else arrays[0]
+
+    results, ndim = [outcome.result for outcome in outcomes], len(picture.shape)
     for kind, path in outputs.items():
         if kind == "mask":
-            write_mask(path, mask, picture)
+            write_mask(path, joined([result.mask for result in results]), picture)
         elif kind == "phi":  # several phases are stored as the winner's margin
-            write_array(path, phi if phi.ndim == ndim else phi.max(0), picture)
+            phis = [x.phi if x.phi.ndim == ndim else x.phi.max(0) for x in results]
+            write_array(path, joined(phis), picture)
         elif kind == "contours":
-            shapes.write_contours(path, level_sets)
+            centre = 0.5 if pixel_origin == "corner" else 0
+            shapes.write_contours(path, _outlines(picture, outcomes), first_centre=centre)
         elif kind == "mesh":
-            shapes.write_mesh(path, level_sets, picture)
+            shapes.write_mesh(path, _outlines(picture, outcomes), picture)
         else:
-            frames = [*(outcome.frames if kind == "gif" else []), render.middle(mask, ndim)]
-            render.write_frames(path, render.middle(picture.pixels, ndim), frames)
-
-
-def measure(mask: np.ndarray, picture: Picture) -> dict[str, Any]:
-    """The foreground's pixels, and its area or volume in the units of the spacing."""
-    pixels = int(np.count_nonzero(mask))
-    return {"pixels": pixels, "size": f"{pixels * math.prod(picture.spacing or ()):.10g}"}
-
-
-def _as_text(value: Any) -> str:
-    """Keep a spreadsheet from reading a name as a formula, a number or a date."""
-    text = str(value)
-    risky = text.lstrip().startswith(("=", "+", "-", "@")) or text.startswith(("\t", "\r"))
-    return f"'{text}" if risky or (text and not any(c.isalpha() for c in text)) else text
-
-
-def write_summary(path: Path, rows: list[dict[str, Any]]) -> None:
-    # The byte-order mark is what tells Excel that the names are UTF-8.
-    with atomic(path) as draft, draft.open("w", -1, "utf-8-sig", "backslashreplace", "") as file:
-        writer = csv.DictWriter(file, COLUMNS)
-        writer.writeheader()
-        for row in rows:
-            names = {key: _as_text(row.get(key, "")) for key in ("input", "output", "error")}
-            writer.writerow(row | names)
+            film = _film(picture, outcomes)
+            render.write_frames(path, film if kind == "gif" else film[-1:])

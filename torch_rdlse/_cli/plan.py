@@ -2,18 +2,20 @@
 
 import unicodedata
 from argparse import Namespace
+from collections.abc import Callable
+from itertools import chain
 from pathlib import Path
 from typing import NamedTuple
 
 from .._io.picture import RASTER, stem, suffix
 from .._io.read import list_images
 from .._io.write import ANY_ARRAY, MASKS
-from .arguments import EXTRAS
+from .arguments import COMPANIONS, EXTRAS
 
 
 class Job(NamedTuple):
     source: Path
-    companions: list[Path]  # the candidates for its start or its prediction
+    companions: dict[str, list[Path]]  # by flag: the candidates for its start, region and so on
     outputs: dict[str, Path]  # by kind; the mask comes last, so it marks a finished input
 
 
@@ -59,7 +61,9 @@ def _identity(path: Path) -> object:
 
 
 def _check_safe(jobs: list[Job], arguments: Namespace) -> None:
-    inputs = {_identity(path) for job in jobs for path in (job.source, *job.companions)}
+    inputs = {
+        _identity(path) for job in jobs for path in (job.source, *chain(*job.companions.values()))
+    }
     targets = [(path, str(job.source)) for job in jobs for path in job.outputs.values()]
     owners: dict[object, str] = {}
     for path, owner in targets + ([(arguments.csv, "--csv")] if arguments.csv else []):
@@ -79,23 +83,28 @@ def _check_safe(jobs: list[Job], arguments: Namespace) -> None:
             )
 
 
+def _finder(companion: Path) -> Callable[[Path], list[Path]]:
+    """From an input to its candidates in a file or folder."""
+    if not companion.is_dir():
+        return lambda source: [companion]
+    named: dict[str, list[Path]] = {}
+    for path in list_images(companion):
+        named.setdefault(_name(path), []).append(path)
+    return lambda source: named.get(_name(source)) or named.get(f"{_name(source)}_mask", [])
+
+
 def plan(arguments: Namespace) -> list[Job]:
     """One job for each input."""
-    sources, output, companion = _sources(arguments.inputs), arguments.output, arguments.companion
+    sources, output = _sources(arguments.inputs), arguments.output
     if not output.is_dir():
         if suffix(output) and len(sources) > 1:
             raise ValueError(f"There are {len(sources)} inputs, so -o must name a folder.")
         if not suffix(output) and (output.exists() or output.suffix[1:].isalpha()):
             raise ValueError(f"{output} is no folder, nor a mask file ({', '.join(MASKS)}).")
-    named: dict[str, list[Path]] = {}
-    for path in list_images(companion) if companion and companion.is_dir() else []:
-        named.setdefault(_name(path), []).append(path)
-
-    def companions(source: Path) -> list[Path]:
-        if companion is None or not companion.is_dir():
-            return [companion] if companion else []
-        return named.get(_name(source)) or named.get(f"{_name(source)}_mask", [])
-
-    jobs = [Job(source, companions(source), _outputs(source, arguments)) for source in sources]
+    finders = {flag: _finder(path) for flag in COMPANIONS if (path := vars(arguments).get(flag))}
+    jobs = [
+        Job(source, {k: find(source) for k, find in finders.items()}, _outputs(source, arguments))
+        for source in sources
+    ]
     _check_safe(jobs, arguments)
     return jobs

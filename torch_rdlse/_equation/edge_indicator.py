@@ -20,7 +20,13 @@ def _steepness(field: Tensor, spacing: list[float]) -> Tensor:
 
 
 def edge_indicator(
-    image: Tensor, spacing: tuple[float, ...], *, sigma: float, threshold: float, stable: bool
+    image: Tensor,
+    spacing: tuple[float, ...],
+    *,
+    sigma: float,
+    threshold: float,
+    stable: bool,
+    valid: Tensor | None = None,
 ) -> Tensor:
     """g of a ``(B, C, *S)`` image, after a blur of ``sigma`` times the finest spacing.
 
@@ -30,15 +36,22 @@ def edge_indicator(
 
     The first term makes it independent of contrast. The second vanishes only on the ridge of m, so
     it narrows a valley that is otherwise so wide and flat that the contour stalls short of it.
+    Pixels that are not ``valid`` have no edges, and do not count toward mean(m).
     """
     sigmas = [sigma * min(spacing) / h for h in spacing]
     if not stable:
-        return 1 / (1 + _steepness(gaussian_blur(image, sigmas), list(spacing)))
+        edge = 1 / (1 + _steepness(gaussian_blur(image, sigmas), list(spacing)))
+        return edge if valid is None else edge.where(valid, 1.0)
     steps, axes = [h / min(spacing) for h in spacing], (1, *spatial_axes(image))
     # Rounding leaves a constant image a trace of texture, which must not count as edges.
     rounding = 1e-14 * image.square().mean(axes, keepdim=True) + 1e-18
     slope = (_steepness(gaussian_blur(image, sigmas), steps) + rounding).sqrt()
-    floor = (_TYPICAL * threshold * slope.mean(axes, keepdim=True)).square() + 100 * rounding
+    if valid is None:
+        typical = slope.mean(axes, keepdim=True)
+    else:
+        typical = (slope * valid).sum(axes, True) / valid.sum(axes, True).clamp(min=1)
+    floor = (_TYPICAL * threshold * typical).square() + 100 * rounding
     u = (_steepness(slope, steps) * (_VALLEY * max(sigma, 1) / slope).square()).square()
     u = u + (floor / slope / slope).square()
-    return 1 - (1 + u).reciprocal()
+    edge = 1 - (1 + u).reciprocal()
+    return edge if valid is None else edge.where(valid, 1.0)

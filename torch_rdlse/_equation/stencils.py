@@ -132,6 +132,19 @@ def window_sum(field: Tensor, radii: Sequence[int]) -> Tensor:
     return field
 
 
+def dilate(field: Tensor, radii: Sequence[int]) -> Tensor:
+    """The highest value within a box; for a boolean field, whether any is true."""
+    higher = torch.logical_or if field.dtype == torch.bool else torch.maximum
+    for axis, radius in enumerate(radii):
+        field, covered = pad(field, axis, radius), 1
+        while covered < 2 * radius + 1:
+            shift = min(covered, 2 * radius + 1 - covered)
+            size = field.shape[axis + 2] - shift
+            field = higher(field.narrow(axis + 2, 0, size), field.narrow(axis + 2, shift, size))
+            covered += shift
+    return field
+
+
 def spatial_axes(field: Tensor) -> tuple[int, ...]:
     """The dimensions of ``S``."""
     return tuple(range(2, field.ndim))

@@ -9,7 +9,7 @@ from .._equation import stencils
 from .._equation.models import Weight
 from .cells import Cells
 
-# Chosen on the validation splits of the three sets in docs/benchmarks.md.
+# Chosen on the validation splits of nuclei, fetal_head and hippocampus (docs/benchmarks.md).
 _SHARPNESS = 3.0  # of the step that assigns pixels to the means
 _GAIN = 6.0  # the slope of the force between the two means
 
@@ -19,22 +19,25 @@ def membership(margins: Tensor) -> Tensor:
     return torch.sigmoid(_SHARPNESS * margins)
 
 
-class Evidence:
+class WindowedMeans:
     """Compares each pixel of a standardised image with the means of both sides in a window.
 
-    The means vary slowly, so they are taken on cells of about a fifth of the window.
+    The means vary slowly, so they are taken on cells of about a fifth of the window. The image is
+    zero where it is not ``valid``, and those pixels enter no mean.
     """
 
-    def __init__(self, guide: Tensor, radii: tuple[int, ...]) -> None:
+    def __init__(self, guide: Tensor, radii: tuple[int, ...], valid: Tensor | None) -> None:
         sides = [2 * radius + 1 for radius in radii]
         shape = guide.shape[2:]
         cell = [max(min(round(side / 5), n), 1) for side, n in zip(sides, shape, strict=True)]
         self.radii = [round((side / c - 1) / 2) for side, c in zip(sides, cell, strict=True)]
         self.cells = cells = Cells(shape, cell)
         self.planes = cells.block(guide).split(1, 1)
-        ones = cells.block(torch.ones_like(guide[:1, :1])).expand_as(self.planes[0])
+        self.valid = valid
+        ones = torch.ones_like(guide[:1, :1]) if valid is None else valid.to(guide.dtype)
+        ones = cells.block(ones).expand_as(self.planes[0])
         sums = self._window_sums([ones, stencils.squared_norm(self.planes), *self.planes])
-        self.pixels = sums[:, :1]
+        self.pixels = sums[:, :1].clamp(min=1.0)
         self.mean = (sums[:, 2:] / self.pixels)[:, None]
         self.variance = sums[:, 1:2] / (len(self.planes) * self.pixels) - self.mean.square().mean(2)
 
@@ -44,7 +47,8 @@ class Evidence:
     def force(self, margins: Tensor, bias: Tensor | None, caution: Weight, noise: Weight) -> Tensor:
         """A force in [−1, 1] for each class, ``(B, K, *S)``."""
         cells, classes, channels = self.cells, margins.shape[1], len(self.planes)
-        inside = cells.block(membership(margins))
+        inside = membership(margins)
+        inside = cells.block(inside if self.valid is None else inside * self.valid)
         means = self._window_sums([inside, *[inside * plane for plane in self.planes]])
         means = (means / self.pixels).unflatten(1, (1 + channels, classes)).transpose(1, 2)
         share, moments = means[:, :, 0], means[:, :, 1:]

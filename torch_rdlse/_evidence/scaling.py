@@ -6,13 +6,23 @@ from torch import Tensor
 from .._equation.stencils import spatial_axes
 
 
-def standardize(image: Tensor) -> Tensor:
-    """Zero mean and unit variance for each sample and channel. A constant one becomes zero."""
+def standardize(image: Tensor, valid: Tensor | None = None) -> Tensor:
+    """Zero mean and unit variance for each sample and channel. A constant one becomes zero.
+
+    Pixels that are not ``valid`` do not count, and become zero.
+    """
     axes = spatial_axes(image)
     # Taking one pixel off first is exact, so neither an offset nor a constant leaves rounding.
-    image = image - image[(slice(None),) * 2 + (slice(1),) * len(axes)]
-    image = image - image.mean(axes, keepdim=True)
-    variance = image.square().mean(axes, keepdim=True)
+    if valid is None:
+        image = image - image[(slice(None),) * 2 + (slice(1),) * len(axes)]
+        image = image - image.mean(axes, keepdim=True)
+        variance = image.square().mean(axes, keepdim=True)
+    else:
+        pixels = valid.sum(axes, keepdim=True).clamp(min=1)
+        highest = torch.where(valid, image.detach(), -torch.inf).amax(axes, keepdim=True)
+        image = torch.where(valid, image - highest, 0.0)
+        image = (image - image.sum(axes, keepdim=True) / pixels) * valid
+        variance = image.square().sum(axes, keepdim=True) / pixels
     return image * torch.where(variance > 1e-24, variance, 1.0).rsqrt()
 
 

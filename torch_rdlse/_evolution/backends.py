@@ -1,6 +1,7 @@
 """The choice between the fused kernels and the torch backend."""
 
 import torch
+from torch.autograd import forward_ad
 
 from .._equation.regularizers import ReactionDiffusion, _Regularizer
 from .._fused import availability
@@ -25,6 +26,8 @@ def choose_backend(
         return "torch"  # an exported program must run without this package
     if custom_force:
         obstacle = "a user's force has no kernel"
+    elif forward_ad._current_level >= 0:  # a compiled operator would drop the tangents silently
+        obstacle = "it has no forward-mode derivatives"
     elif not isinstance(regularizer, ReactionDiffusion):
         obstacle = "only the 'rd' regularizer has kernels"
     else:

@@ -1,6 +1,8 @@
 """A first-use comparison of a device's kernels with the torch backend."""
 
-from concurrent.futures import ThreadPoolExecutor
+import os
+import shutil
+import threading
 
 import torch
 
@@ -13,13 +15,31 @@ _STEPS = 2
 
 def disagreement(device: torch.device) -> str:
     """What went wrong, or "" if the kernels compile and agree."""
-    # A new thread is free of the caller's autocast, inference mode, tracers and transforms.
-    with ThreadPoolExecutor(1) as pool:
+    verdict = []
+
+    def check() -> None:
         try:
-            agree = pool.submit(_agree, device).result()
+            agree = _agree(device)
+            verdict.append("" if agree else "the fused kernels disagree with the torch backend")
         except Exception as error:  # any failure of a compiler or a driver means the same here
-            return f"the fused kernels failed ({type(error).__name__}: {error})"
-    return "" if agree else "the fused kernels disagree with the torch backend"
+            verdict.append(_failure(error, device))
+
+    # A new thread is free of the caller's autocast, inference mode, tracers and transforms.
+    thread = threading.Thread(target=check)
+    try:
+        thread.start()
+    except RuntimeError:  # the interpreter is shutting down
+        check()
+    else:
+        thread.join()
+    return verdict[0]
+
+
+def _failure(error: Exception, device: torch.device) -> str:
+    compilers = (os.environ.get("CC"), "gcc", "clang")
+    if device.type == "cuda" and not any(name and shutil.which(name) for name in compilers):
+        return "Triton needs a C compiler to build its launcher; install gcc, or set CC"
+    return f"the fused kernels failed ({type(error).__name__}: {error})"
 
 
 def _agree(device: torch.device) -> bool:

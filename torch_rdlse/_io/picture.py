@@ -2,9 +2,10 @@
 
 import importlib
 import math
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from pathlib import Path
 from types import ModuleType
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,24 +13,40 @@ MAX_VOXELS = 1024**3
 _BYTES_PER_VOXEL = 28  # what segmenting needs beside the image itself
 RASTER = (".png", ".jpg", ".jpeg", ".bmp")
 TIFF = (".tif", ".tiff")
-MEDICAL = (".nii.gz", ".nii", ".nrrd", ".mha", ".dcm")
-SUFFIXES = (*RASTER, *TIFF, *MEDICAL, ".npy")
+NIFTI, ITK = (".nii.gz", ".nii"), (".nrrd", ".mha")
+SUFFIXES = (*RASTER, *TIFF, *NIFTI, *ITK, ".dcm", ".npy")
+MICRONS = {
+    **{"pm": 1e-6, "Å": 1e-4, "nm": 1e-3, "mm": 1e3, "cm": 1e4, "inch": 25400.0, "m": 1e6},
+    **dict.fromkeys(("um", "µm", "μm", "\\u00B5m", "micron", "microns", "micrometer"), 1.0),
+}
 
 
 @dataclass
 class Picture:
-    """Pixels as ``(C, *S)``. ``spacing`` is in array order; the pose is in ITK's (x, y, z)."""
+    """An image, volume or time-lapse, with its geometry.
+
+    ``pixels`` is ``(C, *S)``, or ``(T, C, *S)`` if it is ``timed``. ``spacing`` is in array order,
+    in ``unit``. The pose, ``origin`` and ``direction``, is in ITK's (x, y, z).
+    """
 
     pixels: np.ndarray
+    _: KW_ONLY
     spacing: tuple[float, ...] | None = None
     origin: tuple[float, ...] | None = None
     direction: tuple[float, ...] | None = None
     unit: str | None = None
     thickness: float = 1.0  # of a volume of one slice, which is read as an image
+    interval: float | None = None  # seconds between frames, or 0 if a time-lapse does not say
+    header: Any = None  # of a NIfTI file
+
+    @property
+    def timed(self) -> bool:
+        return self.interval is not None
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return self.pixels.shape[1:]
+        """``S``."""
+        return self.pixels.shape[1 + self.timed :]
 
 
 @dataclass(frozen=True)
@@ -39,6 +56,7 @@ class ReadOptions:
     channel_axis: int | str | None = None
     max_voxels: int = MAX_VOXELS
     labels: bool = False  # read a palette's indices, not its colours
+    time_as_depth: bool = False
 
 
 def suffix(path: Path) -> str:
@@ -78,43 +96,55 @@ def check_size(shape: tuple[int, ...], channels: int, options: ReadOptions) -> N
         )
 
 
-def resolve_channel_axis(
-    shape: tuple[int, ...], declared: int | None, ambiguous: bool, options: ReadOptions
-) -> int | None:
-    """The stored array's channel axis, once the shape is known to be usable and small enough."""
-    axis = declared
+class Axes(NamedTuple):
+    """Which axes of a stored array are not spatial."""
+
+    channel: int | None = None
+    time: int | None = None
+
+    def spatial(self, shape: tuple[int, ...]) -> tuple[int, ...]:
+        return tuple(size for axis, size in enumerate(shape) if axis not in self)
+
+    def arrange(self, array: np.ndarray) -> np.ndarray:
+        """``(C, *S)`` or ``(T, C, *S)``, in this machine's byte order."""
+        if array.dtype.kind not in "biuf":
+            raise ValueError(f"its values are {array.dtype}; save real numbers.")
+        array = array.astype(array.dtype.newbyteorder("="), copy=False)
+        if self.channel is None:
+            array = array[..., None]
+        leading = [
+            *[self.time] * (self.time is not None),
+            -1 if self.channel is None else self.channel,
+        ]
+        return np.moveaxis(array, leading, range(len(leading)))  # type: ignore[arg-type]
+
+
+def resolve_axes(
+    shape: tuple[int, ...],
+    options: ReadOptions,
+    *,
+    channel: int | None = None,
+    time: int | None = None,
+    ambiguous: bool = False,
+) -> Axes:
+    """From what a file declares and the user says, if the shape is usable and small enough."""
     if isinstance(options.channel_axis, int):
         if not -len(shape) <= options.channel_axis < len(shape):
             raise ValueError(f"--channel-axis {options.channel_axis} is no axis of shape {shape}.")
-        axis = options.channel_axis % len(shape)
+        channel = options.channel_axis % len(shape)
     elif options.channel_axis == "none":
-        axis = None
+        channel = None
     elif ambiguous:
         raise ValueError(
             f"shape {shape} may be slices or colour channels; pass --channel-axis none for "
             "slices, or --channel-axis N with the channels' axis."
         )
-    spatial = tuple(size for index, size in enumerate(shape) if index != axis)
-    if len(spatial) not in (2, 3) or 0 in shape:
+    axes = Axes(channel, None if options.time_as_depth or time == channel else time)
+    if len(axes.spatial(shape)) not in (2, 3) or 0 in shape:
         raise ValueError(
-            f"shape {shape} is neither an image nor a volume; save one time point to a file, "
-            "or name the channels' axis with --channel-axis."
+            f"shape {shape} is neither an image nor a volume, nor declared a time-lapse; save one "
+            "time point to a file, or name the channels' axis with --channel-axis."
         )
-    check_size(spatial, 1 if axis is None else shape[axis], options)
-    return axis
-
-
-def channels_first(array: np.ndarray, axis: int | None) -> np.ndarray:
-    """``(C, *S)`` in this machine's byte order."""
-    if array.dtype.kind not in "biuf":
-        raise ValueError(f"its values are {array.dtype}; save real numbers.")
-    array = array.astype(array.dtype.newbyteorder("="), copy=False)
-    return array[None] if axis is None else np.moveaxis(array, axis, 0)
-
-
-def plain_colours(pixels: np.ndarray, *, alpha: bool) -> np.ndarray:
-    """Drop alpha unless it alone holds the picture, and make grey that was saved as RGB grey."""
-    if alpha:
-        flat = pixels[:-1].reshape(len(pixels) - 1, -1)
-        pixels = pixels[-1:] if (flat == flat[:, :1]).all() else pixels[:-1]
-    return pixels[:1] if len(pixels) > 1 and (pixels == pixels[:1]).all() else pixels
+    sizes = tuple(size for axis, size in enumerate(shape) if axis != channel)
+    check_size(sizes, 1 if channel is None else shape[channel], options)
+    return axes

@@ -4,18 +4,19 @@ from pathlib import Path
 
 import numpy as np
 
-from . import medical, tiff
+from .._arrays import pillow_pixels, plain_colours
+from . import dicom, itk, nifti, tiff
 from .picture import (
-    MEDICAL,
+    ITK,
+    NIFTI,
     RASTER,
     SUFFIXES,
     TIFF,
+    Axes,
     Picture,
     ReadOptions,
-    channels_first,
     check_size,
-    plain_colours,
-    resolve_channel_axis,
+    resolve_axes,
     suffix,
 )
 
@@ -24,7 +25,7 @@ def list_images(folder: Path) -> list[Path]:
     """A folder's images, without hidden and other files. Its DICOM files count as one: itself."""
     files = sorted(p for p in folder.iterdir() if p.is_file() and not p.name.startswith("."))
     images = [path for path in files if suffix(path) not in ("", ".dcm")]
-    has_series = any(medical.is_dicom(path) for path in set(files) - set(images))
+    has_series = any(dicom.is_dicom(path) for path in set(files) - set(images))
     return [folder, *images] if has_series else images
 
 
@@ -33,8 +34,12 @@ def read(path: Path, options: ReadOptions | None = None) -> Picture:
     options, kind = options or ReadOptions(), suffix(path)
     if not path.exists():
         raise FileNotFoundError("no such file or folder.")
-    if path.is_dir() or kind in MEDICAL or (not kind and medical.is_dicom(path)):
-        return medical.read(path, options)
+    if path.is_dir() or kind == ".dcm" or (not kind and dicom.is_dicom(path)):
+        return dicom.read(path, options)
+    if kind in NIFTI:
+        return nifti.read(path, options)
+    if kind in ITK:
+        return itk.read(path, options)
     if kind in RASTER:
         return _read_raster(path, options)
     if kind in TIFF:
@@ -58,21 +63,12 @@ def _read_raster(path: Path, options: ReadOptions) -> Picture:
             raise ValueError("it is an animation; save one frame, or a TIFF stack.")
         deep = opened.format == "PNG" and str(opened.tile[0].args).endswith(("A;16B", "RGB;16B"))
         image = ImageOps.exif_transpose(opened)
-    if deep:  # Pillow keeps only the high byte of 16-bit colour
-        import imagecodecs
+    if not deep:
+        return Picture(Axes(0).arrange(pillow_pixels(image, labels=options.labels)))
+    import imagecodecs  # Pillow keeps only the high byte of 16-bit colour
 
-        array = imagecodecs.png_decode(path.read_bytes())
-        alpha = array.shape[-1] in (2, 4)
-    else:
-        if image.mode in ("CMYK", "YCbCr", "PA") or (image.mode == "P" and not options.labels):
-            image = image.convert("RGBA")
-        array, alpha = (
-            np.asarray(image.convert("L") if image.mode == "1" else image),
-            "A" in image.mode,
-        )
-    return Picture(
-        plain_colours(channels_first(array, -1 if array.ndim == 3 else None), alpha=alpha)
-    )
+    pixels = Axes(2).arrange(imagecodecs.png_decode(path.read_bytes()))
+    return Picture(plain_colours(pixels, alpha=len(pixels) in (2, 4)))
 
 
 def _read_array(path: Path, options: ReadOptions) -> Picture:
@@ -88,5 +84,5 @@ def _read_array(path: Path, options: ReadOptions) -> Picture:
     single = next(
         (axis for axis in (0, len(shape) - 1) if len(shape) > 2 and shape[axis] == 1), None
     )
-    axis = resolve_channel_axis(shape, single, ambiguous and single is None, options)
-    return Picture(channels_first(np.array(stored), axis))
+    axes = resolve_axes(shape, options, channel=single, ambiguous=ambiguous and single is None)
+    return Picture(axes.arrange(np.array(stored)))

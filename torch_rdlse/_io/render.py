@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from .write import atomic
+from .._files import atomic
 
 _COLOURS = np.array([(255, 60, 40), (0, 200, 255), (255, 215, 0), (80, 230, 90), (230, 90, 255)])
 
@@ -21,18 +21,21 @@ def overlay(pixels: np.ndarray, labels: np.ndarray) -> np.ndarray:
 
     shown = pixels.astype(np.float64)
     shown = shown if len(shown) == 3 else shown.mean(0, keepdims=True).repeat(3, 0)
-    picture = np.moveaxis(255 * (shown - shown.min()) / (np.ptp(shown) or 1), 0, -1)
+    known = shown[np.isfinite(shown)]
+    low, high = np.percentile(known, (0.1, 99.9)) if known.size else (0, 1)  # past hot pixels
+    shown = np.nan_to_num((shown - low) / (high - low or 1)).clip(0, 1)
+    picture = np.moveaxis(255 * shown, 0, -1)
     labels = labels.astype(np.int32)
     outline = find_boundaries(labels, mode="inner")
     picture[outline] = _COLOURS[(labels[outline] - 1) % len(_COLOURS)]
     return picture.round().astype(np.uint8)
 
 
-def write_frames(path: Path, pixels: np.ndarray, frames: Sequence[np.ndarray]) -> None:
-    """One frame as a still picture, or several as a GIF."""
+def write_frames(path: Path, frames: Sequence[tuple[np.ndarray, np.ndarray]]) -> None:
+    """One (image, labels) pair as a still picture, or several as a GIF."""
     from PIL import Image
 
-    first, *rest = (Image.fromarray(overlay(pixels, labels)) for labels in frames)
+    first, *rest = (Image.fromarray(overlay(*frame)) for frame in frames)
     with atomic(path) as draft:
         if rest:
             first.save(draft, save_all=True, append_images=rest, duration=80, loop=0)

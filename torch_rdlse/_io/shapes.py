@@ -1,14 +1,23 @@
 """Boundaries as GeoJSON polygons and as Wavefront meshes."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Iterable
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
+from .._files import atomic
 from .._shapes.outlines import contours, surface
 from .picture import Picture
-from .write import atomic
+
+
+class Outline(NamedTuple):
+    """The zero level of one label."""
+
+    names: dict[str, int]  # its label, and in a time-lapse its frame
+    phi: np.ndarray
+    corner: tuple[int, ...]  # where φ's first pixel lies in the image
 
 
 def _area(ring: np.ndarray) -> float:
@@ -28,32 +37,35 @@ def _polygons(phi: np.ndarray) -> list[list[np.ndarray]]:
     return polygons
 
 
-def write_contours(path: Path, level_sets: Mapping[int, np.ndarray]) -> None:
-    """Coordinates are (column, row), in pixels, with the first pixel's centre at (0, 0)."""
+def write_contours(path: Path, outlines: Iterable[Outline], *, first_centre: float = 0) -> None:
+    """Coordinates are (column, row), in pixels, from ``first_centre`` at the first pixel's centre."""
     features = [
         {
             "type": "Feature",
-            "properties": {"label": label},
+            "properties": names,
             "geometry": {
                 "type": "Polygon",
-                "coordinates": [ring[::-1, ::-1].round(3).tolist() for ring in polygon],
+                "coordinates": [
+                    (ring + corner + first_centre)[::-1, ::-1].round(3).tolist() for ring in polygon
+                ],
             },
         }
-        for label, phi in level_sets.items()
+        for names, phi, corner in outlines
         for polygon in _polygons(phi)
     ]
     with atomic(path) as draft:
         draft.write_text(json.dumps({"type": "FeatureCollection", "features": features}))
 
 
-def write_mesh(path: Path, level_sets: Mapping[int, np.ndarray], like: Picture) -> None:
+def write_mesh(path: Path, outlines: Iterable[Outline], like: Picture) -> None:
     """Vertices are (x, y, z), in the volume's physical space if it has one. Faces point outward."""
     rotation = np.reshape(like.direction or np.eye(3), (3, 3))
     with atomic(path) as draft, draft.open("w") as file:
         first = 1
-        for label, phi in level_sets.items():
+        for names, phi, corner in outlines:
             vertices, faces = surface(phi, spacing=like.spacing)
-            file.write(f"o label_{label}\n")
+            vertices = vertices + np.multiply(corner, like.spacing or 1)
+            file.write(f"o {'_'.join(f'{key}_{value}' for key, value in names.items())}\n")
             np.savetxt(
                 file, vertices[:, ::-1] @ rotation.T + (like.origin or 0), "v %.7g %.7g %.7g"
             )

@@ -1,46 +1,34 @@
-"""Writing results. A file appears whole or not at all."""
+"""Writing masks and level sets."""
 
-import contextlib
-import os
-import uuid
-from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 
-from . import medical, tiff
-from .picture import TIFF, Picture, suffix
+from .._files import atomic
+from . import itk, nifti, tiff
+from .picture import ITK, NIFTI, TIFF, Picture, suffix
 
-ANY_ARRAY = (*TIFF, ".npy", ".nii", ".nii.gz", ".nrrd", ".mha")
+TIME_LAPSES = (*TIFF, ".npy", ".nii", ".nii.gz")
+ANY_ARRAY = (*TIME_LAPSES, *ITK)
 MASKS = (".png", ".bmp", *ANY_ARRAY)
-
-
-@contextlib.contextmanager
-def atomic(path: Path) -> Iterator[Path]:
-    """Yields a hidden file beside ``path``, which takes its place if the block succeeds."""
-    path.parent.mkdir(parents=True, exist_ok=True)
-    draft = path.with_name(f".{uuid.uuid4().hex}{suffix(path) or path.suffix.lower()}")
-    try:
-        yield draft
-        with draft.open("rb+") as file:
-            os.fsync(file.fileno())
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)
 
 
 def write_array(path: Path, array: np.ndarray, like: Picture) -> None:
     """Write an image or volume with as much of the geometry of ``like`` as the format holds."""
     kind = suffix(path)
-    if kind not in ANY_ARRAY and (array.dtype != np.uint8 or array.ndim != 2):
-        raise ValueError(f"{path.name} cannot hold this result; use one of {', '.join(ANY_ARRAY)}.")
+    able = TIME_LAPSES if like.timed else ANY_ARRAY
+    depths = (np.uint8, np.uint16) if kind == ".png" else (np.uint8,)
+    if kind not in able and (array.dtype not in depths or array.ndim != 2):
+        raise ValueError(f"{path.name} cannot hold this result; use one of {', '.join(able)}.")
     with atomic(path) as draft:
         if kind == ".npy":
             np.save(draft, array)
         elif kind in TIFF:
             tiff.write(draft, array, like)
-        elif kind in ANY_ARRAY:
-            medical.write(draft, array, like)
+        elif kind in NIFTI:
+            nifti.write(draft, array, like)
+        elif kind in ITK:
+            itk.write(draft, array, like)
         else:
             from PIL import Image
 
@@ -50,5 +38,5 @@ def write_array(path: Path, array: np.ndarray, like: Picture) -> None:
 def write_mask(path: Path, mask: np.ndarray, like: Picture) -> None:
     """A boolean mask is 0 and 255 in formats that people view, else 0 and 1. Labels stay."""
     viewed = mask.dtype == bool and suffix(path) in (".png", ".bmp", *TIFF)
-    labels: np.ndarray = mask.astype(np.uint8 if mask.max() < 256 else np.uint16)
+    labels: np.ndarray = mask.astype(np.min_scalar_type(int(mask.max())))
     write_array(path, labels * np.uint8(255) if viewed else labels, like)

@@ -1,5 +1,7 @@
 """Bringing logits and maps onto the image's grid."""
 
+from typing import NamedTuple
+
 import torch.nn.functional as F
 from torch import Tensor
 
@@ -7,35 +9,51 @@ from .. import _checks
 from .._equation.models import Weight
 
 
-def resize(field: Tensor, like: Tensor) -> Tensor:
+def resize(field: Tensor, like: Tensor, *, align_corners: bool = False) -> Tensor:
     """Interpolate linearly to the grid of ``like``."""
     if field.shape[2:] == like.shape[2:]:
         return field
-    return F.interpolate(field, like.shape[2:], mode="bilinear" if like.ndim == 4 else "trilinear")
+    mode = "bilinear" if like.ndim == 4 else "trilinear"
+    return F.interpolate(field, like.shape[2:], mode=mode, align_corners=align_corners)
 
 
-def on_grid(name: str, field: Tensor, like: Tensor) -> Tensor:
-    _checks.batch(name, field)
-    if field.ndim != like.ndim or field.shape[0] != like.shape[0]:
-        raise ValueError(
-            f"{name} has shape {tuple(field.shape)}, which does not go with "
-            f"{tuple(like.shape)}: give the same batch size and number of axes throughout."
-        )
-    if any(size > full for size, full in zip(field.shape[2:], like.shape[2:], strict=True)):
-        raise ValueError(
-            f"{name} {tuple(field.shape)} is finer than the image's grid {tuple(like.shape[2:])}. "
-            "Pass the full-size image, with its channels first."
-        )
-    return resize(field.to(_checks.working_dtype(field)), like)
+class Grid(NamedTuple):
+    """The image's grid."""
 
+    like: Tensor  # (B, 1, *S), of the working dtype
+    align_corners: bool
 
-def per_class(name: str, value: Weight, scores: Tensor) -> Tensor:
-    """A weight for the batch in which each class of each sample is a sample of its own."""
-    classes = scores.shape[1]
-    if isinstance(value, Tensor) and value.ndim == scores.ndim and value.shape[1] == classes > 1:
-        value = _checks.field(name, on_grid(name, value, scores), scores)
-        return value.flatten(0, 1)[:, None]
-    if isinstance(value, Tensor) and value.ndim == scores.ndim:
-        value = on_grid(name, value.expand(scores.shape[0], *value.shape[1:]), scores)
-    weight = _checks.weight(name, value, scores[:, :1])
-    return weight if classes == 1 or weight.shape[0] == 1 else weight.repeat_interleave(classes, 0)
+    def check(self, name: str, field: Tensor) -> None:
+        like = self.like
+        _checks.batch(name, field)
+        if field.ndim != like.ndim or field.shape[0] != like.shape[0]:
+            raise ValueError(
+                f"{name} has shape {tuple(field.shape)}, which does not go with an image of "
+                f"{tuple(like.shape[2:])} in a batch of {like.shape[0]}: give the same batch size "
+                "and number of axes throughout."
+            )
+        if any(size > full for size, full in zip(field.shape[2:], like.shape[2:], strict=True)):
+            raise ValueError(
+                f"{name} {tuple(field.shape)} is finer than the image's grid "
+                f"{tuple(like.shape[2:])}. Pass the full-size image, with its channels first."
+            )
+        if field.device != like.device:
+            raise ValueError(
+                f"{name} is on {field.device}; move it to {like.device}, like the rest."
+            )
+
+    def resize(self, field: Tensor) -> Tensor:
+        return resize(field.to(self.like.dtype), self.like, align_corners=self.align_corners)
+
+    def field(self, name: str, value: Tensor, *, channels: int | None = None) -> Tensor:
+        """A checked, finite field, interpolated if it is coarse."""
+        self.check(name, value)
+        _checks.finite(name, value)
+        return _checks.field(name, self.resize(value), self.like, channels=channels)
+
+    def weight(self, name: str, value: Weight, classes: int) -> Tensor:
+        """A weight as ``(B or 1, K or 1, *S or ones)``."""
+        if not (isinstance(value, Tensor) and value.ndim == self.like.ndim):
+            return _checks.weight(name, value, self.like)
+        value = value.expand(self.like.shape[0], *value.shape[1:])
+        return self.field(name, value, channels=classes if value.shape[1] > 1 else 1)

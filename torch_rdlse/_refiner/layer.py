@@ -1,36 +1,34 @@
 """The drop-in layer after a segmentation network."""
 
-import math
+import os
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from .. import _checks
-from .._equation import stencils
-from .._equation.competition import best_rival
-from .._equation.defaults import window_radii
 from .._equation.models import Weight
-from .._equation.terms import Scheme, Terms, diffusion_limit
-from .._evidence.means import Evidence, membership
-from .._evidence.scaling import standardize
 from .._evolution.backends import BACKENDS, choose_backend
 from .._evolution.bounded import bounded, bounded_weight
-from .._evolution.loop import evolve, full_precision
-from .grids import on_grid, per_class
+from .._evolution.loop import full_precision
+from .call import Call
+from .cascade import STEPS, Cascade
+from .grids import Grid
+from .guide import read_guide
+from .logits import Logits
+from .weights import SHIPPED, load_cascade, save_cascade
+from .windowed import refine_windowed
 
-# Chosen on the validation splits of the three sets in docs/benchmarks.md.
-_WIDTH = 3.0  # of the Dirac, in logits: wide enough to reach a few pixels from a coarse boundary
-_CONFIDENCE = 3.0  # logits typically larger than this are scaled down to it, so that they can move
-_STEPS_PER_ROUND = 10
-_SHARPEN_SIGMA = 1.5  # in pixels along the finest axis
 _LEARNABLE = ("region", "mu", "caution", "diffusion", "noise", "sharpen")
+_SINCE_FORMAT_1 = {"multilabel": False, "align_corners": False}
 
 
 class Refine(nn.Module):
     """Moves a network's boundaries onto the image's: logits in, logits out, in 2D or 3D.
 
-    Each class's margin over its best rival is a level set that evolves by
+    :meth:`pretrained` gives the better masks. This constructor gives a layer with six weights,
+    which needs no training and is faster. Each class's margin over its best rival is a level set that evolves by
 
         φ_t = δ(φ) · (mu · div(g n) + g · (speed + region · R)) − V·∇φ
 
@@ -54,6 +52,8 @@ class Refine(nn.Module):
         spacing: The pixel size along each axis. Only the ratios matter.
         learn: Which of the six weights above become bounded parameters, by name.
         backend: ``"fused"``, ``"torch"``, or ``"auto"`` for fused wherever it can serve.
+        multilabel: Take each channel for a sigmoid of its own, so that masks may overlap.
+        align_corners: Interpolate as a network does that was trained with this option.
 
     Example:
         >>> import torch, torch_rdlse as rd
@@ -77,6 +77,8 @@ class Refine(nn.Module):
         spacing: _checks.Spacing = None,
         learn: str | Sequence[str] = (),
         backend: str = "auto",
+        multilabel: bool = False,
+        align_corners: bool = False,
     ) -> None:
         super().__init__()
         _checks.count("steps", steps)
@@ -93,10 +95,64 @@ class Refine(nn.Module):
         self.steps, self.region, self.mu, self.window = steps, region, mu, window
         self.caution, self.diffusion, self.noise, self.sharpen = caution, diffusion, noise, sharpen
         self.spacing, self.backend = _checks.stored_spacing(spacing), backend
+        self.multilabel, self.align_corners = bool(multilabel), bool(align_corners)
         self.raw = nn.ParameterDict()
         for name in (learn,) if isinstance(learn, str) else learn:
             _checks.choice("A name in learn", name, _LEARNABLE)
             self.raw[name] = nn.Parameter(torch.zeros(()))
+
+    @classmethod
+    def pretrained(
+        cls,
+        path: str | os.PathLike[str] | None = None,
+        *,
+        spacing: _checks.Spacing = None,
+        backend: str = "auto",
+        multilabel: bool = False,
+        align_corners: bool = False,
+    ) -> "Refine":
+        """A refiner with nothing to tune, for any channels, classes and stride, in 2D or 3D.
+
+        Near each contour, the local colour densities of both sides give forces. A small network
+        weighs them and predicts the edge indicator, and RD-LSE moves the contour, first on coarse
+        grids and last on the image's. It was trained on generated scenes, and can be trained on.
+        In a call, ``region``, ``mu`` and ``edge`` multiply what the network predicts.
+
+        Args:
+            path: A file from :meth:`save`. The default is the weights that ship with the package.
+            spacing: As for the constructor, like the other options.
+        """
+        layer = cls(
+            steps=STEPS,
+            region=1.0,
+            mu=1.0,
+            spacing=spacing,
+            backend=backend,
+            multilabel=multilabel,
+            align_corners=align_corners,
+        )
+        layer.cascade = load_cascade(SHIPPED if path is None else path)
+        return layer
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the weights of a :meth:`pretrained` layer, for ``Refine.pretrained(path)``."""
+        if self._cascade is None:
+            raise TypeError("Only a pretrained layer has such weights; save this one's state_dict.")
+        save_cascade(self._cascade, path)
+
+    def reset_parameters(self) -> None:
+        """Forget all training, a pretrained layer's too, in order to train from scratch."""
+        for raw in self.raw.values():
+            nn.init.zeros_(raw)
+        if self._cascade is not None:
+            self._cascade.load_state_dict(Cascade().state_dict())
+
+    @property
+    def _cascade(self) -> Any:
+        return self._modules.get("cascade")
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(_SINCE_FORMAT_1 | state)
 
     def weights(self) -> dict[str, Weight]:
         """The current value of each of the six weights, learned or not."""
@@ -114,7 +170,7 @@ class Refine(nn.Module):
         return bounded_weight(raw, start, signed=False)
 
     def extra_repr(self) -> str:
-        names = ("steps", *_LEARNABLE, "window")
+        names = ("steps", *_LEARNABLE, "window") if self._cascade is None else ("steps",)
         return ", ".join(f"{name}={getattr(self, name)}" for name in names)
 
     def forward(
@@ -122,6 +178,7 @@ class Refine(nn.Module):
         logits: Tensor,
         image: Tensor,
         *,
+        roi: Tensor | None = None,
         features: Tensor | None = None,
         edge: Tensor | None = None,
         velocity: Tensor | None = None,
@@ -133,8 +190,11 @@ class Refine(nn.Module):
         """Refine. Every map may be coarser than the image, and is then interpolated.
 
         Args:
-            logits: ``(B, K, *S')``. K = 1 is binary; K > 1 is softmax classes.
+            logits: ``(B, K, *S')``. K = 1 is binary; K > 1 is softmax classes. A logit of
+                −inf, or the lowest float, forbids its class there.
             image: ``(B, C, *S)``, in any normalisation.
+            roi: ``(B, 1, *S)``, true where to work. Elsewhere, and where the image is NaN, the
+                image is not looked at and the logits stay the network's.
             features: ``(B, F, *S')``, on which the means are taken in place of the image.
             edge: An edge indicator in [0, 1], ``(B, 1 or K, *S')``.
             velocity: ``(B, len(S), *S')``: how far to carry the boundary in ten steps, in pixels.
@@ -149,72 +209,35 @@ class Refine(nn.Module):
         """
         _checks.batch("logits", logits)
         _checks.batch("image", image)
-        if not logits.is_floating_point():
-            raise TypeError(f"logits is {logits.dtype}; for a mask, pass mask * 6.0 - 3.0.")
-        _checks.finite("logits", logits)
+        dtype = _checks.working_dtype(logits)
+        like = torch.zeros((), dtype=dtype, device=logits.device)
+        grid = Grid(like.expand(image.shape[0], 1, *image.shape[2:]), self.align_corners)
         with full_precision(logits):
-            scores = on_grid("logits", logits.to(_checks.working_dtype(logits)), image)
-            name, guide = ("image", image) if features is None else ("features", features)
-            guide = standardize(_checks.field(name, on_grid(name, guide, scores), scores))
+            prediction, classes = Logits(logits, grid), logits.shape[1]
+            guide, valid = read_guide(image, features, roi, grid)
             given = {"region": region, "mu": mu, "speed": speed, "bias": bias, "edge": edge}
-            values = {k: v for k, v in given.items() if v is not None}
-            values |= {k: self._weight(k) for k in _LEARNABLE if k not in values}
-            scalars = {k: values.pop(k) for k in ("caution", "diffusion", "noise", "sharpen")}
-            maps = {name: per_class(name, value, scores) for name, value in values.items()}
+            if self._cascade is None:
+                given |= {k: self._weight(k) for k in ("region", "mu") if given[k] is None}
+            maps = {k: grid.weight(k, v, classes) for k, v in given.items() if v is not None}
             if velocity is not None:
-                velocity = on_grid("velocity", velocity, scores)
-                velocity = _checks.field("velocity", velocity, scores, channels=scores.ndim - 2)
-                maps["velocity"] = velocity.repeat_interleave(scores.shape[1], dim=0)
-            return self._evolve(scores, guide, maps, scalars).to(logits.dtype)
+                maps["velocity"] = grid.field("velocity", velocity, channels=image.ndim - 2)
+            spacing = _checks.spacing(self.spacing, image.ndim - 2)
+            spacing = tuple([h / min(spacing) for h in spacing])
+            backend = choose_backend(self.backend, logits.device)
+            call = Call(guide, valid, maps, spacing, self.steps, backend)
 
-    def _evolve(
-        self, scores: Tensor, guide: Tensor, maps: dict[str, Tensor], scalars: dict[str, Weight]
-    ) -> Tensor:
-        spacing = _checks.spacing(self.spacing, scores.ndim - 2)
-        spacing = tuple([h / min(spacing) for h in spacing])
-        scheme = Scheme(spacing, "lorentz", True, 1.0, _WIDTH)
-        backend = choose_backend(self.backend, scores.device)
-        if self.sharpen or "sharpen" in self.raw:
-            blurred = stencils.gaussian_blur(guide, [_SHARPEN_SIGMA / h for h in spacing])
-            guide = guide + scalars["sharpen"] * (guide - blurred)
-        evidence = Evidence(guide, window_radii(self.window, spacing))
+            planes = prediction.planes()
+            if self.multilabel:
+                for k in range(classes):
+                    planes[k] = self._refine([planes[k]], call._replace(maps=call.maps_of([k])))[0]
+            else:
+                self._refine(planes, call)
+            return prediction.join(planes, valid, softmax=classes > 1 and not self.multilabel)
 
-        # Ten steps at the contour add the force to φ once.
-        dt1 = math.pi * _WIDTH / 10
-        like = scores.flatten(0, 1)[:, None]
-        edge = maps["edge"].clamp(0.0, 1.0) if "edge" in maps else None
-        terms = Terms(
-            dt1=_checks.weight("dt1", dt1, like),
-            dt2=_checks.weight("dt2", scalars["diffusion"] * diffusion_limit(spacing), like),
-            curvature=maps["mu"],
-            velocity=maps["velocity"] / (10 * dt1) if "velocity" in maps else None,
-            edge=edge,
-        )
-        bias = maps["bias"].expand_as(like).reshape(scores.shape) if "bias" in maps else None
-        temperature = _temperature(_margins(scores))
-        scores = scores / temperature
-        for first in range(0, self.steps, _STEPS_PER_ROUND):
-            margins = _margins(scores)
-            force = evidence.force(margins, bias, scalars["caution"], scalars["noise"])
-            force = maps["region"] * force.reshape(like.shape)
-            if "speed" in maps:
-                force = force + maps["speed"]
-            steps = min(_STEPS_PER_ROUND, self.steps - first)
-            phi = margins.reshape(like.shape)
-            phi = evolve(phi, terms._replace(speed=force), scheme, steps, backend=backend)
-            phi = phi.reshape(scores.shape)
-            # Two classes that meet each take half of the change in the margin between them.
-            scores = phi if scores.shape[1] == 1 else scores + (phi - margins) / 2
-        return scores * temperature
-
-
-def _margins(scores: Tensor) -> Tensor:
-    return scores if scores.shape[1] == 1 else scores - best_rival(scores)
-
-
-def _temperature(margins: Tensor) -> Tensor:
-    """By how much a sample's margins exceed what the layer can move; at least 1."""
-    depths = torch.stack([margins, -margins]).flatten(2)
-    sides = membership(depths)
-    sizes = (sides * depths).sum(2) / (sides.sum(2) + 1e-3)
-    return (sizes.amin(0) / _CONFIDENCE).clamp(min=1.0).view(-1, *[1] * (margins.ndim - 1))
+    def _refine(self, planes: list[Tensor], call: Call) -> list[Tensor]:
+        """Refine competing classes, within their list."""
+        if self._cascade is None:
+            refine_windowed(planes, call, self.weights(), self.window)
+        else:
+            self._cascade(planes, call)
+        return planes

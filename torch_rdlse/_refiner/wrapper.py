@@ -9,13 +9,14 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from .. import _checks
-from .._evidence.scaling import standardize
-from .grids import resize
+from .grids import Grid, resize
+from .guide import read_guide
 from .layer import Refine
 
 _HIDDEN = 8
 _LEARNED = ("region", "mu", "caution", "diffusion")
 _TYPICAL = {"speed": 4.0, "bias": 2.0, "velocity": 8.0}  # what a head's output of 1 stands for
+_FORBIDDEN = -1e4  # −inf cannot be interpolated
 _EDGE_BIAS = 3.0  # an untrained edge head says "no edge", yet is not so saturated that it is stuck
 
 
@@ -37,7 +38,7 @@ class Refined(nn.Module):
             costs more, and pays where boundaries are not steps in intensity. Without a ``tap``,
             they always do.
         layer: The default is a :class:`Refine` that learns ``region``, ``mu``, ``caution`` and
-            ``diffusion``.
+            ``diffusion``. ``Refine.pretrained()`` is the better start.
 
     Example:
         >>> import torch, torch_rdlse as rd
@@ -96,24 +97,30 @@ class Refined(nn.Module):
             weights = torch.load(weights, map_location="cpu", weights_only=True)
         self.network.load_state_dict(weights)  # type: ignore[arg-type]
 
-    def forward(self, image: Tensor) -> Any:
+    def forward(self, image: Tensor, *, roi: Tensor | None = None) -> Any:
         """The refined logits; for a dict, the same dict with ``"unrefined"`` beside ``"out"``."""
         output, tapped = self._run_network(image)
-        refined = self._refine(_logits(output), image, tapped)
+        refined = self._refine(_logits(output), image, tapped, roi)
         if isinstance(output, Mapping):
             return {**output, "out": refined, "unrefined": output["out"]}
         return refined
 
-    def both(self, image: Tensor, *, detach: bool = False) -> tuple[Tensor, Tensor]:
+    def both(
+        self, image: Tensor, *, detach: bool = False, roi: Tensor | None = None
+    ) -> tuple[Tensor, Tensor]:
         """The refined logits and the network's own, both on the image's grid, for a loss on each.
 
         With ``detach``, no gradient passes from the layer or the heads into the network.
         """
         output, tapped = self._run_network(image)
-        own = logits = resize(_logits(output), image)
+        logits = _logits(output)
+        own = self._resize(logits.clamp(min=_FORBIDDEN), image)
         if detach:
             logits, tapped = logits.detach(), [features.detach() for features in tapped]
-        return self._refine(logits, image, tapped), own
+        return self._refine(logits, image, tapped, roi), own
+
+    def _resize(self, field: Tensor, image: Tensor) -> Tensor:
+        return resize(field, image, align_corners=self.layer.align_corners)
 
     def _run_network(self, image: Tensor) -> tuple[Any, list[Tensor]]:
         tapped: list[Tensor] = []
@@ -124,7 +131,9 @@ class Refined(nn.Module):
         with module.register_forward_hook(lambda _, __, features: tapped.append(features)):
             return self.network(image), tapped
 
-    def _refine(self, logits: Tensor, image: Tensor, tapped: list[Tensor]) -> Tensor:
+    def _refine(
+        self, logits: Tensor, image: Tensor, tapped: list[Tensor], roi: Tensor | None
+    ) -> Tensor:
         found = (image.shape[1], logits.shape[1], image.ndim - 2)
         if found != self._expected:
             raise ValueError(
@@ -132,8 +141,8 @@ class Refined(nn.Module):
                 f"{self._expected}; build it with these."
             )
         if not self._widths:
-            return self.layer(logits, image)
-        hidden = self._detail(logits, image, tapped) if "detail" in self.heads else tapped[-1]
+            return self.layer(logits, image, roi=roi)
+        hidden = self._detail(logits, image, tapped, roi) if "detail" in self.heads else tapped[-1]
         parts = _pointwise(self.heads["maps"], hidden).split(list(self._widths.values()), 1)
         maps = dict(zip(self._widths, parts, strict=True))
         for name, raw in maps.items():
@@ -142,17 +151,21 @@ class Refined(nn.Module):
             elif name == "edge":
                 maps[name] = torch.sigmoid(raw + _EDGE_BIAS)
             elif name == "features":
-                maps[name] = resize(raw, image) + _plain(image)
+                maps[name] = self._resize(raw, image) + _plain(image, roi)
             else:
                 maps[name] = _TYPICAL[name] * raw
-        return self.layer(logits, image, **maps)
+        return self.layer(logits, image, roi=roi, **maps)
 
-    def _detail(self, logits: Tensor, image: Tensor, tapped: list[Tensor]) -> Tensor:
-        belief = resize(logits if logits.shape[1] == 1 else logits.log_softmax(1), image)
-        inputs = torch.cat([_plain(image).to(belief.dtype), torch.tanh(belief / 4)], 1)
+    def _detail(
+        self, logits: Tensor, image: Tensor, tapped: list[Tensor], roi: Tensor | None
+    ) -> Tensor:
+        alone = logits.shape[1] == 1 or self.layer.multilabel
+        belief = logits if alone else logits.log_softmax(1)
+        belief = self._resize(belief.clamp(min=_FORBIDDEN), image)
+        inputs = torch.cat([_plain(image, roi).to(belief.dtype), torch.tanh(belief / 4)], 1)
         hidden = self.heads["detail"](inputs)
         if tapped:
-            hidden = hidden + resize(self.heads["context"](tapped[-1]), image)
+            hidden = hidden + self._resize(self.heads["context"](tapped[-1]), image)
         return F.silu(hidden)
 
 
@@ -163,8 +176,9 @@ def _pointwise(conv: Any, field: Tensor) -> Tensor:
     return product.unflatten(1, field.shape[1:]).transpose(0, 1)
 
 
-def _plain(image: Tensor) -> Tensor:
-    return standardize(image.to(_checks.working_dtype(image)))
+def _plain(image: Tensor, roi: Tensor | None) -> Tensor:
+    like = image[:, :1].to(_checks.working_dtype(image))
+    return read_guide(image, None, roi, Grid(like, False))[0]
 
 
 def _logits(output: Any) -> Tensor:

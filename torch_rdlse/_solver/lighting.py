@@ -2,22 +2,23 @@
 
 import itertools
 import math
-from collections.abc import Callable
 
 import numpy as np
 import torch
 from torch import Tensor
+
+from .splits import smaller_phase
 
 _SAMPLES = 2**14
 _ROUNDS = 6
 _FOREGROUND_WEIGHT = 0.2  # objects differ among themselves, so the background says more
 
 
-def lighting(image: Tensor, split: Callable[[np.ndarray], np.ndarray]) -> Tensor:
+def lighting(image: Tensor, valid: Tensor | None) -> Tensor:
     """The quadratic trend of a ``(1, C, *S)`` image, fitted in turn with its two phases.
 
-    ``split`` marks the foreground among ``(N, C)`` pixels. Each phase has its own level in the
-    fit, so an evenly lit image has no trend, whatever the size of its objects.
+    Each phase has its own level in the fit, so an evenly lit image has no trend, whatever the size
+    of its objects.
     """
     shape = image.shape[2:]
     stride = math.ceil((math.prod(shape) / _SAMPLES) ** (1 / len(shape)))
@@ -31,12 +32,15 @@ def lighting(image: Tensor, split: Callable[[np.ndarray], np.ndarray]) -> Tensor
     for column, term in enumerate(terms):
         for axis in term:
             basis[:, column] *= grid[axis][picks].flatten().numpy()
+    if valid is not None and (known := valid[0, 0][picks].flatten().cpu().numpy()).any():
+        pixels, basis = pixels[known], basis[known]
 
     # The first split follows a plane, since a steep one would itself be taken for two phases.
     coefficients = np.zeros((len(terms), pixels.shape[1]))
-    coefficients[: len(axes)] = np.linalg.lstsq(basis[:, : len(axes)], pixels - pixels.mean(0))[0]
+    plane = basis[:, : len(axes)]
+    coefficients[: len(axes)] = np.linalg.lstsq(plane - plane.mean(0), pixels - pixels.mean(0))[0]
     for _ in range(_ROUNDS):
-        foreground = split(pixels - basis @ coefficients)[:, None]
+        foreground = smaller_phase(pixels - basis @ coefficients)[:, None]
         weights = np.where(foreground, _FOREGROUND_WEIGHT, 1.0)
         design = np.hstack([basis, foreground, ~foreground])
         coefficients = np.linalg.lstsq(design * weights, pixels * weights)[0][: len(terms)]

@@ -9,18 +9,19 @@ from torch import Tensor
 from .._equation.competition import best_rival
 from .._equation.models import ChanVese, GivenForce, Model
 from .._evidence.scaling import unit_range
-from .._evolution.problem import Equation
+from .cleaning import Scene
+from .equation import solver_equation
 from .survey import blur_for, noise_level, sample_pixels
 
 _ROUND = 5  # steps between two updates of the means and the competition
 _MU, _MU_PER_NOISE, _DT2 = 0.03, 0.3, 0.002
 
 
-def _cluster(image: Tensor, phases: int) -> np.ndarray:
+def _cluster(image: Tensor, valid: Tensor | None, phases: int) -> np.ndarray:
     """The phases' mean colours by k-means, darkest first."""
     from scipy.cluster.vq import kmeans
 
-    pixels = sample_pixels(image)
+    pixels = sample_pixels(image, valid)
     pixels = pixels[:: len(pixels) // 2**14 + 1 | 1]
     distinct = np.unique(pixels, axis=0)
     centres = distinct if len(distinct) <= phases else kmeans(pixels, phases, rng=0)[0]
@@ -52,26 +53,27 @@ class Multiphase:
         self.mu, self.spacing, self.phases = getattr(model, "mu", None), spacing, phases
         if options["dt2"] is None:
             options["dt2"] = _DT2
-        self.equation = Equation.checked(GivenForce(), spacing=spacing, **options)
+        self.equation = solver_equation(GivenForce(), spacing, options)
 
-    def begin(self, images: Tensor, starts: list[Tensor] | None) -> Tensor:
+    def begin(self, scenes: list[Scene], starts: list[Tensor] | None) -> Tensor:
         """Take in the images, and return φ₀."""
         prepared = [
-            self._prepare(image[None], None if starts is None else starts[index])
-            for index, image in enumerate(images)
+            self._prepare(scene, None if starts is None else starts[index])
+            for index, scene in enumerate(scenes)
         ]
         self.images, phi, self.mus = (torch.cat(parts) for parts in zip(*prepared, strict=True))
+        self.valid = Scene.valid_of(scenes)
         self._refresh(phi)
         self.backend = self.problem.backend
         return phi
 
-    def _prepare(self, image: Tensor, labels: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
+    def _prepare(self, scene: Scene, labels: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
         from scipy.spatial.distance import pdist
 
-        image = smooth = unit_range(image)
-        noise = noise_level(image)
+        image = smooth = unit_range(scene.image)
+        noise = noise_level(image, scene.valid)
         for _ in range(2):
-            centres = _cluster(smooth, self.phases)
+            centres = _cluster(smooth, scene.valid, self.phases)
             contrast = float(pdist(centres).min()) if len(centres) > 1 else 1.0
             smooth = _median(image, blur_for(noise / contrast, self.spacing))
         if labels is None:
@@ -82,7 +84,8 @@ class Multiphase:
         return smooth / contrast, phi[None], image.new_tensor([mu])
 
     def _refresh(self, phi: Tensor) -> None:
-        members = (phi > best_rival(phi)).flatten(2).float()
+        winning = phi > best_rival(phi)
+        members = (winning if self.valid is None else winning & self.valid).flatten(2).float()
         counts = members.sum(2, keepdim=True)
         sums = torch.stack(
             [(members * c[:, None]).sum(2) for c in self.images.flatten(2).unbind(1)], 2
@@ -105,6 +108,7 @@ class Multiphase:
 
     def keep(self, phi: Tensor, samples: Tensor) -> None:
         self.images, self.mus = self.images[samples], self.mus[samples]
+        self.valid = None if self.valid is None else self.valid[samples]
         self._refresh(phi)
 
 

@@ -10,6 +10,8 @@ from .. import _checks
 from .._arrays import as_tensor
 from .._equation.models import Model, as_model
 from .._equation.regularizers import _Regularizer
+from .cleaning import Scene
+from .inputs import read_image, read_pixels, read_scenes, read_spacing
 from .loop import Segmentation, solve
 from .multiphase import Multiphase, read_labels
 from .starts import read_start
@@ -29,17 +31,19 @@ def segment(
 
     Intensities are normalised so that the two phases differ by 1. With no ``init``, the
     foreground is the phase with fewer pixels, and the brighter one on a tie. An image that is
-    constant, or nothing but noise, gives an empty mask.
+    constant, or nothing but noise, gives an empty mask, or ``init`` if there is one. Hot pixels,
+    padding and burnt-in marks are passed over.
 
     Args:
         image: ``(H, W)`` or ``(D, H, W)``, with one more axis if ``channel_axis`` names it.
+            Or a Pillow image of any mode.
         model: The default is Chan-Vese, with its weights set from the image's noise.
         init: The start: a mask, a φ (a float array with negative values), a box as slices such as
             ``np.s_[10:40, 5:60]``, or seed points ``[(row, column), ...]``. The default is a
             threshold; for an edge model that shrinks, it is the image's frame.
         channel_axis: The axis that holds channels; ``"none"`` states that a thin array has none.
         callback: Called with the :class:`Segmentation` so far.
-        **options: Those of :func:`segment_batch`, such as ``spacing`` and ``max_steps``.
+        **options: Those of :func:`segment_batch`, such as ``roi`` and ``spacing``.
 
     Example:
         >>> import skimage.data, torch_rdlse as rd
@@ -47,7 +51,7 @@ def segment(
         >>> result.mask.shape, result.converged
         ((303, 384), True)
     """
-    pixels = _channels_first(as_tensor("image", image), channel_axis)
+    pixels = read_image(image, channel_axis)
 
     def single(batch: Segmentation) -> Segmentation:
         mask, phi = batch.mask[0], batch.phi[0]
@@ -60,33 +64,13 @@ def segment(
     return single(segment_batch(pixels[None], model, init=starts, callback=observer, **options))
 
 
-def _channels_first(image: Tensor, channel_axis: int | str | None) -> Tensor:
-    shape = tuple(image.shape)
-    if channel_axis is None and len(shape) == 3 and min(shape[0], shape[-1]) <= 4:
-        raise ValueError(
-            f"An image of shape {shape} may have channels or be a thin volume. Pass "
-            f'channel_axis={-1 if shape[-1] <= 4 else 0}, or channel_axis="none" for a volume.'
-        )
-    if channel_axis is None or channel_axis == "none":
-        image = image[None]
-    elif not isinstance(channel_axis, str) and -len(shape) <= channel_axis < len(shape):
-        image = image.movedim(int(channel_axis), 0)
-    else:
-        raise ValueError(f"channel_axis={channel_axis!r} is no axis of an image of shape {shape}.")
-    if image.ndim not in (3, 4) or 0 in shape:
-        raise ValueError(
-            f"image has shape {shape}; it needs 2 or 3 non-empty spatial axes. Name any other axis "
-            "with channel_axis, or use segment_batch for (B, C, *S)."
-        )
-    return image
-
-
 @torch.no_grad()
 def segment_batch(
     images: Any,
     model: Model | Callable[..., Tensor] | None = None,
     *,
     init: Any = None,
+    roi: Any = None,
     spacing: _checks.Spacing = None,
     phases: int | None = None,
     max_steps: int = 5000,
@@ -106,6 +90,8 @@ def segment_batch(
         images: ``(B, C, *S)``.
         model: As for :func:`segment`.
         init: One start of :func:`segment` for each sample, or an array ``(B, 1, *S)``.
+        roi: A mask of where to work, ``(*S)`` or one for each sample. The rest, and any pixel that
+            is NaN or masked, enters no mean and no edge, and is background in the result.
         spacing: The pixel size along each axis. Only the ratios matter: lengths in the model are
             in pixels of the finest axis.
         phases: Split into this many competing phases, labelled darkest first. ``init`` is then an
@@ -121,16 +107,14 @@ def segment_batch(
     Returns:
         ``mask`` is ``(B, *S)``; ``phi`` is ``(B, *S)``, or ``(B, K, *S)`` with ``phases``.
     """
-    pixels = as_tensor("images", images)
+    pixels = read_pixels("images", images)
     _checks.batch("images", pixels)
     _checks.count("The batch size", len(pixels), minimum=1)
-    _checks.finite("image", pixels, always=True)
     _checks.count("max_steps", max_steps)
     _checks.count("callback_every", callback_every, minimum=1)
     if tolerance is not None:
         _checks.number("tolerance", tolerance, minimum=0)
-    lengths = _checks.spacing(spacing, pixels.ndim - 2)
-    lengths = tuple(h / min(lengths) for h in lengths)
+    lengths = read_spacing(spacing, pixels.ndim - 2)
     model = None if model is None else as_model(model)
     options = dict(dt1=dt1, dt2=dt2, scheme=scheme, regularizer=regularizer, backend=backend)  # noqa: C408
     dynamics: TwoPhase | Multiphase
@@ -140,7 +124,14 @@ def segment_batch(
         _checks.count("phases", phases, minimum=2)
         dynamics = Multiphase(model, lengths, phases, **options)
 
+    scenes = read_scenes(pixels, roi, lengths)
+    valid = Scene.valid_of(scenes)
+
     def result(phi: Tensor, steps: Tensor, converged: Tensor) -> Segmentation:
+        if valid is not None:
+            phi = phi.where(valid, -1.0)
+            if phases is not None:
+                phi[:, :1].masked_fill_(~valid, 1.0)
         mask, phi = (phi[:, 0] > 0, phi[:, 0]) if phases is None else (phi.max(1).indices, phi)
         fields: list[Any] = [mask, phi, steps, converged]
         if not isinstance(images, Tensor):
@@ -148,7 +139,7 @@ def segment_batch(
         return Segmentation(*fields, backend=dynamics.backend)  # type: ignore[misc]
 
     final = solve(
-        [dynamics.begin(pixels, _starts(init, pixels, phases))],
+        [dynamics.begin(scenes, _starts(init, pixels, phases))],
         dynamics,
         max_steps=max_steps,
         tolerance=tolerance,

@@ -6,11 +6,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._equation.models import ChanVese, EdgeModel, Model, Motion
-from .._evolution.problem import Equation
+from .._equation.edge_indicator import edge_indicator
+from .._equation.models import GAC, ChanVese, EdgeModel, Model, Motion
 from .._shapes.distance import signed_distance
+from .cleaning import Scene
+from .equation import solver_equation
+from .focus import focus, pull_to_edges
+from .likeness import objectness
 from .starts import frame
-from .survey import survey
+from .stopping import CHECK_EVERY
+from .survey import Survey, survey
 
 
 class _Settling(ChanVese):
@@ -20,13 +25,14 @@ class _Settling(ChanVese):
 
 
 # Chosen on the train and val splits of the nuclei in docs/benchmarks.md, clean and with noise.
-_AUTOMATIC = _Settling(window=41, lambda1=0.85)
-_CUT = 0.42  # where the start cuts between the background, at 0, and the foreground, at 1
-_CEILING = 1.1  # brighter foreground counts as this, or a few bright objects would hide dim ones
+_AUTOMATIC = _Settling(window=41)
 _MU, _MU_PER_NOISE = 0.03, 0.3
-_LAMBDA_PER_NOISE = 0.4
-_WINDOWED_PIXELS = 2**26  # past this, the four extra fields of windowed means take too much memory
+_MU_PER_SPREAD, _MOST_FOR_SPREAD = 1.0, 0.32  # texture calls for smoothing as noise does
 _DT2, _DT2_PER_NOISE = 0.001, 0.02
+
+_WINDOWED_PIXELS = 2**26  # past this, the four extra fields of windowed means take too much memory
+# A start whose sides differ by less than this share of the contrast would hardly move.
+_POOR_START, _POOR_START_WITH_WELL = 0.1, 0.4
 
 
 class TwoPhase:
@@ -43,52 +49,110 @@ class TwoPhase:
         self.automatic, self.spacing = model is None, spacing
         if model is None and seeded:
             # Windowed means cannot tell which way to go from a seed deep inside an object.
-            model = replace(_AUTOMATIC, window=None, lambda1=1.0)
+            model = replace(_AUTOMATIC, window=None)
         elif model is None:
             model = _AUTOMATIC if pixels <= _WINDOWED_PIXELS else replace(_AUTOMATIC, window=None)
-        self.lambda1 = getattr(model, "lambda1", 1.0)
-        self.equation = Equation.checked(model, spacing=spacing, **options)
+        self.model, self.equation = model, solver_equation(model, spacing, options)
 
-    def begin(self, images: Tensor, starts: list[Tensor] | None) -> Tensor:
+    def begin(self, scenes: list[Scene], starts: list[Tensor] | None) -> Tensor:
         """Take in the images, and return φ₀."""
         prepared = [
-            self._prepare(image[None], None if starts is None else starts[index])
-            for index, image in enumerate(images)
+            self._prepare(scene, None if starts is None else starts[index][None, None])
+            for index, scene in enumerate(scenes)
         ]
-        images, phi, noise = (
-            parts[0] if len(parts) == 1 else torch.cat(parts)
-            for parts in zip(*prepared, strict=True)
-        )
-        self.inputs = {"image": images}
-        if self.automatic:
-            noise = noise.clamp(max=2)
-            self.inputs["mu"] = _MU + _MU_PER_NOISE * noise.square()
-            self.inputs["lambda1"] = (self.lambda1 + _LAMBDA_PER_NOISE * noise).clamp(max=1)
-            if self.equation.dt2 is None:
-                self.inputs["dt2"] = _DT2 + _DT2_PER_NOISE * noise
-        self.problem = self.equation.pose(phi, **self.inputs)[1]
-        self.backend = self.problem.backend
-        if self.problem.terms.edge is not None:
-            self.inputs = {"edge": self.problem.terms.edge}
+        self.inputs = {
+            name: prepared[0][name]
+            if len(prepared) == 1
+            else torch.cat([x[name] for x in prepared])
+            for name in prepared[0]
+        }
+        phi, blank = self.inputs.pop("phi"), self.inputs.pop("blank")
+        self.blank = blank.view(-1, *[1] * (phi.ndim - 1)) if blank.any() else None
+        self.valid = Scene.valid_of(scenes)
+        phi = self._confine(phi)
+        self._pose(phi)
         return phi
 
-    def _prepare(self, image: Tensor, start: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
-        model, found = self.equation.model, survey(image, self.spacing, even_out=self.automatic)
-        image = found.smooth() if self.automatic and start is not None else found.image
-        if start is not None and not (isinstance(model, ChanVese) and not image.any()):
-            start = start.to(image.device)[None, None]
+    def _pose(self, phi: Tensor) -> None:
+        self.problem = self.equation.pose(phi, **self.inputs)[1]
+        self.backend = self.problem.backend
+        if self.valid is not None:
+            terms = self.problem.terms
+            forces = {name: getattr(terms, name) for name in ("speed", "lambda1", "lambda2")}
+            forces = {name: x * self.valid for name, x in forces.items() if x is not None}
+            self.problem = self.problem._replace(terms=terms._replace(**forces))
+
+    def _prepare(self, scene: Scene, start: Tensor | None) -> dict[str, Tensor]:
+        """One sample's φ₀, the inputs of its problem, and whether it is blank."""
+        (image, valid), model, blank = scene, self.model, False
+        reads_image = isinstance(model, ChanVese | EdgeModel)
+        if start is not None:
+            start = start.to(image.device)
+            image = focus(image, valid, start > 0, self.spacing) if reads_image else image
+        found = survey(image, valid, self.spacing, even_out=self.automatic)
+        image = found.image
+        if start is not None:
+            image = found.smooth() if self.automatic else image
+            blank = reads_image and not image.any()
+            if isinstance(model, ChanVese) and not blank:
+                start, blank = self._vetted(start, found, valid)
         elif isinstance(model, EdgeModel) and _shrinks(model) and image.any():
             start = frame(tuple(image.shape[2:])).to(image.device)[None, None]
         else:
-            likeness = found.likeness()
-            start = likeness > _CUT
-            image = likeness.clamp_(max=_CEILING + found.noise) if self.automatic else image
-        return image, self._level_set(start), image.new_tensor([found.noise])
+            objects = objectness(found, self.spacing, local=image[0, 0].numel() <= _WINDOWED_PIXELS)
+            start, image = objects > 0.5, objects if self.automatic else image
+        if valid is not None and start.dtype == torch.bool:
+            start = start & valid
+        inputs = {"phi": self._level_set(start), "blank": image.new_tensor([blank]) > 0}
+        if isinstance(model, EdgeModel):
+            return inputs | self._edges(model, image, valid)
+        weights = self._automatic_weights(found) if self.automatic else {}
+        return inputs | {"image": image} | {k: image.new_tensor([v]) for k, v in weights.items()}
+
+    def _vetted(self, start: Tensor, found: Survey, valid: Tensor | None) -> tuple[Tensor, bool]:
+        """A start that Chan-Vese can move, and whether the image shows nothing to move it to."""
+        known = torch.ones_like(start > 0) if valid is None else valid
+        sides = [((start > 0) & known)[0, 0], ((start <= 0) & known)[0, 0]]
+        counts = [int(side.count_nonzero()) for side in sides]
+        inside, outside = (
+            (found.image[0] * side).flatten(1).sum(1) / max(count, 1)
+            for side, count in zip(sides, counts, strict=True)
+        )
+        if not found.two_phases:
+            chance = found.noise * sum(len(inside) / max(count, 1) for count in counts) ** 0.5
+            return start, float((inside - outside).norm()) < 4 * chance
+        gap = float((inside - outside) @ found.direction.flatten())
+        if abs(gap) >= (_POOR_START_WITH_WELL if self.automatic else _POOR_START):
+            return start, False
+        return (found.likeness() > 0.5) == (gap >= 0), False
+
+    def _automatic_weights(self, found: Survey) -> dict[str, float]:
+        noise, texture = (
+            min(found.noise, 2),
+            min(_MU_PER_SPREAD * sum(found.spreads), _MOST_FOR_SPREAD),
+        )
+        weights = {
+            "mu": _MU + texture + _MU_PER_NOISE * noise**2,
+            "dt2": _DT2 + _DT2_PER_NOISE * noise,
+        }
+        return weights if self.equation.dt2 is None else {"mu": weights["mu"]}
+
+    def _edges(self, model: EdgeModel, image: Tensor, valid: Tensor | None) -> dict[str, Tensor]:
+        stable = self.equation.scheme == "stable"
+        edge = edge_indicator(
+            image,
+            self.spacing,
+            sigma=model.sigma,
+            threshold=model.threshold,
+            stable=stable,
+            valid=valid,
+        )
+        if stable and isinstance(model, GAC) and not torch.as_tensor(model.balloon).any():
+            return {"edge": edge, "velocity": pull_to_edges(edge, self.spacing)}
+        return {"edge": edge}
 
     def _level_set(self, start: Tensor) -> Tensor:
-        distance = self.equation.regularizer._keeps_distance or isinstance(
-            self.equation.model, Motion
-        )
+        distance = self.equation.regularizer._keeps_distance or isinstance(self.model, Motion)
         if start.dtype == torch.bool:
             return (
                 signed_distance(start, self.spacing) if distance else start.float().mul_(2).sub_(1)
@@ -96,15 +160,24 @@ class TwoPhase:
         # A Dirac gate all but shuts where |φ| is large, and the far field would never move.
         return start.clone() if distance or self.equation.scheme == "paper" else start.clamp(-1, 1)
 
+    def _confine(self, phi: Tensor) -> Tensor:
+        """Outside the region of interest, φ = 0 counts toward neither of Chan-Vese's means."""
+        if self.valid is None:
+            return phi
+        return phi.where(self.valid, 0.0 if isinstance(self.model, ChanVese) else -1.0)
+
     def advance(self, phi: Tensor, steps: int, first: int) -> Tensor:
-        return self.problem.advance(phi, steps, first)
+        moved = self.problem.advance(phi, steps, first)
+        moved = moved if self.blank is None else phi.where(self.blank, moved)
+        return moved if (first + steps) % CHECK_EVERY else self._confine(moved)
 
     def keep(self, phi: Tensor, samples: Tensor) -> None:
         for name, weight in self.equation.weights(phi.ndim - 2).items():
             if isinstance(weight, Tensor) and weight.ndim in (1, phi.ndim) and len(weight) > 1:
                 self.inputs.setdefault(name, weight.to(phi.device))
         self.inputs = {name: value[samples] for name, value in self.inputs.items()}
-        self.problem = self.equation.pose(phi, **self.inputs)[1]
+        self.blank, self.valid = (x if x is None else x[samples] for x in (self.blank, self.valid))
+        self._pose(phi)
 
 
 def _shrinks(model: Any) -> bool:

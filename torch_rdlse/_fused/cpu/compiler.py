@@ -6,8 +6,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from numba.core.caching import FunctionCache
-from numba.core.ccallback import CFunc
+import numba
 
 
 @functools.cache
@@ -18,11 +17,22 @@ def _source_digest() -> bytes:
     return hashlib.sha256(b"".join(file.read_bytes() for file in files if file.exists())).digest()
 
 
-class _QuickCache(FunctionCache):
-    """Loads without first importing all that Numba can compile, which takes most of a second."""
+def _quick_cache(function: Callable[..., Any]) -> Any:
+    """A cache that loads without first importing all that Numba can compile, in most of a second.
 
-    def load_overload(self, signature: Any, context: Any) -> Any:
-        return self._load_overload(signature, context)
+    It rests on Numba's private hooks.
+    """
+    from numba.core.caching import FunctionCache
+
+    class QuickCache(FunctionCache):
+        def load_overload(self, signature: Any, context: Any) -> Any:
+            try:
+                return self._load_overload(signature, context)
+            except Exception:  # a file that is cut short or damaged raises all kinds
+                self.flush()  # so that it is written anew
+                return None
+
+    return QuickCache(function)
 
 
 def compile_cached(function: Callable[..., Any], signature: Any, *, variant: str = "") -> Any:
@@ -30,15 +40,13 @@ def compile_cached(function: Callable[..., Any], signature: Any, *, variant: str
     digest = hashlib.sha256(_source_digest() + variant.encode()).hexdigest()[:16]
     function.__qualname__ = f"{function.__name__}_{digest}"
 
-    def build(cached: bool) -> Any:
-        options = {"error_model": "numpy", "_nrt": False}
-        compiled: Any = CFunc(function, (signature.args, signature.return_type), {}, options)
-        if cached:
-            compiled._cache = _QuickCache(function)
+    options = {"error_model": "numpy", "_nrt": False}
+    try:
+        from numba.core.ccallback import CFunc
+
+        compiled = CFunc(function, (signature.args, signature.return_type), {}, options)
+        compiled._cache = _quick_cache(function)
         compiled.compile()
         return compiled
-
-    try:
-        return build(True)
-    except (RuntimeError, OSError, EOFError):  # no folder can be written, or a cache file is cut
-        return build(False)
+    except Exception:  # no folder can be written, or the hooks have changed
+        return numba.cfunc(signature, error_model="numpy")(function)

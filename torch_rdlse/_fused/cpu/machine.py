@@ -72,10 +72,11 @@ def swap_float_mode(_: Any, keep: Any, add: Any) -> Any:
         if not _X86:
             return I32(0)
         slot = cgutils.alloca_once(builder, I32)
-        call(builder, "llvm.x86.sse.stmxcsr", ir.VoidType(), slot)
+        address = builder.bitcast(slot, cgutils.voidptr_t)  # up to LLVM 15, pointers have types
+        call(builder, "llvm.x86.sse.stmxcsr", ir.VoidType(), address)
         old = builder.load(slot)
         builder.store(builder.or_(builder.and_(old, arguments[0]), arguments[1]), slot)
-        call(builder, "llvm.x86.sse.ldmxcsr", ir.VoidType(), slot)
+        call(builder, "llvm.x86.sse.ldmxcsr", ir.VoidType(), address)
         return old
 
     return types.int32(types.int32, types.int32), generate

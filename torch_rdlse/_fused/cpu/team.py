@@ -6,6 +6,7 @@ worker already holds, so any number of workers finishes the job, and one that st
 nothing. Sums are kept per tile and added in tile order, so timing never changes a result.
 """
 
+import contextlib
 import ctypes
 import functools
 import os
@@ -95,8 +96,12 @@ def _pool(process: int) -> ThreadPoolExecutor:
 
 def run_together(job: Callable[[int], None], threads: int) -> None:
     """Call ``job(0)`` here and the others on the pool."""
-    helpers = [_pool(os.getpid()).submit(job, index) for index in range(1, threads)]
+    helpers = []
     try:
+        # Once the main thread has returned, pools take no work. One worker can do it all.
+        with contextlib.suppress(RuntimeError):
+            for index in range(1, threads):
+                helpers.append(_pool(os.getpid()).submit(job, index))
         job(0)
     finally:  # even after Ctrl-C, no helper may outlive the memory that it writes
         for helper in helpers:

@@ -1,0 +1,1 @@
+"""``Refine.pretrained()`` and its rivals, behind real networks."""

@@ -1,0 +1,135 @@
+"""The predictions that are to be refined. Each case gives the samples of a split."""
+
+import functools
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from torch_rdlse import io
+from training.fields import resize
+
+from ..common import cached
+from ..datasets import VOID, labelled
+from ..refinement import ALONE, SEEDS, TASKS, Experiment
+
+_PATCH = 14  # DINOv2's
+
+
+class Sample(NamedTuple):
+    logits: Tensor  # (1, K, *S'), as the network gives them
+    image: Tensor  # (1, C, *S)
+    truth: Tensor  # (*S)
+
+
+@functools.cache
+def _dinov2() -> Any:
+    from transformers import AutoModel
+
+    return AutoModel.from_pretrained("facebook/dinov2-small").eval()
+
+
+@torch.no_grad()
+def dinov2_features(image: Tensor) -> Tensor:
+    """``(1, 384, H / 14, W / 14)`` for a ``(1, 3, H, W)`` image in 0..255."""
+    grid = [round(size / _PATCH) for size in image.shape[2:]]
+    pixels = F.interpolate(image / 255, [_PATCH * size for size in grid], mode="bilinear")
+    mean, deviation = torch.tensor([[0.485, 0.456, 0.406], [0.229, 0.224, 0.225]])[..., None, None]
+    tokens = _dinov2()((pixels - mean) / deviation).last_hidden_state[:, 1:]
+    return tokens.mT.unflatten(2, grid)
+
+
+def _features(data: Path, out: Path, name: str, split: str) -> list[Tensor]:
+    return cached(
+        out / f"features {name} {split}.pt",
+        lambda: [dinov2_features(image) for image, _, _ in labelled(data, name, split)],
+    )
+
+
+def _linear_head(data: Path, out: Path, name: str, split: str, classes: int) -> list[Tensor]:
+    """Logistic regression from each patch to the shares of the classes in it."""
+    features = _features(data, out, name, split)
+    shares = [
+        F.adaptive_avg_pool2d(F.one_hot(truth, VOID + 1)[..., :classes].movedim(2, 0).float(), grid)
+        for (_, truth, _), grid in zip(
+            labelled(data, name, split), ((f.shape[2], f.shape[3]) for f in features), strict=True
+        )
+    ]
+    inputs = torch.cat([field[0].flatten(1).T for field in features])
+    targets = torch.cat([field.flatten(1).T for field in shares])
+    weight, bias = (torch.zeros(size, requires_grad=True) for size in ((classes, 384), classes))
+    optimizer = torch.optim.LBFGS([weight, bias], max_iter=100, line_search_fn="strong_wolfe")
+
+    def closure() -> Tensor:
+        optimizer.zero_grad()
+        loss = F.cross_entropy(F.linear(inputs, weight, bias), targets)
+        loss = loss + 1e-3 * weight.square().sum()
+        loss.backward()
+        return loss
+
+    with torch.enable_grad():
+        optimizer.step(closure)
+    return [(x.diff(dim=0) if classes == 2 else x).detach() for x in (weight, bias)]
+
+
+def behind_dinov2(name: str, data: Path, out: Path, split: str) -> list[Sample]:
+    source = ("camvid", "train", 11) if name == "camvid" else ("saliency", "val", 2)
+    weight, bias = cached(out / f"head {source[0]}.pt", partial(_linear_head, data, out, *source))
+    pairs = zip(_features(data, out, name, split), labelled(data, name, split), strict=True)
+    return [
+        Sample(F.conv2d(features, weight[..., None, None], bias), image, truth)
+        for features, (image, truth, _) in pairs
+    ]
+
+
+def published(network: str, data: Path, out: Path, split: str) -> list[Sample]:
+    samples = []
+    for image, truth, name in labelled(data, "saliency", split):
+        (path,) = (data / "saliency" / split / network).glob(f"{name}.*")
+        chance = (torch.tensor(io.read(path).pixels[None, :1]).float() + 0.5) / 256
+        samples.append(Sample(resize(chance.logit(), image), image, truth))
+    return samples
+
+
+def behind_small_network(task: str, data: Path, out: Path, split: str) -> list[Sample]:
+    """The first seed's network of ``benchmarks.refinement``."""
+    experiment = Experiment(task, data, out.parent / "refinement")
+    with torch.enable_grad():
+        network = experiment.trained(ALONE, SEEDS[0]).model.network
+    loader = getattr(experiment.data, f"{split}_dataloader")()
+    return [Sample(network(image).contiguous(), image, mask[0]) for image, mask, _ in loader]
+
+
+def pooled(name: str, stride: int, data: Path, out: Path, split: str) -> list[Sample]:
+    """Logits from −4 to 4 by the mask's share of each cell, plus noise of σ = 1."""
+    generator, samples = torch.Generator().manual_seed(0), []
+    for image, truth, _ in labelled(data, name, split):
+        mask = torch.where(truth == VOID, 0.5, truth.float())[None, None]
+        share = F.interpolate(mask, [round(size / stride) for size in truth.shape], mode="area")
+        noise = torch.randn(share.shape, generator=generator)
+        samples.append(Sample(8 * share - 4 + noise, image, truth))
+    return samples
+
+
+CASES: dict[str, Callable[[Path, Path, str], list[Sample]]] = {
+    "grabcut-pooled": partial(pooled, "grabcut", 16),
+    "atrium-pooled": partial(pooled, "atrium", 8),
+    **{
+        f"{name}-dinov2": partial(behind_dinov2, name) for name in ("grabcut", "saliency", "camvid")
+    },
+    **{task: partial(behind_small_network, task) for task in TASKS},
+    **{f"saliency-{name}": partial(published, name) for name in ("amulet", "dss", "picanet")},
+}
+
+
+@torch.no_grad()
+def samples_of(case: str, data: Path, out: Path, split: str) -> list[Sample]:
+    stored = cached(
+        out / case / f"{split}.pt",
+        lambda: [(x, image, truth.byte()) for x, image, truth in CASES[case](data, out, split)],
+    )
+    return [Sample(*sample) for sample in stored]

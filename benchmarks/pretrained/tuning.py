@@ -1,0 +1,121 @@
+"""The rivals, and the search for each one's best setting on a validation split."""
+
+import functools
+import itertools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import cv2
+import numpy as np
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from training.fields import resize
+
+from ..rivals import dense_crf
+from .predictions import Sample
+from .scores import counts, summary
+
+_TUNING_IMAGES = 24
+
+
+def _chances(logits: Tensor) -> Tensor:
+    """Scores that can be averaged, and that ``labels_of`` reads like logits."""
+    return logits.sigmoid() - 0.5 if logits.shape[1] == 1 else logits.softmax(1)
+
+
+def guided_filter(logits: Tensor, image: Tensor, radius: int, eps: float) -> Tensor:
+    """OpenCV's, with a colour guide. It is 2D, so a volume goes slice by slice."""
+    image = 255 * (image - image.min()) / (image.max() - image.min() + 1e-6)
+    guides, scores = (
+        x[0].movedim(0, -1).reshape(-1, *x.shape[-2:], x.shape[1]).contiguous().numpy()
+        for x in (image, _chances(logits))
+    )
+    filtered = [
+        cv2.ximgproc.guidedFilter(guide, plane, radius, eps * 255**2)
+        for guide, plane in zip(guides, scores, strict=True)
+    ]
+    return torch.from_numpy(np.stack(filtered)).view(1, *logits.shape[2:], -1).movedim(-1, 1)
+
+
+def pamr(logits: Tensor, image: Tensor, reach: int, iterations: int, softness: float) -> Tensor:
+    """Pixel-adaptive mask refinement (Araslanov and Roth, 2020); in 3D, on six neighbours."""
+    shape = image.shape[2:]
+    steps = [
+        step
+        for step in itertools.product((-1, 0, 1), repeat=len(shape))
+        if 0 < np.abs(step).sum() <= (2 if len(shape) == 2 else 1)
+    ]
+    offsets = [np.multiply(step, d) for d in (1, 2, 4, 8, 12, 24) if d <= reach for step in steps]
+
+    def neighbours(field: Tensor) -> list[Tensor]:
+        padded = F.pad(field, [reach] * 2 * len(shape), mode="replicate")
+        boxes: list[Any] = [(..., *map(slice, reach + o, reach + o + shape)) for o in offsets]
+        return [padded[box] for box in boxes]
+
+    around = neighbours(image)
+    mean = sum(around) / len(around)
+    deviation = (sum((x - mean) ** 2 for x in around) / len(around)) ** 0.5
+    scale = -1 / (softness * deviation + 1e-8)
+    weights = torch.stack([((x - image).abs() * scale).mean(1) for x in around]).softmax(0)
+    scores = _chances(logits)
+    for _ in range(iterations):
+        shifted, scores = neighbours(scores), torch.zeros_like(scores)
+        for weight, field in zip(weights, shifted, strict=True):
+            scores.addcmul_(weight, field)
+    return scores
+
+
+class Rival(NamedTuple):
+    function: Callable[..., Tensor]
+    values: dict[str, Sequence[Any]]  # the search starts in the middle of each
+
+    def run(self, setting: dict[str, Any], sample: Sample) -> Tensor:
+        return self.function(resize(sample.logits, sample.image), sample.image, **setting)
+
+    def tune(self, samples: list[Sample]) -> dict[str, Any]:
+        """Climb along one option at a time, until none raises IoU."""
+        samples = tuning_subset(samples)
+
+        def setting(position: tuple[int, ...]) -> dict[str, Any]:
+            return {k: v[i] for (k, v), i in zip(self.values.items(), position, strict=True)}
+
+        @functools.cache
+        def iou(position: tuple[int, ...]) -> float:
+            rows = [counts(self.run(setting(position), x), x, boundary=False) for x in samples]
+            return float(summary(np.stack(rows))[0])
+
+        sizes = [len(values) for values in self.values.values()]
+        best, before = tuple(size // 2 for size in sizes), None
+        while best != before:
+            before = best
+            for axis, move in itertools.product(range(len(sizes)), (-1, 1)):
+                while 0 <= best[axis] + move < sizes[axis]:
+                    trial = (*best[:axis], best[axis] + move, *best[axis + 1 :])
+                    if iou(trial) <= iou(best) + 0.02:
+                        break
+                    best = trial
+        return setting(best)
+
+
+def tuning_subset(samples: list[Sample]) -> list[Sample]:
+    """Evenly spread images of a validation split."""
+    picks = np.linspace(0, len(samples) - 1, min(len(samples), _TUNING_IMAGES))
+    return [samples[round(index)] for index in picks]
+
+
+RIVALS = {
+    "DenseCRF": Rival(
+        dense_crf,
+        {"weight": (1, 2, 5, 10, 20), "reach": (2, 5, 12, 30, 80), "colour": (3, 6, 13, 25, 50)},
+    ),
+    "guided filter": Rival(
+        guided_filter,
+        {"radius": (1, 2, 4, 7, 10, 16, 24, 36, 54), "eps": (1e-5, 1e-4, 1e-3, 0.01, 0.1, 1)},
+    ),
+    "PAMR": Rival(
+        pamr,
+        {"reach": (1, 2, 4, 8, 12, 24), "iterations": (1, 3, 10, 20), "softness": (0.03, 0.1, 0.3)},
+    ),
+}

@@ -1,0 +1,224 @@
+"""The pretrained refiner."""
+
+import copy
+
+import pytest
+import torch
+import torch.nn.functional as F
+from hypothesis import given
+from hypothesis import strategies as st
+
+import torch_rdlse as rd
+from benchmarks.scenes import iou
+from torch_rdlse import _checks
+
+from ..problems import ROOT, gradients, python, touching_disks
+
+
+@pytest.fixture(scope="module")
+def refine():
+    return rd.Refine.pretrained().requires_grad_(False)
+
+
+def flower(shape, spacing=None):
+    """A mask with lobes that a coarse grid cannot draw."""
+    size = shape[-1]
+    lobes = [(0.5, 0.5, 0.22), (0.25, 0.4, 0.1), (0.7, 0.72, 0.09), (0.72, 0.3, 0.07)]
+    depth = [(shape[0] - 1) / 2] * (len(shape) == 3)
+    disks = [
+        rd.disk(shape, (*depth, y * size, x * size), r * size, spacing=spacing) for y, x, r in lobes
+    ]
+    return (torch.stack(disks).amax(0) > 0)[None, None]
+
+
+def coarse(truth, stride):
+    cells = [max(size // stride, 3) for size in truth.shape[2:]]
+    return 8 * F.interpolate(truth.float(), cells, mode="area") - 4
+
+
+def errors(logits, truth):
+    mode = "bilinear" if truth.ndim == 4 else "trilinear"
+    return int(((F.interpolate(logits, truth.shape[2:], mode=mode) > 0) != truth).sum())
+
+
+@pytest.mark.parametrize(("size", "stride"), [(64, 4), (128, 16), (256, 32), (512, 64)])
+def test_its_reach_follows_the_stride(refine, size, stride):
+    truth = flower((size, size))
+    logits, image = coarse(truth, stride), truth + 0.1 * torch.randn(1, 3, size, size)
+    assert errors(refine(logits, image), truth) < errors(logits, truth) / 3
+
+
+def test_each_side_may_have_two_colours_with_the_same_mean(refine):
+    truth, stripes = flower((96, 96)), (torch.arange(96) // 6 % 2 * 2 - 1).view(1, 1, 1, 96)
+    image = torch.cat([stripes * truth, stripes * ~truth, 0 * truth], 1) + 0.05 * torch.randn(
+        1, 3, 96, 96
+    )
+    logits = coarse(truth, 12)
+    assert errors(refine(logits, image), truth) < errors(rd.Refine()(logits, image), truth) / 2
+
+
+@pytest.mark.parametrize(("shape", "spacing"), [((40, 40, 40), None), ((10, 48, 48), (4, 1, 1))])
+@pytest.mark.parametrize("channels", [1, 5])
+def test_volumes_and_any_channels(shape, spacing, channels):
+    truth = flower(shape, spacing)
+    logits, image = coarse(truth, 6), truth + 0.15 * torch.randn(1, channels, *shape)
+    with torch.no_grad():
+        assert (
+            errors(rd.Refine.pretrained(spacing=spacing)(logits, image), truth)
+            < errors(logits, truth) / 2
+        )
+
+
+@pytest.mark.parametrize("contrast", [0, 1])
+def test_a_right_prediction_stays_right(refine, contrast):
+    truth = flower((96, 96))
+    found = refine(12.0 * truth - 6, contrast * truth + 0.1 * torch.randn(truth.shape))
+    assert iou(found.numpy() > 0, truth.numpy()) > 0.98
+
+
+@given(st.floats(0.01, 100), st.floats(-50, 50), st.floats(0.1, 30))
+def test_neither_the_images_units_nor_the_confidence_matter(refine, scale, offset, confidence):
+    truth = flower((48, 48))
+    logits, image = coarse(truth, 6).double(), truth + 0.2 * torch.randn(1, 3, 48, 48).double()
+    other = image * scale * torch.tensor([1, 2, 5]).view(3, 1, 1) + offset
+    found = refine(confidence * logits, other) / confidence
+    torch.testing.assert_close(found, refine(logits, image), atol=1e-4, rtol=0)
+
+
+def test_classes_compete_and_those_that_win_nowhere_stay(refine):
+    truth = torch.tensor(touching_disks())[None]
+    logits = F.avg_pool2d(4.0 * F.one_hot(truth.roll(1, 2), 6).movedim(-1, 1), 4)
+    logits[:, 3:] -= 1
+    before, after = (
+        F.interpolate(logits, scale_factor=4, mode="bilinear"),
+        refine(logits, truth[None]),
+    )
+    assert (after.argmax(1) != truth).sum() < (before.argmax(1) != truth).sum() / 2
+    torch.testing.assert_close(after[:, 3:], before[:, 3:])
+
+
+def test_two_classes_are_the_binary_case_and_samples_are_independent(refine):
+    logits, image = torch.randn(3, 1, 6, 6), torch.rand(3, 3, 48, 48)
+    logits[1] = logits[1].abs()
+    together, pair = refine(logits, image), refine(torch.cat([-logits, logits], 1) / 2, image)
+    torch.testing.assert_close(pair.diff(dim=1), together, atol=2e-3, rtol=0)
+    alone = [refine(x[None], picture[None]) for x, picture in zip(logits, image, strict=True)]
+    torch.testing.assert_close(torch.cat(alone), together, atol=2e-3, rtol=0)
+
+
+@pytest.mark.parametrize("shape", [(70, 33), (9, 14, 17), (1, 5)])
+def test_visiting_every_pixel_gives_the_same_values_and_gradients(shape, monkeypatch):
+    layer = rd.Refine.pretrained(
+        spacing=(2, 1, 1)[-len(shape) :] if len(shape) == 3 else None
+    ).double()
+    cells = [max(size // 12, 2) if size > 1 else 1 for size in shape]
+    logits, image = torch.randn(2, 4, *cells).double(), torch.rand(2, 2, *shape).double()
+    logits[:, 2] -= 10
+    roi = torch.rand(2, 1, *shape) > 0.1
+
+    def run():
+        layer.zero_grad()
+        found = gradients(lambda logits: layer(logits, image, roi=roi), {"logits": logits})
+        layer(logits, image).sin().sum().backward()
+        return found, [p.grad for p in layer.parameters()]
+
+    near_contours = run()
+    monkeypatch.setattr(_checks, "may_branch", lambda _: False)
+    torch.testing.assert_close(run(), near_contours)
+
+
+def test_every_input_has_the_right_gradient_on_both_backends():
+    channels = {
+        "logits": 3,
+        "features": 2,
+        "edge": 1,
+        "velocity": 2,
+        "region": 3,
+        "mu": 1,
+        "speed": 3,
+        "bias": 1,
+    }
+    inputs = {name: torch.rand(2, n, 5, 6, dtype=torch.float64) for name, n in channels.items()}
+
+    def layer(backend):
+        refine = rd.Refine.pretrained(backend=backend)
+        return lambda **x: refine(image=torch.zeros(2, 1, 15, 18), **x)
+
+    fused = layer("fused")
+    found = gradients(fused, inputs)
+    torch.testing.assert_close(found, gradients(layer("torch"), inputs))
+    assert all(grad.abs().max() > 0 for grad in found.values())
+    assert torch.autograd.gradcheck(
+        lambda *x: fused(**dict(zip(inputs, x, strict=True))),
+        [x.requires_grad_() for x in inputs.values()],
+        eps=1e-8,
+        fast_mode=True,
+    )
+
+
+def test_it_trains_on_inside_refined():
+    truth = flower((48, 48))
+    image, wanted = truth + 0.1 * torch.randn(truth.shape), F.max_pool2d(truth.float(), 3, 1, 1)
+    network = torch.nn.Conv2d(1, 1, 4, 4)
+    network.weight.data.fill_(0.5), network.bias.data.fill_(-4)
+    model = rd.Refined(network, in_channels=1, classes=1, layer=rd.Refine.pretrained())
+    optimizer, before = (
+        torch.optim.Adam(model.layer.parameters(), 3e-3),
+        errors(model(image), wanted > 0),
+    )
+    for _ in range(25):
+        optimizer.zero_grad()
+        F.binary_cross_entropy_with_logits(model(image), wanted).backward()
+        optimizer.step()
+    assert errors(model(image), wanted > 0) < before / 2
+    assert all(p.grad.abs().max() > 0 for p in [*network.parameters(), *model.layer.parameters()])
+
+
+def test_weights_round_trip_and_bad_files_are_named(refine, tmp_path):
+    path, inputs = tmp_path / "own.pt", (torch.randn(1, 1, 4, 4), torch.rand(1, 1, 24, 24))
+    own, state = copy.deepcopy(refine), torch.get_rng_state()
+    next(own.parameters()).mul_(0.5)
+    own.save(path)
+    assert torch.equal(rd.Refine.pretrained(path)(*inputs), own(*inputs))
+    assert torch.equal(torch.get_rng_state(), state) and path.stat().st_size < 2**20
+    assert not torch.equal(own(*inputs), refine(*inputs))
+    path.write_bytes(path.read_bytes()[:999])
+    for message, content in (
+        ("cut short", None),
+        ("more than weights", own),
+        ("upgrade", {"format": 99, "weights": {}}),
+        ("do not fit", {"format": 1, "weights": {}}),
+        ("no weights", {"a": 1}),
+    ):
+        if content is not None:
+            torch.save(content, path)
+        with pytest.raises(ValueError, match=message):
+            rd.Refine.pretrained(path)
+
+
+def test_weights_of_format_1_still_mean_the_same():
+    stored = torch.load(ROOT / "tests/stored/refiner_1.pt", weights_only=True)
+    layer = rd.Refine.pretrained(ROOT / "tests/stored/refiner_1.pt")
+    for logits, image, output in stored["samples"]:
+        torch.testing.assert_close(layer(logits, image), output, atol=5e-3, rtol=0)
+
+
+PEAK = """
+import torch, torch_rdlse as rd
+def kilobytes(key):
+    return int(next(line for line in open("/proc/self/status") if key in line).split()[1])
+torch.set_grad_enabled(False)
+logits, image = torch.randn(1, 150, 6, 6), torch.rand(1, 3, 512, 512)
+layers = rd.Refine(), rd.Refine.pretrained()
+for layer in layers:
+    layer(logits, image[..., :32, :32])
+before = kilobytes("VmRSS")
+for layer in layers:
+    size = layer(logits, image).nbytes
+print(1024 * (kilobytes("VmHWM") - before) / size)
+"""
+
+
+@pytest.mark.skipif("__import__('sys').platform != 'linux'")
+def test_many_classes_need_little_beyond_the_output():
+    assert float(python("-c", PEAK)) < 3

@@ -1,0 +1,49 @@
+"""A saved mask, probability map or logit map, as logits."""
+
+import numpy as np
+
+_MASK_LOGIT = 3.0
+_DOUBT = 0.05  # of a label's logit, for an undecided pixel
+
+
+def _kind(values: np.ndarray) -> str:
+    levels = np.unique(values)
+    if levels[0] < 0:
+        return "logits"
+    if len(values) == 1 and (len(levels) <= 2 or (levels[-1] < 32 and not (levels % 1).any())):
+        return "mask"
+    if levels[-1] <= 1:
+        return "probability"
+    raise ValueError("its values may be labels, probabilities or logits; say which with --kind.")
+
+
+def as_logits(values: np.ndarray, kind: str | None, ignore: float | None) -> np.ndarray:
+    """For ``(K, *S)`` values. Undecided pixels lean, barely, toward the nearest decided one."""
+    from scipy.ndimage import distance_transform_edt
+
+    void = (values == ignore).all(0)
+    if void.all():
+        raise ValueError(f"every pixel is {ignore:g}, so --ignore leaves nothing to start from.")
+    if not void.any():
+        return _converted(values, kind)
+    nearest = distance_transform_edt(void, return_distances=False, return_indices=True)
+    logits = _converted(values[:, *nearest], kind)
+    return np.where(void, _DOUBT * logits, logits)
+
+
+def _converted(values: np.ndarray, kind: str | None) -> np.ndarray:
+    kind = kind or _kind(values)
+    if kind == "logits":
+        return values.astype(np.float32)
+    if kind == "probability":
+        full = np.iinfo(values.dtype).max if values.dtype.kind in "iu" else 1
+        chance = np.clip(values.astype(np.float32) / full, 1e-6, 1 - 1e-6)
+        return np.log(chance / (1 - chance) if len(values) == 1 else chance)
+    labels = values.max(0, keepdims=True)
+    if len(np.unique(labels[labels > 0])) <= 1:
+        return np.where(labels > 0, _MASK_LOGIT, -_MASK_LOGIT).astype(np.float32)
+    if labels.max() > 255 or labels.min() < 0:
+        raise ValueError("labels must lie between 0 and 255; relabel them, or pass another --kind.")
+    classes = np.arange(int(labels.max()) + 1).reshape(-1, *[1] * (labels.ndim - 1))
+    present = np.isin(classes, labels)
+    return np.where(present, (labels == classes) * _MASK_LOGIT, -100).astype(np.float32)

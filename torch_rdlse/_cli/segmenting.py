@@ -1,0 +1,81 @@
+"""What ``rdlse segment`` does with a batch of images."""
+
+import dataclasses
+from argparse import Namespace
+from typing import Any
+
+import numpy as np
+
+from .. import GAC, EdgeBased, Segmentation, segment_batch
+from .arguments import MODEL_FLAGS, MODELS
+from .items import Item, Outcome, given, outcomes, regions, stack, still
+
+_MAX_FILM = 100
+
+
+class Segmenting:
+    def __init__(self, arguments: Namespace) -> None:
+        self.arguments, weights = arguments, given(arguments, MODEL_FLAGS)
+        self.model = None
+        if arguments.model or weights:
+            name = arguments.model or "chan-vese"
+            known = {field.name for field in dataclasses.fields(MODELS[name])}
+            if foreign := sorted(set(weights) - known):
+                raise ValueError(f"--{foreign[0]} is no option of {name}; choose another --model.")
+            if arguments.seed and "balloon" in known:
+                weights.setdefault("balloon", -MODELS[name]().balloon)
+            self.model = MODELS[name](**weights)
+
+    def prepare(self, flag: str, values: np.ndarray) -> np.ndarray:
+        """A companion file's values, as this command uses them."""
+        if flag == "init" and self.arguments.ignore is not None:
+            return np.where(values == self.arguments.ignore, 0, values)
+        return values
+
+    def __call__(self, items: list[Item], progress: bool) -> list[Outcome]:
+        starts = [
+            item.companions["init"].max(0)
+            if "init" in item.companions
+            else self.arguments.box or self.arguments.seed
+            for item in items
+        ]
+        return self._solve(items, self.model, None if starts[0] is None else starts, progress)
+
+    def follow(self, item: Item, last: Outcome) -> Outcome:
+        """A frame, from the last one's result; or afresh, if that lost the objects."""
+        mask, model = last.result.mask, self.model
+        if isinstance(model, GAC | EdgeBased):  # a balloon would carry what is past an edge away
+            model = GAC(0.0, sigma=model.sigma, threshold=model.threshold)
+        if mask.any():
+            (outcome,) = self._solve([item], model, [mask], False)
+            found = outcome.result.mask
+            swapped = mask.dtype == bool and abs(found.mean() - mask.mean()) > 0.4
+            if found.any() and not swapped:
+                return outcome
+        return self([item], False)[0]
+
+    def _solve(self, items: list[Item], model: Any, starts: Any, progress: bool) -> list[Outcome]:
+        arguments, film, stride = self.arguments, [], 2
+
+        def record(state: Segmentation) -> None:
+            nonlocal stride
+            if int(state.steps.max()) % stride == 0:
+                film.append(still(state.mask))
+            if len(film) > _MAX_FILM:
+                del film[::2]
+                stride *= 2
+
+        batch = segment_batch(
+            stack([item.picture.pixels for item in items], arguments.device),
+            model,
+            init=starts,
+            roi=regions(items, arguments.device),
+            spacing=items[0].picture.spacing,
+            phases=arguments.phases,
+            max_steps=arguments.max_steps,
+            callback=record if arguments.gif else None,
+            callback_every=2,
+            progress=progress,
+            backend=arguments.backend,
+        )
+        return outcomes(batch, film)

@@ -1,0 +1,45 @@
+"""The CSV file of a run."""
+
+import csv
+import math
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .._files import atomic
+from .._io.picture import Picture
+
+COLUMNS = ("input", "output", "status", "pixels", "size", "steps", "converged", "backend", "error")
+_OPTIONAL_COLUMNS = ("frame",)
+
+
+def measure(masks: list[np.ndarray], picture: Picture) -> list[dict[str, Any]]:
+    """For each frame: the foreground's pixels, and its size in the units of the spacing."""
+    size = math.prod(picture.spacing or ())
+    if len(picture.shape) == 3 and picture.direction:  # a sheared voxel is the smaller
+        size *= round(abs(np.linalg.det(np.reshape(picture.direction, (3, 3)))), 5)
+    rows = []
+    for frame, mask in enumerate(masks):
+        pixels = int(np.count_nonzero(mask))
+        rows.append({"pixels": pixels, "size": f"{pixels * size:.10g}"})
+        rows[-1] |= {"frame": frame} if picture.timed else {}
+    return rows
+
+
+def _as_text(value: Any) -> str:
+    """Keep a spreadsheet from reading a name as a formula, a number or a date."""
+    text = str(value)
+    risky = text.lstrip().startswith(("=", "+", "-", "@")) or text.startswith(("\t", "\r"))
+    return f"'{text}" if risky or (text and not any(c.isalpha() for c in text)) else text
+
+
+def write_summary(path: Path, rows: list[dict[str, Any]]) -> None:
+    used = [name for name in _OPTIONAL_COLUMNS if any(name in row for row in rows)]
+    # The byte-order mark is what tells Excel that the names are UTF-8.
+    with atomic(path) as draft, draft.open("w", -1, "utf-8-sig", "backslashreplace", "") as file:
+        writer = csv.DictWriter(file, [*COLUMNS, *used])
+        writer.writeheader()
+        for row in rows:
+            names = {key: _as_text(row.get(key, "")) for key in ("input", "output", "error")}
+            writer.writerow(row | names)

@@ -1,0 +1,27 @@
+"""A checked call of a refiner."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+
+class Call(NamedTuple):
+    guide: Tensor  # the image or the features, standardised
+    valid: Tensor | None  # (B, 1, *S), true where to work; None is everywhere
+    maps: dict[str, Tensor]  # each (B or 1, K or 1, *S or ones); velocity is (B, len(S), *S)
+    spacing: tuple[float, ...]  # the finest is 1
+    steps: int
+    backend: str
+
+    def maps_of(self, classes: list[int]) -> dict[str, Tensor]:
+        """The maps for a batch that holds every sample of one class, then of the next."""
+        maps = {}
+        for name, value in self.maps.items():
+            if name != "velocity" and value.shape[1] > 1:
+                maps[name] = torch.cat([value[:, k : k + 1] for k in classes])
+            elif len(classes) > 1 and (len(value) > 1 or value.shape[2:] == self.guide.shape[2:]):
+                maps[name] = torch.cat([value] * len(classes))
+            else:
+                maps[name] = value
+        return maps

@@ -1,0 +1,65 @@
+"""A network's logits as one plane for each class, and back."""
+
+import math
+import warnings
+
+import torch
+from torch import Tensor
+
+from .. import _checks
+from .grids import Grid
+
+_GAP = 10.0  # a forbidden class takes part as if it lay this far below the lowest other logit
+
+
+class Logits:
+    """Checks ``(B, K, *S')`` logits. Those of −inf, or the lowest float, forbid their class."""
+
+    def __init__(self, logits: Tensor, grid: Grid) -> None:
+        grid.check("logits", logits)
+        if not logits.is_floating_point():
+            raise TypeError(f"logits is {logits.dtype}; for a mask, pass mask * 6.0 - 3.0.")
+        _warn_of_letterbox(logits, grid.like)
+        self.given, self.grid, self.values = logits, grid, logits
+        self.forbidden: Tensor | None = None
+        lowest = torch.finfo(logits.dtype).min
+        if not _checks.may_branch(logits) or (logits.numel() and logits.min() <= lowest):
+            self.forbidden = logits <= lowest
+            allowed = torch.where(self.forbidden, 0.0, logits.to(grid.like.dtype))
+            floor = allowed.amin(tuple(range(1, logits.ndim)), keepdim=True) - _GAP
+            self.values = torch.where(self.forbidden, floor.detach(), allowed)
+        _checks.finite("logits", self.values)
+
+    def planes(self) -> list[Tensor]:
+        """``(B, 1, *S)`` each, in memory of its own, so that one can be freed before the next."""
+        return [self.grid.resize(plane.contiguous()) for plane in self.values.split(1, 1)]
+
+    def join(self, planes: list[Tensor], valid: Tensor | None, *, softmax: bool) -> Tensor:
+        """Refined planes as logits, with the network's word where they are not ``valid``."""
+        if valid is not None:
+            for k, own in enumerate(self.values.split(1, 1)):
+                planes[k] = torch.where(valid, planes[k], self.grid.resize(own))
+        joined = torch.cat(planes, 1).to(self.given.dtype)
+        if self.forbidden is None:
+            return joined
+        planes.clear()
+        shares = self.grid.resize(self.forbidden)
+        # Between cells that forbid different classes, the least forbidden one stays open.
+        limit = shares.amin(1, keepdim=True).clamp(min=0.5) if softmax else 0.5
+        return torch.where(shares > limit, self.given.detach().amin(), joined)
+
+
+def _warn_of_letterbox(logits: Tensor, like: Tensor) -> None:
+    """A stride that differs from axis to axis, by more than rounding, hints at padding."""
+    sizes = list(zip(logits.shape[2:], like.shape[2:], strict=True))
+    if logits.ndim != 4 or not _checks.may_branch(logits):
+        return  # networks for volumes do have such strides
+    least = max(full / (size + 1) for size, full in sizes)
+    most = min(full / (size - 1) if size > 1 else math.inf for size, full in sizes)
+    if least > 1.15 * most:
+        warnings.warn(
+            f"The logits {tuple(logits.shape[2:])} and the image {tuple(like.shape[2:])} differ in "
+            "aspect ratio, and the logits are stretched to fit. If the network saw a padded "
+            "(letterboxed) image, crop the padding off the logits first.",
+            stacklevel=6,
+        )

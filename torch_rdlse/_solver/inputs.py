@@ -1,0 +1,87 @@
+"""Reading the images and the region of interest that the solvers are given."""
+
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from .. import _checks
+from .._arrays import as_tensor, is_pillow, pillow_pixels
+from .cleaning import Scene, clean
+
+
+def read_pixels(name: str, image: Any) -> Tensor:
+    """An array as a tensor, with NaN for the masked pixels of a ``numpy.ma`` array."""
+    if isinstance(image, list | tuple) and image and all(map(is_pillow, image)):
+        image = np.stack(np.broadcast_arrays(*map(pillow_pixels, image)))
+    elif isinstance(image, list | tuple) and any(map(np.ma.is_masked, image)):
+        image = np.ma.stack(image)
+    if np.ma.is_masked(image):
+        image = image.astype(np.result_type(image, np.float32)).filled(np.nan)
+    return as_tensor(name, image)
+
+
+def read_image(image: Any, channel_axis: int | str | None) -> Tensor:
+    """One image as ``(C, *S)``."""
+    if is_pillow(image):
+        return as_tensor("image", pillow_pixels(image))
+    return _channels_first(read_pixels("image", image), channel_axis)
+
+
+def _channels_first(image: Tensor, channel_axis: int | str | None) -> Tensor:
+    shape = tuple(image.shape)
+    if channel_axis is None and len(shape) == 3 and min(shape[0], shape[-1]) <= 4:
+        raise ValueError(
+            f"An image of shape {shape} may have channels or be a thin volume. Pass "
+            f'channel_axis={-1 if shape[-1] <= 4 else 0}, or channel_axis="none" for a volume.'
+        )
+    if channel_axis is None or channel_axis == "none":
+        image = image[None]
+    elif not isinstance(channel_axis, str) and -len(shape) <= channel_axis < len(shape):
+        image = image.movedim(int(channel_axis), 0)
+    else:
+        raise ValueError(f"channel_axis={channel_axis!r} is no axis of an image of shape {shape}.")
+    if image.ndim not in (3, 4) or 0 in shape:
+        raise ValueError(
+            f"image has shape {shape}; it needs 2 or 3 non-empty spatial axes. Name any other axis "
+            "with channel_axis, or use segment_batch for (B, C, *S)."
+        )
+    return image
+
+
+def read_spacing(spacing: _checks.Spacing, ndim: int) -> tuple[float, ...]:
+    """In pixels of the finest axis."""
+    lengths = _checks.spacing(spacing, ndim)
+    return tuple(h / min(lengths) for h in lengths)
+
+
+def read_valid(images: Tensor, roi: Any) -> Tensor | None:
+    """``(B, 1, *S)``: within ``roi``, and not NaN. None is everywhere."""
+    valid, shape = None, tuple(images.shape[2:])
+    if roi is not None:
+        region = as_tensor("roi", np.ma.filled(roi, 0) if np.ma.is_masked(roi) else roi)
+        leading = tuple(region.shape[: -len(shape)])
+        fits = leading in ((), (1,), (1, 1), (len(images),), (len(images), 1))
+        if region.shape[-len(shape) :] != shape or not fits:
+            raise ValueError(
+                f"roi has shape {tuple(region.shape)}; give a mask of the image's shape, {shape}."
+            )
+        valid = (region.float() > 0).reshape(-1, 1, *shape).to(images.device)
+        valid = valid.expand(len(images), 1, *shape)
+    if images.is_floating_point() and not images.sum().isfinite():
+        known = ~images.isnan().any(1, keepdim=True)
+        valid = known if valid is None else valid & known
+        if count := int((images.isinf() & valid).sum()):
+            raise ValueError(
+                f"image has {count} infinite values; replace them, or set them to NaN to leave "
+                "them out."
+            )
+    return valid
+
+
+def read_scenes(images: Tensor, roi: Any, spacing: tuple[float, ...]) -> list[Scene]:
+    valid = read_valid(images, roi)
+    return [
+        clean(image[None], None if valid is None else valid[index, None], spacing)
+        for index, image in enumerate(images)
+    ]

@@ -1,0 +1,1 @@
+"""The recipe for the weights of ``Refine.pretrained()``: python -m training.pretrain."""

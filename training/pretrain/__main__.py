@@ -1,0 +1,30 @@
+"""Remakes the weights of ``Refine.pretrained()``."""
+
+import argparse
+from pathlib import Path
+
+import torch
+
+import torch_rdlse as rd
+
+from .recipe import UPDATES, train
+
+
+def main(argv: list[str] | None = None) -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--out", type=Path, default=Path("runs/pretrained.pt"))
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--updates", type=int, default=UPDATES)
+    parser.add_argument("--overwrite", action="store_true", help="replace an existing --out")
+    arguments = parser.parse_args(argv)
+    if arguments.out.exists() and not arguments.overwrite:
+        parser.error(f"{arguments.out} exists; pass --overwrite to replace it.")
+    layer = rd.Refine.pretrained()
+    torch.manual_seed(arguments.seed)
+    layer.reset_parameters()
+    train(layer, seed=arguments.seed, updates=arguments.updates)
+    layer.save(arguments.out)
+
+
+if __name__ == "__main__":
+    main()
