@@ -75,11 +75,11 @@ def disk_image(size=32, radius=8):
     return (rd.disk((size, size), radius=radius) > 0).float()
 
 
-def python(*arguments, cwd=ROOT, **environment):
+def python(*arguments, cwd=ROOT, launcher=(), **environment):
     """Run Python in a new process, and return what it printed."""
     base = {"PYTHONPATH": str(ROOT), "OMP_NUM_THREADS": "1", "PYTHONIOENCODING": "utf-8"}
     done = subprocess.run(
-        [sys.executable, *map(str, arguments)],
+        [*launcher, sys.executable, *map(str, arguments)],
         cwd=cwd,
         env=os.environ | base | environment,
         capture_output=True,

@@ -9,7 +9,9 @@ from ._refiner.wrapper import Refined
 from ._shapes.distance import signed_distance
 from ._shapes.outlines import contours, surface
 from ._shapes.starts import box, checkerboard, disk
+from ._solver.instances import segment_instances
 from ._solver.loop import Segmentation
+from ._solver.scribbles import segment_scribbles
 from ._solver.segment import segment, segment_batch
 
 __version__ = "0.1.0"
@@ -31,6 +33,8 @@ __all__ = [
     "regularizers",
     "segment",
     "segment_batch",
+    "segment_instances",
+    "segment_scribbles",
     "signed_distance",
     "surface",
 ]

@@ -10,6 +10,7 @@ import SimpleITK as sitk
 from PIL import Image
 from scipy import ndimage
 
+import torch_rdlse as rd
 from benchmarks.scenes import iou
 from torch_rdlse._cli import batch
 
@@ -181,3 +182,36 @@ def test_phases_and_refined_labels():
     assert rdlse("refine", "two.png", "--prediction", "l.png", "-o", "r.png") == 0
     assert np.array_equal(Image.open("l.png"), labels)
     assert (np.asarray(Image.open("r.png")) == labels).mean() > 0.995
+
+
+def test_scribbles():
+    strokes = np.zeros(MASK.shape, "u1")
+    strokes[16, 12:28], strokes[35] = 9, 4
+    Image.fromarray(strokes).save("s.png")
+    assert rdlse("segment", "in/a.png", "--scribbles", "s.png", "-o", "m.png", "--contours") == 0
+    assert iou(np.asarray(Image.open("m.png")) == 9, MASK) > 0.97
+    features = json.loads(Path("m_contours.geojson").read_text())["features"]
+    assert {feature["properties"]["label"] for feature in features} == {4, 9}
+    assert rdlse("segment", "in/a.png", "--scribbles", "s.png", "-o", "n.png", "--phases", 3) == 2
+
+
+def test_instances_get_a_row_each_and_a_depth_that_holds_them():
+    np.save("many.npy", np.tile(rd.disk((12, 12), radius=4).numpy() > 0, (18, 18)))
+    flags = "--instances", "--spacing", "0.5,0.5", "--csv", "s.csv", "--contours"
+    for again in ([], ["--resume"]):
+        assert rdlse("segment", "many.npy", "-o", "m.png", *flags, *again) == 0
+        assert [(row["label"], row["size"]) for row in rows("s.csv")] == [
+            (str(k), "13") for k in range(1, 325)
+        ]
+    assert len(json.loads(Path("m_contours.geojson").read_text())["features"]) == 324
+    assert rdlse("refine", "many.npy", "--prediction", "m.png", "-o", "r.tif") == 0
+    assert np.array_equal(Image.open("r.tif"), Image.open("m.png"))
+
+
+@pytest.mark.parametrize(("flags", "parts"), [([], 1), (["--keep-topology"], 2)])
+def test_keep_topology(flags, parts):
+    assert (
+        rdlse("segment", "in/a.png", "-o", "m.png", "--seed", "16,13", "--seed", "16,26", *flags)
+        == 0
+    )
+    assert ndimage.label(mask("m.png"), np.ones((3, 3)))[1] == parts

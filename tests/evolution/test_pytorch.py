@@ -82,6 +82,8 @@ def test_onnx(build, inputs, tmp_path):
 def test_func_grad_and_vmap(build, inputs, backend):
     module, starts = build(backend=backend), torch.randn(3, 2, 1, 16, 16)
     image = inputs[1].repeat(2, 1, 1, 1)
+    if build == rd.Refine.pretrained:  # a transform visits every pixel, and sums in another order
+        starts = starts.double()
 
     def loss(phi):
         return module(phi, image).square().sum()

@@ -41,7 +41,7 @@ def test_faults_in_a_batch_and_a_volume():
 
 @pytest.mark.parametrize(
     "image",
-    [DISK * cell(), (255 * ndimage.gaussian_filter(DISK * 1.0, 1) + noise((64, 64), 6)).clip(0, 200),
+    [DISK * cell(), (255 * ndimage.gaussian_filter(DISK * 1.0, 1) + cell() - 100).clip(0, 200),
      np.where(DISK, 255, cell())],
     ids=["noisy on plain", "clipped", "plain on noisy"],
 )  # fmt: skip

@@ -20,7 +20,7 @@ MODEL_FLAGS = {
     "sigma": "gac, edge-based: the blur before edges are found",
     "threshold": "gac, edge-based: raise it to ignore weaker edges",
 }
-COMPANIONS = ("init", "prediction", "roi")  # flags that name a file for each input
+COMPANIONS = ("init", "scribbles", "prediction", "roi")  # flags that name a file for each input
 EXTRAS = {
     "overlay": "the outline over the image, or over a volume's middle slice",
     "gif": "an animation of the evolution",
@@ -32,6 +32,8 @@ _SEGMENT_EXAMPLES = """examples:
   rdlse segment cells.png -o mask.png --overlay
   rdlse segment scans/ -o masks/ --csv masks/summary.csv --resume
   rdlse segment ct.nii.gz -o lesion.nii.gz --model gac --seed 40,120,96 --mesh
+  rdlse segment photo.jpg --scribbles strokes.png -o labels.png
+  rdlse segment nuclei/ --instances -o labels/ --csv objects.csv
 """
 _REFINE_EXAMPLES = """examples:
   rdlse refine photo.jpg --prediction rough.png --pretrained -o mask.png
@@ -99,6 +101,7 @@ def _file_command(commands: Any, name: str, summary: str, examples: str) -> argp
     add("--resume", action="store_true", help="keep existing outputs and write the missing ones")
 
     add = parser.add_argument_group("running").add_argument
+    add("--keep-topology", action="store_true", help="keep the start's parts, holes and handles")
     add("--device", default="cpu", help="cpu (default), cuda, cuda:1, mps")
     add("--backend", choices=("auto", "torch", "fused"), default="auto")
     add("--batch-size", type=_count, default=8, metavar="N", help="of equal-sized images (8)")
@@ -125,6 +128,8 @@ def build_parser() -> argparse.ArgumentParser:
     for flag, meaning in MODEL_FLAGS.items():
         add(f"--{flag}", type=int if flag == "window" else float, metavar="X", help=meaning)
     add("--phases", type=_count, metavar="K", help="split into K labels, darkest first")
+    add("--scribbles", type=Path, metavar="PATH", help="painted labels to spread, or a folder")
+    add("--instances", action="store_true", help="a label for each object; --seed or --init seeds")
     add("--track", action="store_true", help="start each frame of a time-lapse from the last")
     add("--max-steps", type=_count, default=5000, metavar="N", help="default: 5000")
     add = segment.add_argument_group("start").add_mutually_exclusive_group().add_argument
@@ -137,6 +142,7 @@ def build_parser() -> argparse.ArgumentParser:
     meaning = "a file, or a folder with the images' names"
     add("--prediction", type=Path, required=True, metavar="PATH", help=meaning)
     add("--kind", choices=("mask", "probability", "logits"), help="default: told from the values")
+    add("--instances", action="store_true", help="the labels are separate objects, not classes")
     add("--pretrained", action="store_true", help="use the pretrained refiner: better, and slower")
     add("--weights", type=Path, metavar="FILE", help="the same, with weights from Refine.save")
     add("--align-corners", action="store_true", help="for a network trained with this option")

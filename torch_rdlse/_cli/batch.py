@@ -62,7 +62,9 @@ class Batch:
         picture = read_picture(job.source, arguments)
         if finished:
             masks = read_companion(job.outputs["mask"], picture, arguments)
-            return self._record(job, "kept", measure([mask[0] for mask in masks], picture))
+            return self._record(
+                job, "kept", measure([mask[0] for mask in masks], picture, arguments.instances)
+            )
         check_fit(job.outputs, picture)
         companions = {flag: self._companion(job, flag, picture) for flag in job.companions}
         items = [
@@ -114,7 +116,7 @@ class Batch:
         except (OSError, ValueError, RuntimeError, ImportError) as error:
             return self._record(job, "failed", [{"error": str(error)}])
         results = [outcome.result for outcome in outcomes]
-        rows = measure([result.mask for result in results], picture)
+        rows = measure([result.mask for result in results], picture, self.arguments.instances)
         for row in rows:
             result = results[row.get("frame", 0)]
             row.update(steps=result.steps, converged=result.converged, backend=result.backend)

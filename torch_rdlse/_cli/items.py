@@ -26,6 +26,7 @@ class Item(NamedTuple):
 class Outcome(NamedTuple):
     result: Segmentation  # of NumPy arrays
     film: list[np.ndarray]  # masks on the way there
+    labelled: bool = False  # whether the mask holds objects or strokes' labels, and not classes
 
 
 def read_picture(path: Path, arguments: Namespace) -> Picture:

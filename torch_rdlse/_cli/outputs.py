@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
+from .. import Segmentation
 from .._io import render, shapes
 from .._io.picture import Picture, suffix
 from .._io.write import ANY_ARRAY, TIME_LAPSES, write_array, write_mask
@@ -23,10 +24,24 @@ def check_fit(outputs: dict[str, Path], picture: Picture) -> None:
         raise ValueError(f"a volume's mask must be one of {', '.join(ANY_ARRAY)}.")
 
 
+def _label_outlines(result: Segmentation, names: dict[str, int]) -> Iterator[shapes.Outline]:
+    """Each label within its own box, so that thousands of objects cost no more than a few."""
+    from skimage.measure import regionprops
+
+    size = np.abs(result.phi if result.phi.shape == result.mask.shape else result.phi.max(0))
+    for region in regionprops(result.mask):
+        box = tuple(slice(max(part.start - 1, 0), part.stop + 1) for part in region.slice)
+        phi = np.where(result.mask[box] == region.label, 1, -1) * size[box].clip(0.1)
+        yield shapes.Outline(names | {"label": int(region.label)}, phi, tuple(x.start for x in box))
+
+
 def _outlines(picture: Picture, outcomes: list[Outcome]) -> Iterator[shapes.Outline]:
     ndim = len(picture.shape)
-    for frame, (result, _) in enumerate(outcomes):
+    for frame, (result, _, labelled) in enumerate(outcomes):
         names = {"frame": frame} if picture.timed else {}
+        if labelled:
+            yield from _label_outlines(result, names)
+            continue
         for label, phi in enumerate([result.phi] if result.phi.ndim == ndim else result.phi[1:], 1):
             yield shapes.Outline(names | {"label": label}, phi, (0,) * ndim)
 
@@ -36,7 +51,7 @@ def _film(picture: Picture, outcomes: list[Outcome]) -> list[tuple[np.ndarray, n
     ndim = len(picture.shape)
     return [
         (render.middle(frame.pixels, ndim), mask)
-        for frame, (result, film) in zip(frames_of(picture), outcomes, strict=True)
+        for frame, (result, film, _) in zip(frames_of(picture), outcomes, strict=True)
         for mask in (*(() if picture.timed else film), render.middle(result.mask, ndim))
     ]
 

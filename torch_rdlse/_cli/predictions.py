@@ -1,5 +1,7 @@
 """A saved mask, probability map or logit map, as logits."""
 
+from argparse import Namespace
+
 import numpy as np
 
 _MASK_LOGIT = 3.0
@@ -14,7 +16,23 @@ def _kind(values: np.ndarray) -> str:
         return "mask"
     if levels[-1] <= 1:
         return "probability"
-    raise ValueError("its values may be labels, probabilities or logits; say which with --kind.")
+    raise ValueError(
+        "its values may be labels, probabilities or logits; say which with --kind or --instances."
+    )
+
+
+def holds_objects(values: np.ndarray, arguments: Namespace) -> bool:
+    """Whether these are the labels of separate objects: by the flag, or by being too many."""
+    if arguments.instances:
+        if (values % 1).any() or values.min() < 0:
+            raise ValueError("--instances needs a label image, of whole numbers from 0.")
+        return True
+    if arguments.kind not in (None, "mask") or len(values) > 1 or values.dtype.kind not in "iu":
+        return False
+    levels = np.unique(values[values != arguments.ignore])
+    # Probabilities saved as integers end near their type's limit, and skip values on the way.
+    counted = len(levels) > 256 and levels[-1] < min(2 * len(levels), 2**15)
+    return bool(len(levels) > 2 and levels[-1] > 255 and (counted or arguments.kind == "mask"))
 
 
 def as_logits(values: np.ndarray, kind: str | None, ignore: float | None) -> np.ndarray:
@@ -43,7 +61,9 @@ def _converted(values: np.ndarray, kind: str | None) -> np.ndarray:
     if len(np.unique(labels[labels > 0])) <= 1:
         return np.where(labels > 0, _MASK_LOGIT, -_MASK_LOGIT).astype(np.float32)
     if labels.max() > 255 or labels.min() < 0:
-        raise ValueError("labels must lie between 0 and 255; relabel them, or pass another --kind.")
+        raise ValueError(
+            "labels must lie between 0 and 255; for separate objects, pass --instances."
+        )
     classes = np.arange(int(labels.max()) + 1).reshape(-1, *[1] * (labels.ndim - 1))
     present = np.isin(classes, labels)
     return np.where(present, (labels == classes) * _MASK_LOGIT, -100).astype(np.float32)

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .. import Refine, Segmentation, segment_batch
 from .items import Item, Outcome, given, outcomes, regions, stack, still
-from .predictions import as_logits
+from .predictions import as_logits, holds_objects
 
 
 def _backend_in_use(arguments: Namespace) -> str:
@@ -20,7 +20,7 @@ def _backend_in_use(arguments: Namespace) -> str:
 class Refining:
     def __init__(self, arguments: Namespace) -> None:
         self.arguments = arguments
-        options = given(arguments, ("backend", "align_corners"))
+        options = given(arguments, ("backend", "align_corners", "keep_topology"))
         weights = given(arguments, ("steps", "region", "mu", "window"))
         if not (arguments.pretrained or arguments.weights):
             self.layer = Refine(**options, **weights)
@@ -32,6 +32,9 @@ class Refining:
 
     def prepare(self, flag: str, values: np.ndarray) -> np.ndarray:
         """A companion file's values, as this command uses them."""
+        if flag == "prediction" and holds_objects(values, self.arguments):
+            labels = values.max(0).astype(np.int64)
+            return np.where(labels == self.arguments.ignore, 0, labels)
         if flag == "prediction":
             return as_logits(values, self.arguments.kind, self.arguments.ignore)
         return values
@@ -41,6 +44,12 @@ class Refining:
         device, count = self.arguments.device, len(items)
         images = stack([item.picture.pixels for item in items], device)
         logits = stack([item.companions["prediction"] for item in items], device)
+        if not logits.is_floating_point():
+            self.layer.spacing = items[0].picture.spacing
+            labels = self.layer.instances(logits, images, roi=regions(items, device))
+            steps, backend = [self.steps] * count, _backend_in_use(self.arguments)
+            batch = Segmentation(labels, 2.0 * (labels > 0) - 1, steps, [True] * count, backend)
+            return [outcome._replace(labelled=True) for outcome in outcomes(batch, [])]
 
         def run(steps: int) -> tuple[Tensor, Tensor]:
             self.layer.steps, self.layer.spacing = steps, items[0].picture.spacing

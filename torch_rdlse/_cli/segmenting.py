@@ -6,16 +6,26 @@ from typing import Any
 
 import numpy as np
 
-from .. import GAC, EdgeBased, Segmentation, segment_batch
+from .. import GAC, EdgeBased, Segmentation, segment_batch, segment_instances, segment_scribbles
 from .arguments import MODEL_FLAGS, MODELS
 from .items import Item, Outcome, given, outcomes, regions, stack, still
 
 _MAX_FILM = 100
 
 
+def _check_modes(arguments: Namespace) -> None:
+    """Scribbles and instances have a force of their own."""
+    common = ("model", *MODEL_FLAGS, "phases", "box", "keep_topology", "track")
+    for mode, foreign in (("scribbles", (*common, "seed", "instances")), ("instances", common)):
+        used = [name for name in foreign if getattr(arguments, name) not in (None, False)]
+        if getattr(arguments, mode) and used:
+            raise ValueError(f"--{used[0].replace('_', '-')} does not go with --{mode}; drop one.")
+
+
 class Segmenting:
     def __init__(self, arguments: Namespace) -> None:
         self.arguments, weights = arguments, given(arguments, MODEL_FLAGS)
+        _check_modes(arguments)
         self.model = None
         if arguments.model or weights:
             name = arguments.model or "chan-vese"
@@ -39,6 +49,8 @@ class Segmenting:
             else self.arguments.box or self.arguments.seed
             for item in items
         ]
+        if self.arguments.scribbles or self.arguments.instances:
+            return [self._label(item, start) for item, start in zip(items, starts, strict=True)]
         return self._solve(items, self.model, None if starts[0] is None else starts, progress)
 
     def follow(self, item: Item, last: Outcome) -> Outcome:
@@ -53,6 +65,28 @@ class Segmenting:
             if found.any() and not swapped:
                 return outcome
         return self([item], False)[0]
+
+    def _label(self, item: Item, start: Any) -> Outcome:
+        arguments, film = self.arguments, []
+        image = stack([item.picture.pixels], arguments.device)[0]
+        options = {
+            "channel_axis": 0,
+            "roi": regions([item], arguments.device),
+            "spacing": item.picture.spacing,
+            "max_steps": arguments.max_steps,
+            "callback": (lambda state: film.append(still(state.mask[None])[0]))
+            if arguments.gif
+            else None,
+            "callback_every": 5,
+            "backend": arguments.backend,
+        }
+        if arguments.scribbles:
+            strokes = item.companions["scribbles"].max(0)
+            result = segment_scribbles(image, strokes, init=start, **options)
+        else:
+            result = segment_instances(image, start, **options)
+        mask, phi = result.mask.cpu().numpy(), result.phi.cpu().numpy()
+        return Outcome(dataclasses.replace(result, mask=mask, phi=phi), film, labelled=True)
 
     def _solve(self, items: list[Item], model: Any, starts: Any, progress: bool) -> list[Outcome]:
         arguments, film, stride = self.arguments, [], 2
@@ -72,6 +106,7 @@ class Segmenting:
             roi=regions(items, arguments.device),
             spacing=items[0].picture.spacing,
             phases=arguments.phases,
+            keep_topology=arguments.keep_topology,
             max_steps=arguments.max_steps,
             callback=record if arguments.gif else None,
             callback_every=2,

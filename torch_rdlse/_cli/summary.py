@@ -11,19 +11,24 @@ from .._files import atomic
 from .._io.picture import Picture
 
 COLUMNS = ("input", "output", "status", "pixels", "size", "steps", "converged", "backend", "error")
-_OPTIONAL_COLUMNS = ("frame",)
+_OPTIONAL_COLUMNS = ("frame", "label")
 
 
-def measure(masks: list[np.ndarray], picture: Picture) -> list[dict[str, Any]]:
-    """For each frame: the foreground's pixels, and its size in the units of the spacing."""
+def measure(masks: list[np.ndarray], picture: Picture, objects: bool) -> list[dict[str, Any]]:
+    """For each frame's foreground or ``objects``: the pixels, and the size by the spacing."""
     size = math.prod(picture.spacing or ())
     if len(picture.shape) == 3 and picture.direction:  # a sheared voxel is the smaller
         size *= round(abs(np.linalg.det(np.reshape(picture.direction, (3, 3)))), 5)
     rows = []
     for frame, mask in enumerate(masks):
-        pixels = int(np.count_nonzero(mask))
-        rows.append({"pixels": pixels, "size": f"{pixels * size:.10g}"})
-        rows[-1] |= {"frame": frame} if picture.timed else {}
+        parts: list[dict[str, Any]] = [{"pixels": int(np.count_nonzero(mask))}]
+        if objects and mask.any():
+            labels, counts = np.unique(mask[mask > 0], return_counts=True)
+            parts = [
+                {"label": int(k), "pixels": int(n)} for k, n in zip(labels, counts, strict=True)
+            ]
+        place = {"frame": frame} if picture.timed else {}
+        rows += [place | part | {"size": f"{part['pixels'] * size:.10g}"} for part in parts]
     return rows
 
 

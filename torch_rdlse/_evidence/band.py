@@ -17,11 +17,11 @@ RADII = (1.0, 2.9, 5.4, 9.0)  # of the rings of neighbours; the first holds the 
 
 def _rings(spacing: tuple[float, ...]) -> list[list[list[int]]]:
     """For each radius, the steps toward a pixel's faces and corners: 8 in 2D, 14 in 3D."""
-    directions = [
-        (step, math.sqrt(count))
-        for step in itertools.product((-1, 0, 1), repeat=len(spacing))
-        if (count := sum([abs(x) for x in step])) in (1, len(spacing))
-    ]
+    directions = []
+    for step in itertools.product((-1, 0, 1), repeat=len(spacing)):
+        count = sum([abs(x) for x in step])
+        if count in (1, len(spacing)):
+            directions.append((step, math.sqrt(count)))
     return [
         [
             [round(x * max(radius / length, 1) / h) for x, h in zip(step, spacing, strict=True)]

@@ -38,7 +38,7 @@ def _polygons(phi: np.ndarray) -> list[list[np.ndarray]]:
 
 
 def write_contours(path: Path, outlines: Iterable[Outline], *, first_centre: float = 0) -> None:
-    """Coordinates are (column, row), in pixels, from ``first_centre`` at the first pixel's centre."""
+    """Coordinates are (column, row), in pixels; the first pixel's centre is ``first_centre``."""
     features = [
         {
             "type": "Feature",

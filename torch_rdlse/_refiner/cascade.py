@@ -72,6 +72,10 @@ class Cascade(nn.Module):
         """Replace each class's ``(B, 1, *S)`` scores in the list by refined ones."""
         if call.steps == 0 or len(scores[0]) == 0:
             return
+        if torch.is_grad_enabled():  # with no contour the gradients are zero, not missing
+            inputs = (*self.parameters(), call.guide, *call.maps.values())
+            unused = [x.flatten()[0].to(scores[0].dtype) for x in inputs if x.requires_grad]
+            scores[0] = scores[0] + 0 * torch.stack(unused).sum() if unused else scores[0]
         leaders = Leaders(scores)
         shape = profile(scores, leaders, call.valid, call.spacing)
         levels = _levels(call, shape)

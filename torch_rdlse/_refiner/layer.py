@@ -16,19 +16,20 @@ from .call import Call
 from .cascade import STEPS, Cascade
 from .grids import Grid
 from .guide import read_guide
+from .instances import Refiner, refine_labels, refine_stack
 from .logits import Logits
 from .weights import SHIPPED, load_cascade, save_cascade
 from .windowed import refine_windowed
 
 _LEARNABLE = ("region", "mu", "caution", "diffusion", "noise", "sharpen")
-_SINCE_FORMAT_1 = {"multilabel": False, "align_corners": False}
+_SINCE_FORMAT_1 = {"multilabel": False, "align_corners": False, "keep_topology": False}
 
 
 class Refine(nn.Module):
     """Moves a network's boundaries onto the image's: logits in, logits out, in 2D or 3D.
 
-    :meth:`pretrained` gives the better masks. This constructor gives a layer with six weights,
-    which needs no training and is faster. Each class's margin over its best rival is a level set that evolves by
+    :meth:`pretrained` gives the better masks. This constructor gives a faster layer with six
+    weights, in which each class's margin over its best rival is a level set that evolves by
 
         φ_t = δ(φ) · (mu · div(g n) + g · (speed + region · R)) − V·∇φ
 
@@ -54,6 +55,8 @@ class Refine(nn.Module):
         backend: ``"fused"``, ``"torch"``, or ``"auto"`` for fused wherever it can serve.
         multilabel: Take each channel for a sigmoid of its own, so that masks may overlap.
         align_corners: Interpolate as a network does that was trained with this option.
+        keep_topology: Keep the components, holes and handles of the network's masks, for each
+            class but 0. That runs on the host, so such a layer cannot be exported.
 
     Example:
         >>> import torch, torch_rdlse as rd
@@ -79,6 +82,7 @@ class Refine(nn.Module):
         backend: str = "auto",
         multilabel: bool = False,
         align_corners: bool = False,
+        keep_topology: bool = False,
     ) -> None:
         super().__init__()
         _checks.count("steps", steps)
@@ -96,6 +100,7 @@ class Refine(nn.Module):
         self.caution, self.diffusion, self.noise, self.sharpen = caution, diffusion, noise, sharpen
         self.spacing, self.backend = _checks.stored_spacing(spacing), backend
         self.multilabel, self.align_corners = bool(multilabel), bool(align_corners)
+        self.keep_topology = bool(keep_topology)
         self.raw = nn.ParameterDict()
         for name in (learn,) if isinstance(learn, str) else learn:
             _checks.choice("A name in learn", name, _LEARNABLE)
@@ -110,6 +115,7 @@ class Refine(nn.Module):
         backend: str = "auto",
         multilabel: bool = False,
         align_corners: bool = False,
+        keep_topology: bool = False,
     ) -> "Refine":
         """A refiner with nothing to tune, for any channels, classes and stride, in 2D or 3D.
 
@@ -130,6 +136,7 @@ class Refine(nn.Module):
             backend=backend,
             multilabel=multilabel,
             align_corners=align_corners,
+            keep_topology=keep_topology,
         )
         layer.cascade = load_cascade(SHIPPED if path is None else path)
         return layer
@@ -221,10 +228,8 @@ class Refine(nn.Module):
             maps = {k: grid.weight(k, v, classes) for k, v in given.items() if v is not None}
             if velocity is not None:
                 maps["velocity"] = grid.field("velocity", velocity, channels=image.ndim - 2)
-            spacing = _checks.spacing(self.spacing, image.ndim - 2)
-            spacing = tuple([h / min(spacing) for h in spacing])
             backend = choose_backend(self.backend, logits.device)
-            call = Call(guide, valid, maps, spacing, self.steps, backend)
+            call = Call(guide, valid, maps, self._spacing(image.ndim - 2), self.steps, backend)
 
             planes = prediction.planes()
             if self.multilabel:
@@ -232,7 +237,53 @@ class Refine(nn.Module):
                     planes[k] = self._refine([planes[k]], call._replace(maps=call.maps_of([k])))[0]
             else:
                 self._refine(planes, call)
-            return prediction.join(planes, valid, softmax=classes > 1 and not self.multilabel)
+            softmax = classes > 1 and not self.multilabel
+            refined = prediction.join(planes, valid, softmax=softmax)
+            return prediction.with_own_topology(refined, softmax) if self.keep_topology else refined
+
+    @torch.no_grad()
+    def instances(self, objects: Tensor, image: Tensor, *, roi: Tensor | None = None) -> Tensor:
+        """Refine the outlines of separate objects. The same objects come out, with no gradient.
+
+        Args:
+            objects: Integer labels ``(B, *S)``, as from Cellpose or StarDist, with 0 for
+                background. Or, for one image, masks or probabilities ``(N, 1, *S)`` that may
+                overlap, as from Mask R-CNN.
+            image: ``(B, C, *S)``.
+            roi: As for :meth:`forward`.
+
+        Returns:
+            A tensor of the shape and dtype of ``objects``.
+        """
+        _checks.batch("image", image)
+        if self.multilabel:
+            raise ValueError(
+                "instances needs a layer without multilabel; a stack may overlap anyway."
+            )
+        spacing, shape = self._spacing(image.ndim - 2), image.shape[2:]
+
+        def refiner(index: int) -> Refiner:
+            region = roi if roi is None or len(roi) == 1 else roi[index, None]
+            return lambda logits: self(logits, image[index, None], roi=region)
+
+        if isinstance(objects, Tensor) and objects.shape[1:] == (1, *shape) and len(image) == 1:
+            return refine_stack(objects[:, 0], refiner(0), spacing)[:, None]
+        if (
+            not isinstance(objects, Tensor)
+            or objects.shape != (len(image), *shape)
+            or objects.is_floating_point()
+        ):
+            raise ValueError(
+                f"objects must be a tensor of integer labels, {(len(image), *shape)}; or for one "
+                f"image a stack of masks, (N, 1, {', '.join(map(str, shape))})."
+            )
+        return torch.stack(
+            [refine_labels(x.long(), refiner(i), spacing) for i, x in enumerate(objects)]
+        ).to(objects.dtype)
+
+    def _spacing(self, ndim: int) -> tuple[float, ...]:
+        spacing = _checks.spacing(self.spacing, ndim)
+        return tuple([h / min(spacing) for h in spacing])
 
     def _refine(self, planes: list[Tensor], call: Call) -> list[Tensor]:
         """Refine competing classes, within their list."""

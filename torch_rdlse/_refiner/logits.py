@@ -7,6 +7,8 @@ import torch
 from torch import Tensor
 
 from .. import _checks
+from .._evolution.backends import exporting
+from .._shapes.topology import hold_topology, labels_of
 from .grids import Grid
 
 _GAP = 10.0  # a forbidden class takes part as if it lay this far below the lowest other logit
@@ -40,13 +42,27 @@ class Logits:
             for k, own in enumerate(self.values.split(1, 1)):
                 planes[k] = torch.where(valid, planes[k], self.grid.resize(own))
         joined = torch.cat(planes, 1).to(self.given.dtype)
-        if self.forbidden is None:
+        if self.forbidden is None or len(joined) == 0:
             return joined
         planes.clear()
         shares = self.grid.resize(self.forbidden)
         # Between cells that forbid different classes, the least forbidden one stays open.
         limit = shares.amin(1, keepdim=True).clamp(min=0.5) if softmax else 0.5
-        return torch.where(shares > limit, self.given.detach().amin(), joined)
+        return torch.where(shares > limit, self.given.detach().min(), joined)
+
+    def with_own_topology(self, refined: Tensor, softmax: bool) -> Tensor:
+        """Refined logits, held to the topology of the network's masks."""
+        if exporting() or _checks.in_transform():
+            raise RuntimeError("keep_topology runs on the host, and cannot be traced; turn it off.")
+        own = self.join(self.planes(), None, softmax=softmax)
+        if not softmax:
+            refined, own = (x.flatten(0, 1)[:, None] for x in (refined, own))
+        hold = (
+            torch.compiler.disable(hold_topology)
+            if torch.compiler.is_compiling()
+            else hold_topology
+        )
+        return hold(refined, labels_of(own)).view(*self.given.shape[:2], *own.shape[2:])
 
 
 def _warn_of_letterbox(logits: Tensor, like: Tensor) -> None:

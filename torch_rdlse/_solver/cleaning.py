@@ -81,7 +81,7 @@ def _specks(pixels: np.ndarray) -> np.ndarray:
 
 
 def _has_objects(pixels: np.ndarray, rest: np.ndarray, spacing: tuple[float, ...]) -> bool:
-    """Whether there is something to find without the suspect pixels, and the image is no drawing."""
+    """Whether the rest has something to find, and noise, which a drawing has not."""
     image, valid = _tensor(_fill(pixels, rest)), torch.from_numpy(rest)[None, None]
     return noise_level(image, valid) > 0 and survey(image, valid, spacing).two_phases
 
@@ -141,7 +141,7 @@ def _convex(mask: np.ndarray) -> bool:
 
 
 def _marks(pixels: np.ndarray, known: np.ndarray, spacing: tuple[float, ...]) -> np.ndarray | None:
-    """Saturated patches with no slope around them: bars, lettering, or anything far off the scale."""
+    """Saturated patches with no slope around them: bars, lettering, or any far off the scale."""
     from scipy import ndimage
 
     axes = tuple(range(1, pixels.ndim))

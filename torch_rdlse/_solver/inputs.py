@@ -79,6 +79,22 @@ def read_valid(images: Tensor, roi: Any) -> Tensor | None:
     return valid
 
 
+def read_label_image(name: str, labels: Any, images: Tensor) -> Tensor:
+    """Whole numbers from 0 on the grid of ``(1, C, *S)`` images."""
+    values, shape = as_tensor(name, labels), tuple(images.shape[2:])
+    if tuple(values.shape) != shape:
+        raise ValueError(
+            f"{name} has shape {tuple(values.shape)} and the image {shape}; they must be the same. "
+            "If the image has channels, name their axis with channel_axis."
+        )
+    whole = values.long()
+    if (
+        values.is_floating_point() and not torch.equal(whole.to(values), values)
+    ) or whole.min() < 0:
+        raise ValueError(f"{name} must hold whole numbers: 0 for none, and labels from 1.")
+    return whole.to(images.device)
+
+
 def read_scenes(images: Tensor, roi: Any, spacing: tuple[float, ...]) -> list[Scene]:
     valid = read_valid(images, roi)
     return [

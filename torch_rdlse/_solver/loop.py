@@ -7,7 +7,9 @@ from typing import Any, Protocol
 import torch
 from torch import Tensor
 
-from .stopping import CHECK_EVERY, is_resting
+from .. import _checks
+from .._arrays import to_numpy
+from .stopping import CHECK_EVERY, TOLERANCE, is_resting
 
 
 @dataclass(frozen=True)
@@ -81,3 +83,32 @@ def solve(
             if observe and (done % observe_every == 0 or done == max_steps or converged.all()):
                 observe(everything().clone(), steps.clone(), converged.clone())
     return everything(), steps, converged
+
+
+def solve_one(
+    start: Tensor,
+    dynamics: Dynamics,
+    result: Callable[[Tensor], tuple[Tensor, Tensor]],
+    image: Any,
+    max_steps: int,
+    callback: Callable[[Segmentation], Any] | None,
+    callback_every: int,
+) -> Segmentation:
+    """Solve one image. ``result`` turns φ into a mask and a φ, which get the type of ``image``."""
+    _checks.count("max_steps", max_steps)
+    _checks.count("callback_every", callback_every, minimum=1)
+
+    def state(phi: Tensor, steps: Tensor, converged: Tensor) -> Segmentation:
+        mask, phi = (x if isinstance(image, Tensor) else to_numpy(x) for x in result(phi))  # type: ignore[assignment]
+        return Segmentation(mask, phi, int(steps), bool(converged), dynamics.backend)
+
+    final = solve(
+        [start],
+        dynamics,
+        max_steps=max_steps,
+        tolerance=TOLERANCE,
+        observe=None if callback is None else lambda *now: callback(state(*now)),
+        observe_every=callback_every,
+        progress=False,
+    )
+    return state(*final)

@@ -10,10 +10,11 @@ from .._equation.competition import best_rival
 from .._equation.models import ChanVese, GivenForce, Model
 from .._evidence.scaling import unit_range
 from .cleaning import Scene
+from .competition import Competition
 from .equation import solver_equation
 from .survey import blur_for, noise_level, sample_pixels
 
-_ROUND = 5  # steps between two updates of the means and the competition
+_REFIT = 5  # steps between two updates of the means
 _MU, _MU_PER_NOISE, _DT2 = 0.03, 0.3, 0.002
 
 
@@ -43,7 +44,7 @@ def _misfits(image: Tensor, means: Tensor) -> Tensor:
 
 
 class Multiphase:
-    """One level set a phase, each pushed by how much better it fits than its best rival."""
+    """The ``Dynamics`` of K phases, each described by its mean colour."""
 
     def __init__(
         self, model: Model | None, spacing: tuple[float, ...], phases: int, **options: Any
@@ -53,7 +54,8 @@ class Multiphase:
         self.mu, self.spacing, self.phases = getattr(model, "mu", None), spacing, phases
         if options["dt2"] is None:
             options["dt2"] = _DT2
-        self.equation = solver_equation(GivenForce(), spacing, options)
+        equation = solver_equation(GivenForce(), spacing, options)
+        self.competition = Competition(equation, self._force, _REFIT)
 
     def begin(self, scenes: list[Scene], starts: list[Tensor] | None) -> Tensor:
         """Take in the images, and return φ₀."""
@@ -61,10 +63,10 @@ class Multiphase:
             self._prepare(scene, None if starts is None else starts[index])
             for index, scene in enumerate(scenes)
         ]
-        self.images, phi, self.mus = (torch.cat(parts) for parts in zip(*prepared, strict=True))
+        self.images, phi, mus = (torch.cat(parts) for parts in zip(*prepared, strict=True))
         self.valid = Scene.valid_of(scenes)
-        self._refresh(phi)
-        self.backend = self.problem.backend
+        self.competition.pose(phi, mus)
+        self.backend = self.competition.problem.backend
         return phi
 
     def _prepare(self, scene: Scene, labels: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
@@ -79,11 +81,12 @@ class Multiphase:
         if labels is None:
             labels = _misfits(smooth, smooth.new_tensor(centres)[None]).argmin(1)[0]
         classes = torch.arange(self.phases, device=image.device).view(-1, *[1] * labels.ndim)
-        phi = (labels.to(image.device) == classes).float() * 2 - 1
+        labels = labels.to(image.device) * (1 if scene.valid is None else scene.valid[0, 0])
+        phi = (labels == classes).float() * 2 - 1
         mu = _MU + _MU_PER_NOISE * min(noise / contrast, 2) ** 2 if self.mu is None else self.mu
         return smooth / contrast, phi[None], image.new_tensor([mu])
 
-    def _refresh(self, phi: Tensor) -> None:
+    def _force(self, phi: Tensor) -> Tensor:
         winning = phi > best_rival(phi)
         members = (winning if self.valid is None else winning & self.valid).flatten(2).float()
         counts = members.sum(2, keepdim=True)
@@ -91,25 +94,15 @@ class Multiphase:
             [(members * c[:, None]).sum(2) for c in self.images.flatten(2).unbind(1)], 2
         )
         fit = -_misfits(self.images, torch.where(counts > 0, sums / counts, 1e6))
-        force = (fit - best_rival(fit)).clamp(-1, 1).flatten(0, 1)[:, None]
-        mu = self.mus.repeat_interleave(self.phases)
-        self.problem = self.equation.pose(force, force=force, mu=mu)[1]
+        return (fit - best_rival(fit)).clamp(-1, 1)
 
     def advance(self, phi: Tensor, steps: int, first: int) -> Tensor:
-        last = first + steps
-        while first < last:
-            count = min(last - first, _ROUND - first % _ROUND)
-            phi = self.problem.advance(phi.flatten(0, 1)[:, None], count, first).view(phi.shape)
-            first += count
-            if first % _ROUND == 0:
-                phi = (phi - best_rival(phi)) / 2  # exactly one phase is positive at each pixel
-                self._refresh(phi)
-        return phi
+        return self.competition.advance(phi, steps, first)
 
     def keep(self, phi: Tensor, samples: Tensor) -> None:
-        self.images, self.mus = self.images[samples], self.mus[samples]
+        self.images = self.images[samples]
         self.valid = None if self.valid is None else self.valid[samples]
-        self._refresh(phi)
+        self.competition.pose(phi, self.competition.mu[samples])
 
 
 def read_labels(labels: Tensor, shape: tuple[int, ...], phases: int) -> Tensor:

@@ -12,9 +12,11 @@ from .._equation.models import Model, as_model
 from .._equation.regularizers import _Regularizer
 from .cleaning import Scene
 from .inputs import read_image, read_pixels, read_scenes, read_spacing
+from .kept import KeptTopology
 from .loop import Segmentation, solve
 from .multiphase import Multiphase, read_labels
 from .starts import read_start
+from .stopping import TOLERANCE
 from .two_phase import TwoPhase
 
 
@@ -73,8 +75,9 @@ def segment_batch(
     roi: Any = None,
     spacing: _checks.Spacing = None,
     phases: int | None = None,
+    keep_topology: bool = False,
     max_steps: int = 5000,
-    tolerance: float | None = 0.02,
+    tolerance: float | None = TOLERANCE,
     callback: Callable[[Segmentation], Any] | None = None,
     callback_every: int = 1,
     progress: bool = False,
@@ -96,6 +99,8 @@ def segment_batch(
             in pixels of the finest axis.
         phases: Split into this many competing phases, labelled darkest first. ``init`` is then an
             array of labels.
+        keep_topology: Keep the start's components, holes and handles. Objects are connected
+            across corners, and the background across faces and beyond the image.
         max_steps: The most iterations to run.
         tolerance: A contour rests when fewer pixels than this share of its length would change
             side in the next 200 steps. None always runs ``max_steps``.
@@ -119,7 +124,9 @@ def segment_batch(
     options = dict(dt1=dt1, dt2=dt2, scheme=scheme, regularizer=regularizer, backend=backend)  # noqa: C408
     dynamics: TwoPhase | Multiphase
     if phases is None:
-        dynamics = TwoPhase(model, lengths, init is not None, pixels[0, 0].numel(), **options)
+        dynamics = TwoPhase(
+            model, lengths, init is not None, pixels[0, 0].numel(), keep_topology, **options
+        )
     else:
         _checks.count("phases", phases, minimum=2)
         dynamics = Multiphase(model, lengths, phases, **options)
@@ -138,9 +145,10 @@ def segment_batch(
             fields = [field.cpu().numpy() for field in fields]
         return Segmentation(*fields, backend=dynamics.backend)  # type: ignore[misc]
 
+    starts = [dynamics.begin(scenes, _starts(init, pixels, phases))]
     final = solve(
-        [dynamics.begin(scenes, _starts(init, pixels, phases))],
-        dynamics,
+        starts,
+        KeptTopology(dynamics, valid) if keep_topology else dynamics,
         max_steps=max_steps,
         tolerance=tolerance,
         observe=None if callback is None else lambda *state: callback(result(*state)),

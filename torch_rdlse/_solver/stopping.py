@@ -6,6 +6,7 @@ from torch import Tensor
 from .._equation.stencils import spatial_axes
 
 CHECK_EVERY = 25  # steps; on a GPU, each check makes the host wait
+TOLERANCE = 0.02
 _HORIZON = 8  # in checks
 
 

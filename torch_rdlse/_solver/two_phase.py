@@ -9,6 +9,7 @@ from torch import Tensor
 from .._equation.edge_indicator import edge_indicator
 from .._equation.models import GAC, ChanVese, EdgeModel, Model, Motion
 from .._shapes.distance import signed_distance
+from .._shapes.topology import hold_topology
 from .cleaning import Scene
 from .equation import solver_equation
 from .focus import focus, pull_to_edges
@@ -44,9 +45,10 @@ class TwoPhase:
         spacing: tuple[float, ...],
         seeded: bool,
         pixels: int,
+        keep_topology: bool,
         **options: Any,
     ) -> None:
-        self.automatic, self.spacing = model is None, spacing
+        self.automatic, self.spacing, self.keep_topology = model is None, spacing, keep_topology
         if model is None and seeded:
             # Windowed means cannot tell which way to go from a seed deep inside an object.
             model = replace(_AUTOMATIC, window=None)
@@ -124,7 +126,10 @@ class TwoPhase:
         gap = float((inside - outside) @ found.direction.flatten())
         if abs(gap) >= (_POOR_START_WITH_WELL if self.automatic else _POOR_START):
             return start, False
-        return (found.likeness() > 0.5) == (gap >= 0), False
+        phase = (found.likeness() > 0.5) == (gap >= 0)
+        if self.keep_topology:
+            phase = hold_topology(2.0 * (phase & known) - 1, (start > 0) & known) > 0
+        return phase, False
 
     def _automatic_weights(self, found: Survey) -> dict[str, float]:
         noise, texture = (

@@ -64,9 +64,8 @@ def train(layer: nn.Module, *, seed: int = 0, updates: int = UPDATES) -> None:
     for update in trange(updates, unit="update", mininterval=30):
         logits, image, truth = stocks[2 if (update + 1) % _VOLUME_EVERY else 3].batch()
         optimizer.zero_grad()
-        loss = refinement_loss(layer(logits, image), logits, truth)
-        if loss.requires_grad:  # a prediction may have no contour
-            loss.backward()
+        if any(x.min() <= 0 < x.max() for x in logits):  # a prediction may have no contour
+            refinement_loss(layer(logits, image), logits, truth).backward()
         nn.utils.clip_grad_norm_(layer.parameters(), 0.5)
         optimizer.step()
         schedule.step()

@@ -1,0 +1,38 @@
+"""Colour densities of regions that may lie far apart, as histograms."""
+
+import torch
+from torch import Tensor
+
+from .._equation.stencils import gaussian_blur
+
+_BINS = {1: 64, 2: 48, 3: 40}
+_BLUR = 1.0  # bins
+
+
+class Palette:
+    """Bins the pixels of a ``(1, C, *S)`` image along up to three principal axes of its colours."""
+
+    def __init__(self, image: Tensor) -> None:
+        pixels = image[0].flatten(1)
+        sample = pixels[:, :: pixels.shape[1] // 2**14 + 1 | 1]
+        variances, axes = torch.linalg.eigh(torch.atleast_2d(sample.cov(correction=0)).cpu())
+        count = int((variances > 1e-6 * variances[-1]).sum().clamp(1, 3))
+        # Halfway to whitening: hues vary less than brightness does, and say more.
+        axes = (axes / variances.clamp(min=1e-12) ** 0.25)[:, -count:].T.to(pixels)
+        values = axes @ pixels
+        low, high = values.aminmax(dim=1, keepdim=True)
+        bins = ((values - low) * ((_BINS[count] - 1) / (high - low).max().clamp(min=1e-12))).round()
+        self.shape, self.grid = image.shape[2:], [int(top) + 1 for top in bins.amax(1)]
+        self.bins = torch.zeros_like(bins[0], dtype=torch.int64)
+        for size, index in zip(self.grid, bins.long(), strict=True):
+            self.bins = self.bins * size + index
+
+    def densities(self, weights: Tensor) -> Tensor:
+        """For ``(1, K, *S)`` weights: each region's density at each pixel's colour, over a flat one."""
+        counts = weights.new_zeros(weights.shape[1], torch.Size(self.grid).numel())
+        counts.index_add_(1, self.bins, weights[0].flatten(1))
+        counts = gaussian_blur(counts.view(1, -1, *self.grid), [_BLUR] * len(self.grid))[0].flatten(
+            1
+        )
+        counts = counts / counts.mean(1, keepdim=True).clamp(min=1e-12)
+        return counts.index_select(1, self.bins).view(1, -1, *self.shape)

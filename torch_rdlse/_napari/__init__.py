@@ -1,0 +1,1 @@
+"""The napari plugin. It needs the ``napari`` extra."""

@@ -1,0 +1,59 @@
+"""Keeping a start's components, holes and handles (Han, Xu and Prince, 2003).
+
+Objects are connected across corners (8 or 26 neighbours), and the background across faces (4 or
+6). The background goes on beyond the image.
+"""
+
+import itertools
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._arrays import to_numpy
+
+_BARELY = 1e-3  # the margin of a pixel that is held back
+
+
+def labels_of(scores: Tensor) -> Tensor:
+    """``(B, 1, *S)``: the sign of one level set, or the highest of several."""
+    return scores > 0 if scores.shape[1] == 1 else scores.max(1, keepdim=True).indices
+
+
+def _reachable(start: np.ndarray, wanted: np.ndarray, urgency: np.ndarray) -> np.ndarray:
+    from .simple_points import approach
+
+    kind = np.uint8 if start.dtype == bool else np.int32
+    labels, goal = (np.pad(np.ascontiguousarray(x, kind), 1) for x in (start, wanted))
+    strides = np.array((0, *labels.strides)[-3:]) // labels.itemsize
+    steps = np.array(list(itertools.product((-1, 0, 1), repeat=3)))
+    offsets = np.where((steps[:, 0] == 0) | (start.ndim == 3), steps @ strides, 0)
+    places = np.flatnonzero(labels != goal)
+    if len(places):
+        approach(
+            labels.ravel(), goal.ravel(), places, urgency[start != wanted].astype("f4"), offsets
+        )
+    return labels[(slice(1, -1),) * start.ndim].astype(start.dtype)
+
+
+def hold_topology(scores: Tensor, start: Tensor) -> Tensor:
+    """``(B, K, *S)`` scores, changed as little as gives them the topology of the labels ``start``.
+
+    With several classes, that of each class but 0 is kept, and that of their union.
+    """
+    values, binary = scores.detach(), scores.shape[1] == 1
+    wanted = labels_of(values)
+    urgency = values.abs() if binary else values.gather(1, wanted) - values.gather(1, start)
+    samples = zip(*(to_numpy(x[:, 0]) for x in (start, wanted, urgency)), strict=True)
+    labels = wanted.clone()
+    for index, sample in enumerate(samples):
+        labels[index, 0] = torch.from_numpy(_reachable(*sample))
+    if torch.equal(labels, wanted):
+        return scores
+    if binary:
+        return torch.where(labels == wanted, scores, torch.where(labels, _BARELY, -_BARELY))
+    best = values.gather(1, wanted)
+    lead = best.abs() * (2 * torch.finfo(best.dtype).eps) + _BARELY
+    return scores.scatter(
+        1, labels, torch.where(labels == wanted, scores.gather(1, labels), best + lead)
+    )
