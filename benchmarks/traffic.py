@@ -1,5 +1,7 @@
 """Counts launches and bytes a step, with no GPU: python -m benchmarks.traffic."""
 
+import contextlib
+from collections.abc import Iterator
 from typing import Any
 from unittest import mock
 
@@ -37,13 +39,21 @@ def _launch(phi: torch.Tensor, terms: Any, scheme: Any, steps: int) -> torch.Ten
     return timeline.Timeline(phi, present, scheme).forward(steps, False)[0]
 
 
-def _count(layer: rd.RDLSE, inputs: list[torch.Tensor]) -> Counter:
+@contextlib.contextmanager
+def triton_on_meta() -> Iterator[None]:
     """Meta tensors take the same route through the stencils as CUDA ones."""
     with (
-        Counter() as counter,
         mock.patch.object(availability, "obstacle", lambda *_: ""),
         mock.patch.object(ops, "evolve", _launch),
         mock.patch.object(timeline, "engine_for", lambda _: engine.TritonEngine),
+    ):
+        yield
+
+
+def _count(layer: rd.RDLSE, inputs: list[torch.Tensor]) -> Counter:
+    with (
+        Counter() as counter,
+        triton_on_meta(),
         mock.patch.object(engine, "run", lambda _, __, ___, *rest: counter.count(rest)),
     ):
         layer(*inputs)

@@ -139,7 +139,14 @@ def may_branch(value: Tensor) -> bool:
         return False
     if value.is_meta or isinstance(value, FakeTensor):
         return False
-    return not (value.is_cuda and torch.cuda.is_current_stream_capturing())
+    return not capturing(value.device)
+
+
+def capturing(device: torch.device) -> bool:
+    """Whether a CUDA graph is being recorded, so that the host must not wait for the device."""
+    if device.type != "cuda" or torch.compiler.is_compiling() or not torch.cuda.is_available():
+        return False
+    return torch.cuda.is_current_stream_capturing()
 
 
 def finite(name: str, value: Tensor, *, always: bool = False) -> None:

@@ -15,6 +15,7 @@ from .batch import Batch
 from .plan import plan
 from .refining import Refining
 from .segmenting import Segmenting
+from .stores import refine_store, uses_zarr
 
 
 def _demo(arguments: Namespace) -> int:
@@ -50,6 +51,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         if arguments.command == "demo":
             return _demo(arguments)
         _check_device(arguments.device)
+        if uses_zarr(arguments):
+            refine_store(arguments)
+            return 0
         solver = Segmenting(arguments) if arguments.command == "segment" else Refining(arguments)
         jobs = plan(arguments)
         failures = Batch(jobs, solver, arguments).run()

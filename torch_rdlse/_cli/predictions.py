@@ -4,7 +4,7 @@ from argparse import Namespace
 
 import numpy as np
 
-_MASK_LOGIT = 3.0
+MASK_LOGIT = 3.0
 _DOUBT = 0.05  # of a label's logit, for an undecided pixel
 
 
@@ -43,13 +43,13 @@ def as_logits(values: np.ndarray, kind: str | None, ignore: float | None) -> np.
     if void.all():
         raise ValueError(f"every pixel is {ignore:g}, so --ignore leaves nothing to start from.")
     if not void.any():
-        return _converted(values, kind)
+        return converted(values, kind)
     nearest = distance_transform_edt(void, return_distances=False, return_indices=True)
-    logits = _converted(values[:, *nearest], kind)
+    logits = converted(values[:, *nearest], kind)
     return np.where(void, _DOUBT * logits, logits)
 
 
-def _converted(values: np.ndarray, kind: str | None) -> np.ndarray:
+def converted(values: np.ndarray, kind: str | None) -> np.ndarray:
     kind = kind or _kind(values)
     if kind == "logits":
         return values.astype(np.float32)
@@ -59,11 +59,11 @@ def _converted(values: np.ndarray, kind: str | None) -> np.ndarray:
         return np.log(chance / (1 - chance) if len(values) == 1 else chance)
     labels = values.max(0, keepdims=True)
     if len(np.unique(labels[labels > 0])) <= 1:
-        return np.where(labels > 0, _MASK_LOGIT, -_MASK_LOGIT).astype(np.float32)
+        return np.where(labels > 0, MASK_LOGIT, -MASK_LOGIT).astype(np.float32)
     if labels.max() > 255 or labels.min() < 0:
         raise ValueError(
             "labels must lie between 0 and 255; for separate objects, pass --instances."
         )
     classes = np.arange(int(labels.max()) + 1).reshape(-1, *[1] * (labels.ndim - 1))
     present = np.isin(classes, labels)
-    return np.where(present, (labels == classes) * _MASK_LOGIT, -100).astype(np.float32)
+    return np.where(present, (labels == classes) * MASK_LOGIT, -100).astype(np.float32)

@@ -31,6 +31,10 @@ def _rings(spacing: tuple[float, ...]) -> list[list[list[int]]]:
     ]
 
 
+def cell_sides(spacing: tuple[float, ...]) -> list[int]:
+    return [max(round(_CELL / h), 1) for h in spacing]
+
+
 class Band:
     """The P pixels near the zero levels of an ``(N, 1, *S)`` φ. Their values are ``(F, P)``.
 
@@ -52,7 +56,7 @@ class Band:
 
         # Neighbours are read from fields with a margin, at fixed distances in memory.
         self.margins = [max([step[axis] for step in rings[-1]]) for axis in range(len(spacing))]
-        self.cell = [max(round(_CELL / h), 1) for h in spacing]
+        self.cell = cell_sides(spacing)
         rest, self.area, cells, strides = self.pixels, 1, 1, []
         self.position = self.cells = torch.zeros_like(rest)
         for axis in reversed(range(len(spacing))):

@@ -19,6 +19,10 @@ def membership(margins: Tensor) -> Tensor:
     return torch.sigmoid(_SHARPNESS * margins)
 
 
+def cell_sides(radii: tuple[int, ...]) -> list[int]:
+    return [max(round((2 * radius + 1) / 5), 1) for radius in radii]
+
+
 class WindowedMeans:
     """Compares each pixel of a standardised image with the means of both sides in a window.
 
@@ -29,7 +33,7 @@ class WindowedMeans:
     def __init__(self, guide: Tensor, radii: tuple[int, ...], valid: Tensor | None) -> None:
         sides = [2 * radius + 1 for radius in radii]
         shape = guide.shape[2:]
-        cell = [max(min(round(side / 5), n), 1) for side, n in zip(sides, shape, strict=True)]
+        cell = [min(side, n) for side, n in zip(cell_sides(radii), shape, strict=True)]
         self.radii = [round((side / c - 1) / 2) for side, c in zip(sides, cell, strict=True)]
         self.cells = cells = Cells(shape, cell)
         self.planes = cells.block(guide).split(1, 1)

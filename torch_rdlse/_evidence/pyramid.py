@@ -81,11 +81,16 @@ def finest_level(guide: Tensor, valid: Tensor | None, spacing: tuple[float, ...]
     return Level(colours, energy, texture, valid, spacing, ())
 
 
+def coarser_grid(spacing: tuple[float, ...]) -> tuple[tuple[int, ...], tuple[float, ...]]:
+    """The axes to halve, and the new spacing. Thick slices wait for the other axes to catch up."""
+    axes = tuple([axis for axis, h in enumerate(spacing) if h < 1.5])
+    lengths = [h * (2 if axis in axes else 1) for axis, h in enumerate(spacing)]
+    return axes, tuple([h / min(lengths) for h in lengths])
+
+
 def coarser_level(level: Level) -> Level:
-    """Half the resolution. Thick slices wait until the other axes have caught up."""
-    axes = tuple([axis for axis, h in enumerate(level.spacing) if h < 1.5])
-    lengths = [h * (2 if axis in axes else 1) for axis, h in enumerate(level.spacing)]
-    spacing = tuple([h / min(lengths) for h in lengths])
+    """Half the resolution."""
+    axes, spacing = coarser_grid(level.spacing)
     if level.valid is None:
         colours, valid = halve(level.colours, axes), None
     else:

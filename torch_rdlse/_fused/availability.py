@@ -5,6 +5,7 @@ import warnings
 
 import torch
 
+from .. import _checks
 from .selftest import disagreement
 
 _verdicts: dict[str, str] = {}
@@ -21,6 +22,8 @@ def obstacle(device: str, verify: bool) -> str:
     if not verify:
         return ""
     if device not in _verdicts:
+        if _checks.capturing(torch.device(device)):
+            return "the kernels cannot be tried while a CUDA graph is captured"
         _verdicts[device] = disagreement(torch.device(device))
         if _verdicts[device]:
             warnings.warn(

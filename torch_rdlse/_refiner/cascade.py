@@ -1,6 +1,7 @@
 """The pretrained refiner: RD-LSE under gated densities, from coarse grids to the image's own."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -10,11 +11,11 @@ from .. import _checks
 from .._equation.competition import Leaders
 from .._equation.terms import Scheme, Terms, curvature_limit, diffusion_limit
 from .._evidence import pyramid
-from .._evidence.band import Band
+from .._evidence.band import Band, cell_sides
 from .._evidence.densities import observe
 from .._evidence.pyramid import Level
 from .._evolution.loop import evolve
-from .call import Call
+from .call import Call, Footprint
 from .gates import Gates
 from .profile import Profile, profile
 
@@ -25,6 +26,7 @@ _DEEPEST = 6.0  # φ is cut off here, so that a confident mistake can still be m
 _LEVELS = 5
 _LEVEL_WIDTH = 2.5  # a level is used if the prediction's ramp spans this many of its pixels
 
+_REACH = 40  # pixels of a level: the band averages over the cells beside a pixel's own
 _PIXELS = 2**19  # level sets are refined together up to this many pixels
 
 
@@ -77,7 +79,7 @@ class Cascade(nn.Module):
             unused = [x.flatten()[0].to(scores[0].dtype) for x in inputs if x.requires_grad]
             scores[0] = scores[0] + 0 * torch.stack(unused).sum() if unused else scores[0]
         leaders = Leaders(scores)
-        shape = profile(scores, leaders, call.valid, call.spacing)
+        shape = call.scale or profile(scores, leaders, call.valid, call.spacing)
         levels = _levels(call, shape)
         contested = [k for k, plane in enumerate(scores) if _has_contour(leaders, plane)]
         if len(scores) == 2:  # the margins are each other's negative
@@ -174,9 +176,23 @@ def _levels(call: Call, shape: Profile) -> list[Level]:
     widest = float(shape.coarseness.detach().max()) if _checks.may_branch(call.guide) else math.inf
     valid = None if call.valid is None else call.valid.to(call.guide.dtype)
     levels = [pyramid.finest_level(call.guide, valid, call.spacing)]
-    for depth in range(1, _LEVELS):
-        if depth == 1 or (
-            widest > _LEVEL_WIDTH * 2**depth and max(call.guide.shape[2:]) >> depth > 7
-        ):
-            levels.append(pyramid.coarser_level(levels[-1]))
+    for _ in range(_deepest(widest, call.guide.shape[2:])):
+        levels.append(pyramid.coarser_level(levels[-1]))
     return levels
+
+
+def _deepest(widest: float, size: Sequence[int]) -> int:
+    deeper = range(2, _LEVELS)
+    return 1 + sum([widest > _LEVEL_WIDTH * 2**k and max(size) >> k > 7 for k in deeper])
+
+
+def footprint(shape: Profile, size: Sequence[int], spacing: tuple[float, ...]) -> Footprint:
+    """The coarsest level sets it."""
+    factors, periods = [1] * len(spacing), cell_sides(spacing)
+    for _ in range(_deepest(float(shape.coarseness.max()), size)):
+        axes, spacing = pyramid.coarser_grid(spacing)
+        factors = [f * (2 if axis in axes else 1) for axis, f in enumerate(factors)]
+        cells = zip(periods, factors, cell_sides(spacing), strict=True)
+        periods = [math.lcm(period, f * side) for period, f, side in cells]
+    reach = [math.ceil(_REACH / h) * f for f, h in zip(factors, spacing, strict=True)]
+    return Footprint(reach, periods)

@@ -22,6 +22,8 @@ class Grid(NamedTuple):
 
     like: Tensor  # (B, 1, *S), of the working dtype
     align_corners: bool
+    # For a block: along each axis, where its pixels lie in its part of the coarse logits.
+    places: tuple[Tensor, ...] = ()
 
     def check(self, name: str, field: Tensor) -> None:
         like = self.like
@@ -32,7 +34,8 @@ class Grid(NamedTuple):
                 f"{tuple(like.shape[2:])} in a batch of {like.shape[0]}: give the same batch size "
                 "and number of axes throughout."
             )
-        if any(size > full for size, full in zip(field.shape[2:], like.shape[2:], strict=True)):
+        sizes = zip(field.shape[2:], like.shape[2:], strict=True)
+        if not self.places and any(size > full for size, full in sizes):
             raise ValueError(
                 f"{name} {tuple(field.shape)} is finer than the image's grid "
                 f"{tuple(like.shape[2:])}. Pass the full-size image, with its channels first."
@@ -43,7 +46,13 @@ class Grid(NamedTuple):
             )
 
     def resize(self, field: Tensor) -> Tensor:
-        return resize(field.to(self.like.dtype), self.like, align_corners=self.align_corners)
+        field = field.to(self.like.dtype)
+        for dim, places in enumerate(self.places, 2):
+            before = places.long()
+            after = (before + 1).clamp(max=field.shape[dim] - 1)
+            weight = (places - before).to(field).view(-1, *[1] * (field.ndim - 1 - dim))
+            field = field.index_select(dim, before).lerp(field.index_select(dim, after), weight)
+        return resize(field, self.like, align_corners=self.align_corners)
 
     def field(self, name: str, value: Tensor, *, channels: int | None = None) -> Tensor:
         """A checked, finite field, interpolated if it is coarse."""

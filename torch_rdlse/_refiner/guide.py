@@ -9,10 +9,8 @@ from .._evidence.scaling import standardize
 from .grids import Grid
 
 
-def read_guide(
-    image: Tensor, features: Tensor | None, roi: Tensor | None, grid: Grid
-) -> tuple[Tensor, Tensor | None]:
-    """The standardised image or features, and where they count; None is everywhere."""
+def read_valid(image: Tensor, roi: Tensor | None, grid: Grid) -> tuple[Tensor, Tensor | None]:
+    """The image without NaN, and where it counts; None is everywhere."""
     grid.check("image", image)
     valid = None
     if roi is not None:
@@ -23,5 +21,13 @@ def read_guide(
         known = ~image.isnan().any(1, keepdim=True)
         valid = known if valid is None else valid & known
         image = torch.where(valid, image, 0.0)
+    return image, valid
+
+
+def read_guide(
+    image: Tensor, features: Tensor | None, roi: Tensor | None, grid: Grid
+) -> tuple[Tensor, Tensor | None]:
+    """The standardised image or features, and where they count."""
+    image, valid = read_valid(image, roi, grid)
     guide = grid.field("image", image) if features is None else grid.field("features", features)
     return standardize(tame(guide, valid), valid), valid

@@ -1,5 +1,6 @@
 """The drop-in layer after a segmentation network."""
 
+import copy
 import os
 from collections.abc import Sequence
 from typing import Any
@@ -19,7 +20,7 @@ from .guide import read_guide
 from .instances import Refiner, refine_labels, refine_stack
 from .logits import Logits
 from .weights import SHIPPED, load_cascade, save_cascade
-from .windowed import refine_windowed
+from .windowed import footprint, refine_windowed
 
 _LEARNABLE = ("region", "mu", "caution", "diffusion", "noise", "sharpen")
 _SINCE_FORMAT_1 = {"multilabel": False, "align_corners": False, "keep_topology": False}
@@ -196,6 +197,9 @@ class Refine(nn.Module):
     ) -> Tensor:
         """Refine. Every map may be coarser than the image, and is then interpolated.
 
+        Given Dask arrays for ``logits``, ``image`` and ``roi``, it reads them twice for their
+        statistics, and returns a lazy Dask array that is refined block by block.
+
         Args:
             logits: ``(B, K, *S')``. K = 1 is binary; K > 1 is softmax classes. A logit of
                 −inf, or the lowest float, forbids its class there.
@@ -214,32 +218,63 @@ class Refine(nn.Module):
         Returns:
             Logits of shape ``(B, K, *S)`` and the dtype of ``logits``.
         """
+        given = {"region": region, "mu": mu, "speed": speed, "bias": bias, "edge": edge}
+        if hasattr(logits, "__dask_graph__") or hasattr(image, "__dask_graph__"):
+            if any(x is not None for x in (features, velocity, *given.values())):
+                raise TypeError("With Dask arrays, a refiner takes only logits, image and roi.")
+            return self._blockwise(logits, image, roi)
         _checks.batch("logits", logits)
         _checks.batch("image", image)
         dtype = _checks.working_dtype(logits)
         like = torch.zeros((), dtype=dtype, device=logits.device)
         grid = Grid(like.expand(image.shape[0], 1, *image.shape[2:]), self.align_corners)
         with full_precision(logits):
-            prediction, classes = Logits(logits, grid), logits.shape[1]
+            prediction = Logits(logits, grid)
             guide, valid = read_guide(image, features, roi, grid)
-            given = {"region": region, "mu": mu, "speed": speed, "bias": bias, "edge": edge}
-            if self._cascade is None:
-                given |= {k: self._weight(k) for k in ("region", "mu") if given[k] is None}
-            maps = {k: grid.weight(k, v, classes) for k, v in given.items() if v is not None}
-            if velocity is not None:
-                maps["velocity"] = grid.field("velocity", velocity, channels=image.ndim - 2)
-            backend = choose_backend(self.backend, logits.device)
-            call = Call(guide, valid, maps, self._spacing(image.ndim - 2), self.steps, backend)
+            return self._finish(prediction, guide, valid, velocity=velocity, **given)
 
-            planes = prediction.planes()
-            if self.multilabel:
-                for k in range(classes):
-                    planes[k] = self._refine([planes[k]], call._replace(maps=call.maps_of([k])))[0]
-            else:
-                self._refine(planes, call)
-            softmax = classes > 1 and not self.multilabel
-            refined = prediction.join(planes, valid, softmax=softmax)
-            return prediction.with_own_topology(refined, softmax) if self.keep_topology else refined
+    def _finish(
+        self,
+        prediction: Logits,
+        guide: Tensor,
+        valid: Tensor | None,
+        scales: Sequence[Any] = (),
+        velocity: Tensor | None = None,
+        **given: Weight | None,
+    ) -> Tensor:
+        """The refined logits. A block is given the whole image's ``scales``, one for each contest."""
+        grid, classes, ndim = prediction.grid, prediction.given.shape[1], guide.ndim - 2
+        if self._cascade is None:
+            given |= {k: self._weight(k) for k in ("region", "mu") if given.get(k) is None}
+        maps = {k: grid.weight(k, v, classes) for k, v in given.items() if v is not None}
+        if velocity is not None:
+            maps["velocity"] = grid.field("velocity", velocity, channels=ndim)
+        backend = choose_backend(self.backend, guide.device)
+        call = Call(guide, valid, maps, self._spacing(ndim), self.steps, backend)
+
+        planes, scales = prediction.planes(), scales or [None] * classes
+        if self.multilabel:
+            for k in range(classes):
+                own = call._replace(maps=call.maps_of([k]), scale=scales[k])
+                planes[k] = self._refine([planes[k]], own)[0]
+        else:
+            self._refine(planes, call._replace(scale=scales[0]))
+        softmax = classes > 1 and not self.multilabel
+        refined = prediction.join(planes, valid, softmax=softmax)
+        return prediction.with_own_topology(refined, softmax) if self.keep_topology else refined
+
+    def _blockwise(self, logits: Any, image: Any, roi: Any) -> Any:
+        from .blockwise import Recipe, refine_blockwise
+
+        if self.keep_topology:
+            raise ValueError("keep_topology needs the whole image; pass tensors, or turn it off.")
+        _checks.batch("image", torch.empty(image.shape, device="meta"))
+        layer = copy.deepcopy(self)  # the result is lazy, and must not follow later changes
+        spacing = self._spacing(image.ndim - 2)
+        reach = footprint(self.steps, self.window, spacing) if self._cascade is None else None
+        device = next(self.parameters(), torch.empty(0)).device
+        recipe = Recipe(layer._finish, device, spacing, self.align_corners, self.multilabel, reach)
+        return refine_blockwise(recipe, logits, image, roi)
 
     @torch.no_grad()
     def instances(self, objects: Tensor, image: Tensor, *, roi: Tensor | None = None) -> Tensor:

@@ -21,7 +21,8 @@ class Logits:
         grid.check("logits", logits)
         if not logits.is_floating_point():
             raise TypeError(f"logits is {logits.dtype}; for a mask, pass mask * 6.0 - 3.0.")
-        _warn_of_letterbox(logits, grid.like)
+        if not grid.places:
+            _warn_of_letterbox(logits, grid.like)
         self.given, self.grid, self.values = logits, grid, logits
         self.forbidden: Tensor | None = None
         lowest = torch.finfo(logits.dtype).min
@@ -52,8 +53,8 @@ class Logits:
 
     def with_own_topology(self, refined: Tensor, softmax: bool) -> Tensor:
         """Refined logits, held to the topology of the network's masks."""
-        if exporting() or _checks.in_transform():
-            raise RuntimeError("keep_topology runs on the host, and cannot be traced; turn it off.")
+        if exporting() or _checks.in_transform() or _checks.capturing(refined.device):
+            raise RuntimeError("keep_topology runs on the host, and cannot be captured; turn it off.")
         own = self.join(self.planes(), None, softmax=softmax)
         if not softmax:
             refined, own = (x.flatten(0, 1)[:, None] for x in (refined, own))

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .._equation.competition import Leaders
-from .._equation.stencils import spatial_axes
+from .._equation.stencils import spatial_axes, total
 
 _WIDEST = 128.0  # pixels; it also keeps huge logits far from a boundary out of the mean
 
@@ -23,39 +23,59 @@ def profile(
     scores: list[Tensor], leaders: Leaders, valid: Tensor | None, spacing: tuple[float, ...]
 ) -> Profile:
     """Scaling the logits scales ``unit`` alone, so confidence does not change the masks."""
+    slope = slope_of(crossing_sums(scores, leaders, valid, spacing))
+    return profile_of(slope, lead_sums(leaders, slope, valid, spacing))
+
+
+def crossing_sums(
+    scores: list[Tensor], leaders: Leaders, valid: Tensor | None, spacing: tuple[float, ...]
+) -> Tensor:
+    """The rise across all boundaries, and their length. Sums of an image's parts may be added."""
     lead, axes = leaders.lead(), spatial_axes(scores[0])
     winner = leaders.winner(scores)
-    rise = crossings = torch.zeros_like(lead.sum(axes, keepdim=True))
+    sums = []
     for dim, h in enumerate(spacing, 2):
         size = lead.shape[dim] - 1
         crossed = winner.narrow(dim, 0, size) != winner.narrow(dim, 1, size)
         if valid is not None:
             crossed = crossed & valid.narrow(dim, 0, size) & valid.narrow(dim, 1, size)
         weight = crossed.to(lead.dtype)
-        jump = lead.narrow(dim, 0, size) + lead.narrow(dim, 1, size)
-        rise = rise + (jump * weight).sum(axes, keepdim=True) / h**3
-        crossings = crossings + weight.sum(axes, keepdim=True) / h**2
-    slope = torch.where(rise > 1e-20, rise / crossings.clamp(min=1e-6), 1.0)
-    lead = torch.minimum(lead, slope * (_WIDEST / 2))
-    if valid is None:
-        typical = lead.mean(axes, keepdim=True)
-    else:
-        pixels = valid.sum(axes, keepdim=True).clamp(min=1)
-        typical = (lead * valid).sum(axes, keepdim=True) / pixels
-    typical = torch.maximum(typical, slope / 2)
-    return Profile(typical / 4, 2 * typical / slope, _grain(lead, valid, spacing, slope))
+        jump = (lead.narrow(dim, 0, size) + lead.narrow(dim, 1, size)) * weight
+        sums.append(torch.stack([jump.sum(axes, True) / h**3, weight.sum(axes, True) / h**2]))
+    return total(sums)
 
 
-def _grain(lead: Tensor, valid: Tensor | None, spacing: tuple[float, ...], slope: Tensor) -> Tensor:
-    """It tells a network that has seen the image's detail from one that was only interpolated."""
-    slopes, bends, axes = 1e-3 * slope, 1e-3 * slope, spatial_axes(lead)
+def slope_of(sums: Tensor) -> Tensor:
+    rise, crossings = sums.unbind()
+    return torch.where(rise > 1e-20, rise / crossings.clamp(min=1e-6), 1.0)
+
+
+def lead_sums(
+    leaders: Leaders, slope: Tensor, valid: Tensor | None, spacing: tuple[float, ...]
+) -> Tensor:
+    """Sums of the winner's lead, of the pixels, and of the lead's first and second differences."""
+    lead = torch.minimum(leaders.lead(), slope * (_WIDEST / 2))
+    axes, slopes, bends = spatial_axes(lead), 0 * slope, 0 * slope
     for dim, h in enumerate(spacing, 2):
         if h < 1.5 and lead.shape[dim] > 2:
             size = lead.shape[dim] - 2
             behind, here, ahead = (lead.narrow(dim, k, size) for k in range(3))
-            first, second = (ahead - here).abs(), (ahead + behind - 2 * here).abs()
+            first = ahead - here
+            first, second = first.abs(), (first - here).add_(behind).abs()
             if valid is not None:
                 inside = valid.narrow(dim, 0, size) & valid.narrow(dim, 2, size)
                 first, second = first * inside, second * inside
             slopes, bends = slopes + first.sum(axes, True), bends + second.sum(axes, True)
-    return (slopes / bends).clamp(0.5, 16.0)
+    if valid is None:
+        depth, pixels = lead.sum(axes, True), torch.full_like(slope, lead.shape[2:].numel())
+    else:
+        depth, pixels = (lead * valid).sum(axes, True), valid.sum(axes, True).to(lead.dtype)
+    return torch.stack([depth, pixels, slopes, bends])
+
+
+def profile_of(slope: Tensor, sums: Tensor) -> Profile:
+    depth, pixels, slopes, bends = sums.unbind()
+    typical = torch.maximum(depth / pixels.clamp(min=1), slope / 2)
+    # The grain tells a network that has seen the image's detail from one that was interpolated.
+    grain = (slopes + 1e-3 * slope) / (bends + 1e-3 * slope)
+    return Profile(typical / 4, 2 * typical / slope, grain.clamp(0.5, 16.0))

@@ -11,9 +11,9 @@ from .._equation.competition import Leaders
 from .._equation.defaults import window_radii
 from .._equation.models import Weight
 from .._equation.terms import Scheme, Terms, diffusion_limit
-from .._evidence.means import WindowedMeans, membership
+from .._evidence.means import WindowedMeans, cell_sides, membership
 from .._evolution.loop import evolve
-from .call import Call
+from .call import Call, Footprint
 
 # Chosen on the validation splits of nuclei, fetal_head and hippocampus (docs/benchmarks.md).
 _WIDTH = 3.0  # of the Dirac, in logits: wide enough to reach a few pixels from a coarse boundary
@@ -36,7 +36,9 @@ def refine_windowed(
         size = len(scores)  # a trace is the shorter for having one group
     groups = [list(range(k, min(k + size, len(scores)))) for k in range(0, len(scores), size)]
     leaders = Leaders(scores)
-    temperature = _temperature(scores, leaders, call.valid)
+    temperature = call.scale
+    if temperature is None:
+        temperature = temperature_of(depth_sums(scores, leaders, call.valid))
     for first in range(0, call.steps, _STEPS_PER_ROUND):
         leaders = Leaders(scores) if first else leaders
         round_ = call._replace(steps=min(_STEPS_PER_ROUND, call.steps - first))
@@ -95,13 +97,26 @@ def _round(
     return unstacked(evolve(phi, terms, scheme, call.steps, backend=call.backend))
 
 
-def _temperature(scores: list[Tensor], leaders: Leaders, valid: Tensor | None) -> Tensor:
-    """By how much a sample's margins exceed what the layer can move; at least 1."""
+def depth_sums(scores: list[Tensor], leaders: Leaders, valid: Tensor | None) -> Tensor:
+    """For the inside and the outside of all classes, the sums of |margin| and of the pixels."""
     axes, sums = stencils.spatial_axes(scores[0]), []
     for plane in scores:
         margin = leaders.margin(plane)
         depths = torch.cat([margin, -margin], 1)
         sides = membership(depths) if valid is None else membership(depths) * valid
         sums.append(torch.stack([x.sum(axes, keepdim=True) for x in (sides * depths, sides)]))
-    depth, count = stencils.total(sums)
+    return stencils.total(sums)
+
+
+def temperature_of(sums: Tensor) -> Tensor:
+    """By how much a sample's margins exceed what the layer can move; at least 1."""
+    depth, count = sums.unbind()
     return ((depth / (count + 1e-3)).amin(1, keepdim=True) / _CONFIDENCE).clamp(min=1.0)
+
+
+def footprint(steps: int, window: int, spacing: tuple[float, ...]) -> Footprint:
+    """Each round reaches as far as its window and its steps do; the blur comes on top."""
+    radii, rounds = window_radii(window, spacing), math.ceil(steps / _STEPS_PER_ROUND)
+    cells = cell_sides(radii)
+    reach = [rounds * (r + cell) + steps + 5 for r, cell in zip(radii, cells, strict=True)]
+    return Footprint(reach, cells)

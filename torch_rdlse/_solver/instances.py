@@ -10,17 +10,20 @@ from torch import Tensor
 from .. import _checks
 from .._arrays import to_numpy
 from .._equation.models import GivenForce
-from .._equation.stencils import gaussian_blur
 from .._evolution.problem import Equation
 from .cleaning import Scene
 from .inputs import read_image, read_scenes, read_spacing
-from .likeness import objectness
+from .likeness import objectness, smoothing_for
 from .loop import Segmentation, solve_one
-from .seeds import Q, find_seeds, read_seeds
+from .seeds import read_seeds
 from .stopping import CHECK_EVERY
 from .survey import survey
+from .territories import divide
 
 _DT2 = 0.005
+_FIRST_STEPS = 20  # of the foreground as a whole, before it is divided
+_SPECK = 3  # pixels
+_CUT, _DIMMEST = 0.45, 0.1  # shares of a dim object's level, and of the image's contrast
 
 
 @torch.no_grad()
@@ -39,8 +42,8 @@ def segment_instances(
     """Give each object of an image or volume a label of its own.
 
     Each seed gets a territory, which ends at the necks and dark seams between objects. Within it,
-    a front moves by that object's own brightness. Fronts cannot leave their territories, so they
-    never merge, and one level set serves them all.
+    a front moves by the local contrast, or for a dim object by the seed's own brightness. Fronts
+    cannot leave their territories, so they never merge, and one level set serves them all.
 
     Args:
         image: As for :func:`segment`, like ``channel_axis``.
@@ -74,64 +77,25 @@ class _Fronts:
     def __init__(
         self, scene: Scene, seeds: np.ndarray | None, spacing: tuple[float, ...], backend: str
     ) -> None:
-        from scipy import ndimage
-        from skimage.segmentation import watershed
-
         found = survey(scene.image, scene.valid, spacing, even_out=True)
-        likeness, objects = found.likeness(), objectness(found, spacing, local=True)
-        known = (
-            np.ones(likeness.shape[2:], bool)
-            if scene.valid is None
-            else to_numpy(scene.valid)[0, 0]
-        )
+        likeness, force = found.likeness(), 2 * objectness(found, spacing, local=True) - 1
         equation = Equation.checked(GivenForce(), spacing=spacing, dt2=_DT2, backend=backend)
-        mu = 0.03 + min(sum(found.spreads), Q["mu"]) + 0.3 * min(found.noise, 2) ** 2
-
-        def smooth(field: Tensor, sigma: float) -> np.ndarray:
-            return to_numpy(gaussian_blur(field, [sigma / h for h in spacing]))[0, 0]
-
-        force = 2 * objects - 1
+        mu = smoothing_for(found)
         phi, problem = equation.pose(force.sign(), force=force, mu=mu)
-        foreground = to_numpy(problem.advance(phi, 20) > 0)[0, 0] & known
-        depth = ndimage.distance_transform_edt(foreground, spacing).astype(np.float32)
-        depth, bright = (
-            smooth(torch.from_numpy(depth)[None, None], Q["smooth"]),
-            smooth(likeness, Q["ws"]),
-        )
-        if seeds is None:
-            seeds = find_seeds(depth * foreground * np.maximum(bright, 0.05) ** Q["bright"])
-        seeds = seeds * known
-        self.names = np.union1d(0, seeds[seeds > 0])
-        self.seeds = np.searchsorted(self.names, seeds).astype(np.int32)
-        height = Q["wd"] * np.log1p(depth) + Q["wb"] * bright
-        gap = ndimage.distance_transform_edt(~(foreground | (seeds > 0)), spacing)
-        self.territories = watershed(
-            -height,
-            self.seeds,
-            mask=known & (gap <= Q["reach"]) | known & (bright > 0.15),
-            compactness=Q.get("comp", 0),
-        )
+        foreground = to_numpy(problem.advance(phi, _FIRST_STEPS) > 0)[0, 0]
+        known = np.ones_like(foreground) if scene.valid is None else to_numpy(scene.valid)[0, 0]
+        foreground &= known
+        self.land = land = divide(foreground, likeness, seeds, known, spacing)
 
-        # Each object's level is the mean of its foreground, or of its seed if that is too dim.
-        values = to_numpy(likeness)[0, 0]
-        weights = (foreground + 1e-3 * (self.seeds > 0)).ravel()
-        sums = [
-            np.bincount(self.territories.ravel(), weights * x, len(self.names))
-            for x in (1, bright.ravel())
-        ]
-        level = np.maximum(
-            sums[1] / np.maximum(sums[0], 1e-9), Q["floor"] + 2 * found.spreads[0] * Q["q"]
-        )
-        cut = Q["cut"] + Q["spread"] * (found.spreads[0] - found.spreads[1])
-        own = values / (level[self.territories] * cut) - 1
-        own = Q["core"] * to_numpy(force)[0, 0] + (1 - Q["core"]) * own.clip(-1, 1)
-        own = np.where(
-            sums[0][self.territories] > 3,
-            own,
-            (values / (level[self.territories] * cut) - 1).clip(-1, 1),
-        )
-        own = np.where(self.territories > 0, own, -1)
-        force = likeness.new_tensor(own)[None, None]
+        # A seed that the foreground misses marks a dim object, which is cut at its own level.
+        count, seeded = len(land.names), land.seeds > 0
+        missed = np.bincount(land.numbers[foreground], minlength=count) <= _SPECK
+        sizes = np.bincount(land.seeds[seeded], minlength=count).clip(1)
+        levels = np.bincount(land.seeds[seeded], land.brightness[seeded], count) / sizes
+        cuts = _CUT * levels.clip(_DIMMEST + 2 * found.spreads[0])
+        own = (to_numpy(likeness)[0, 0] / cuts[land.numbers] - 1).clip(-1, 1)
+        own = np.where(missed[land.numbers], own, to_numpy(force)[0, 0])
+        force = force.new_tensor(np.where(land.numbers > 0, own, -1))[None, None]
         self.start, self.problem = equation.pose(force.sign(), force=force, mu=mu)
         self.backend = self.problem.backend
 
@@ -146,10 +110,11 @@ class _Fronts:
         """Of each territory, the parts of the inside that hold its seed."""
         from skimage.measure import label
 
-        labels = self.territories * ((to_numpy(phi)[0, 0] > 0) | (self.seeds > 0))
+        names, seeds, numbers, _ = self.land
+        labels = numbers * ((to_numpy(phi)[0, 0] > 0) | (seeds > 0))
         parts, count = label(labels, return_num=True)
         held = np.zeros(count + 1, bool)
-        held[parts[self.seeds > 0]] = True
-        mask = torch.from_numpy(self.names[labels * held[parts]]).to(phi.device)
+        held[parts[seeds > 0]] = True
+        mask = torch.from_numpy(names[labels * held[parts]]).to(phi.device)
         size = phi[0, 0].abs().clamp(min=1e-3)
         return mask, size.where(mask > 0, -size)

@@ -32,3 +32,8 @@ def objectness(found: Survey, spacing: tuple[float, ...], *, local: bool) -> Ten
         min=max(_FLOOR + _FLOOR_PER_SPREAD * ground, min(_NOISE * found.smooth_noise, cut))
     )
     return likeness.div_(level.mul_(2)).clamp_(max=_CEILING + found.noise)
+
+
+def smoothing_for(found: Survey) -> float:
+    """The curvature's weight against :func:`objectness`. Texture calls for it as noise does."""
+    return 0.03 + min(sum(found.spreads), 0.32) + 0.3 * min(found.noise, 2) ** 2

@@ -14,12 +14,12 @@ from .._evolution.problem import Equation
 from .._shapes.topology import labels_of
 from .cleaning import Scene
 from .competition import Competition
-from .inputs import read_image, read_label_image, read_scenes, read_spacing
+from .inputs import read_image, read_label_image, read_scenes, read_spacing, read_valid
 from .loop import Segmentation, solve_one
-from .strokes import P, StrokeForce
+from .strokes import StrokeForce
 
-_REFIT = 25  # steps
-_DT2 = 0.005
+_REFIT_EVERY, _REFITS = 25, 2
+_MU, _DT2 = 0.3, 0.005
 
 
 @torch.no_grad()
@@ -64,6 +64,11 @@ def segment_scribbles(
     marks = read_label_image("scribbles", scribbles, pixels)
     lengths = read_spacing(spacing, pixels.ndim - 2)
     (scene,) = read_scenes(pixels, roi, lengths)
+    if scene.valid is not None:  # what looks like padding counts where it has a stroke
+        allowed = read_valid(pixels, roi)
+        marked = marks > 0 if allowed is None else (marks > 0) & allowed
+        if (marked & ~scene.valid).any():
+            scene = scene._replace(valid=allowed)
     names = marks[marks > 0 if scene.valid is None else (marks > 0) & scene.valid[0, 0]].unique()
     if len(names) < 2:
         found = f"only the label {int(names[0])}" if len(names) else "no strokes"
@@ -100,7 +105,7 @@ class _Fronts:
             scene, strokes if self.valid is None else strokes & self.valid, spacing
         )
         equation = Equation.checked(GivenForce(), spacing=spacing, dt2=_DT2, backend=backend)
-        self.competition, self.fits = Competition(equation, self._force, _REFIT), 0
+        self.competition = Competition(equation, self._force, _REFIT_EVERY)
 
     def _own(self, field: Tensor) -> Tensor:
         return field[:, 1:] if field.shape[1] == 2 else field
@@ -110,14 +115,15 @@ class _Fronts:
             regions = torch.where(self.strokes.any(1, keepdim=True), self.strokes, regions)
         self.force = self._own(self.evidence.fit(regions))
         phi = self.force.sign() if regions is None else self._own(2.0 * regions - 1)
-        self.fits = -1
-        self.competition.pose(phi, phi.new_tensor([P["mu"]]))
+        self.refits = 0  # posing asks for the force, which is still fresh
+        self.competition.pose(phi, phi.new_tensor([_MU]))
+        self.refits = _REFITS
         self.backend = self.competition.problem.backend
         return phi
 
     def _force(self, phi: Tensor) -> Tensor:
-        self.fits += 1
-        if 0 < self.fits <= P["rounds"]:
+        if self.refits:
+            self.refits -= 1
             self.force = self._own(self.evidence.fit(self._held(phi)))
         return self.force
 
@@ -141,7 +147,7 @@ class _Fronts:
     def advance(self, phi: Tensor, steps: int, first: int) -> Tensor:
         # Within ±1 the Dirac stays open, so that a new force can still move a front.
         phi = self.competition.advance(phi, steps, first)
-        return phi if (first + steps) % _REFIT else phi.clamp(-1, 1)
+        return phi if (first + steps) % _REFIT_EVERY else phi.clamp(-1, 1)
 
     def keep(self, phi: Tensor, samples: Tensor) -> None:
         """There is only one sample."""

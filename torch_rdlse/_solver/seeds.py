@@ -8,25 +8,9 @@ from torch import Tensor
 from .._arrays import as_tensor, to_numpy
 from .inputs import read_label_image
 
-Q = dict(
-    smooth=1.0,
-    prom=0.12,
-    prom0=0.3,
-    bright=0.0,
-    minr=1.5,
-    wb=1.0,
-    wd=1.0,
-    cut=0.45,
-    spread=0.3,
-    mu=0.3,
-    reach=4,
-    blur=0.0,
-    q=1.0,
-    floor=0.1,
-    ws=1.0,
-    bg=0.0,
-    core=0.5,
-)
+# Chosen on the val split of nuclei (docs/benchmarks.md).
+_NECK, _RIPPLE = 0.07, 0.3  # a peak stands this share of its depth, plus these pixels, above a neck
+_THINNEST = 1.5  # pixels from an object's centre to its outline
 
 
 def read_seeds(seeds: Any, images: Tensor) -> np.ndarray:
@@ -61,10 +45,10 @@ def find_seeds(depth: np.ndarray) -> np.ndarray:
     from skimage.morphology import local_maxima, reconstruction
 
     # On a logarithmic scale, a neck counts by its share of the object's width.
-    height = np.log(depth + Q["prom0"] / Q["prom"])
-    levelled = reconstruction(height - Q["prom"], height)
+    height = np.log(depth + _RIPPLE / _NECK)
+    levelled = reconstruction(height - _NECK, height)
     peaks = local_maxima(levelled) & (depth > 0)
     labels, count = ndimage.label(peaks, np.ones((3,) * depth.ndim))
     deep = np.zeros(count + 1, bool)
-    deep[labels[depth >= Q["minr"]]], deep[0] = True, False
+    deep[labels[depth >= _THINNEST]], deep[0] = True, False
     return (np.cumsum(deep) * deep)[labels]

@@ -13,7 +13,7 @@ from .._shapes.topology import hold_topology
 from .cleaning import Scene
 from .equation import solver_equation
 from .focus import focus, pull_to_edges
-from .likeness import objectness
+from .likeness import objectness, smoothing_for
 from .starts import frame
 from .stopping import CHECK_EVERY
 from .survey import Survey, survey
@@ -27,8 +27,6 @@ class _Settling(ChanVese):
 
 # Chosen on the train and val splits of the nuclei in docs/benchmarks.md, clean and with noise.
 _AUTOMATIC = _Settling(window=41)
-_MU, _MU_PER_NOISE = 0.03, 0.3
-_MU_PER_SPREAD, _MOST_FOR_SPREAD = 1.0, 0.32  # texture calls for smoothing as noise does
 _DT2, _DT2_PER_NOISE = 0.001, 0.02
 
 _WINDOWED_PIXELS = 2**26  # past this, the four extra fields of windowed means take too much memory
@@ -132,14 +130,7 @@ class TwoPhase:
         return phase, False
 
     def _automatic_weights(self, found: Survey) -> dict[str, float]:
-        noise, texture = (
-            min(found.noise, 2),
-            min(_MU_PER_SPREAD * sum(found.spreads), _MOST_FOR_SPREAD),
-        )
-        weights = {
-            "mu": _MU + texture + _MU_PER_NOISE * noise**2,
-            "dt2": _DT2 + _DT2_PER_NOISE * noise,
-        }
+        weights = {"mu": smoothing_for(found), "dt2": _DT2 + _DT2_PER_NOISE * min(found.noise, 2)}
         return weights if self.equation.dt2 is None else {"mu": weights["mu"]}
 
     def _edges(self, model: EdgeModel, image: Tensor, valid: Tensor | None) -> dict[str, Tensor]:

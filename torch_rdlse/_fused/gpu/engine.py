@@ -2,22 +2,31 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from .. import forward
-from ..language import Spec, scratch_channels
+from ..language import MOVING, Spec, Stage, scratch_channels
 from ..programs import stages
 from . import kernels
-from .site import BLOCK, WARPS, record
+from .site import is_recomputed, record
+from .source import THREADS, WARPS
 
 
 def run(kernel: Any, programs: int, like: Tensor, *arguments: Any) -> None:
     """Every launch goes through here."""
     with torch.cuda.device_of(like):
         kernel[(programs,)](*arguments, num_warps=WARPS)
+
+
+class _Launch(NamedTuple):
+    """What stays the same from step to step, so that the host has little to do for one."""
+
+    kernel: Any
+    programs: int
+    arguments: list[Any]
+    moving: list[tuple[int, str]]  # the places in the arguments that are still to be filled
 
 
 class TritonEngine:
@@ -27,9 +36,8 @@ class TritonEngine:
         self, spec: Spec, like: Tensor, fields: dict[str, Tensor], constants: list[float]
     ) -> None:
         self.spec, self.like, self.fields = spec, like, dict(fields)
-        self.size = math.prod(like.shape[2:])
-        self.blocks = math.ceil(self.size / BLOCK)
-        self.scalars = (self.size, self.blocks, *(*like.shape[2:], 1)[:3], *constants)
+        self.size, self.constants = math.prod(like.shape[2:]), constants
+        self.plans: dict[str, list[_Launch]] = {}
 
     @staticmethod
     def empty(shape: Sequence[int], like: Tensor) -> Tensor:
@@ -39,38 +47,47 @@ class TritonEngine:
         source, target = field, torch.empty_like(field)
         for dim, radius in enumerate(radii, 2):
             length, stride = field.shape[dim], math.prod(field.shape[dim + 1 :])
-            arguments = source, target, field.numel(), length, stride, min(radius, length), BLOCK
-            run(kernels.sum_along, math.ceil(field.numel() / BLOCK), field, *arguments)
+            arguments = source, target, field.numel(), length, stride, min(radius, length), THREADS
+            run(kernels.sum_along, math.ceil(field.numel() / THREADS), field, *arguments)
             source, target = target, source
         if source is not field:
             field.copy_(source)
 
+    def _plan(self, stage: Stage) -> _Launch:
+        source, shape = record(stage, self.spec, self.size >= 2**30), self.like.shape[2:]
+        arguments: list[Any] = []
+        for name in source.fields:
+            field = None if name in MOVING else self._field(name)
+            arguments += [field, None if field is None else field.stride(0)]
+        blocks = source.blocks(tuple(shape))
+        return _Launch(
+            kernels.from_source(source.text),
+            len(self.like) * blocks,
+            [*arguments, *(*shape, 1)[:3], blocks, *self.constants],
+            [(2 * place, name) for place, name in enumerate(source.fields) if name in MOVING],
+        )
+
     def launch(self, program: str, **moving: Tensor) -> None:
-        like, summed = self.like, False
-        for stage, _ in stages(program, self.spec):
-            if stage in (forward.normals, forward.normals_and_gates):
-                continue  # the stages that read the normals compute them
-            source = record(stage, self.spec, self.size + BLOCK >= 2**31)
-            fields = [
-                moving[name] if name in moving else self._field(name) for name in source.fields
-            ]
-            arguments = [item for field in fields for item in (field, field.stride(0))]
-            kernel = kernels.from_source(source.text)
-            run(kernel, len(like) * self.blocks, like, *arguments, *self.scalars)
-            summed = summed or "partials" in source.fields
-        if summed:
-            arguments = [self.fields["partials"], moving["sums"], self.blocks, BLOCK]
-            run(kernels.add_partials, moving["sums"].numel(), like, *arguments)
+        if program not in self.plans:
+            own = [stage for stage, _ in stages(program, self.spec) if not is_recomputed(stage)]
+            self.plans[program] = [self._plan(stage) for stage in own]
+        for kernel, programs, arguments, places in self.plans[program]:
+            for place, name in places:
+                arguments[place : place + 2] = moving[name], moving[name].stride(0)
+            run(kernel, programs, self.like, *arguments)
 
     def flush(self) -> None:
         """The stream keeps the launches in order."""
 
     def _field(self, name: str) -> Tensor:
         """A field of the call, or scratch memory made on first use."""
-        if name not in self.fields:
-            if name == "partials":
-                shape = (len(self.spec.totals), self.blocks)
-            else:
-                shape = (scratch_channels(self.spec)[name], self.size)
-            self.fields[name] = self.like.new_empty(len(self.like), *shape)
-        return self.fields[name]
+        if name in self.fields:
+            return self.fields[name]
+        like = self.like
+        if name == "tickets":  # how many blocks of each sample have finished
+            field = like.new_zeros(len(like), dtype=torch.int32)
+        elif name == "partials":
+            field = like.new_empty(len(like), len(self.spec.totals), math.ceil(self.size / THREADS))
+        else:
+            field = like.new_empty(len(like), scratch_channels(self.spec)[name], self.size)
+        return self.fields.setdefault(name, field)

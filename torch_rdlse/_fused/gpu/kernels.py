@@ -1,7 +1,8 @@
-"""Turns recorded stages into Triton kernels, and holds the two that are not pointwise."""
+"""Turns recorded stages into Triton kernels, and holds the one that is not pointwise."""
 
 import functools
 import hashlib
+import inspect
 import linecache
 from typing import Any
 
@@ -16,30 +17,19 @@ def from_source(text: str) -> Any:
     linecache.cache[filename] = (len(text), None, text.splitlines(keepends=True), filename)
     namespace: dict[str, Any] = {"tl": tl, "__name__": __name__}
     exec(compile(text, filename, "exec"), namespace)
-    return triton.jit(namespace[text[len("def ") : text.index("(")]])
+    function = namespace[text[len("def ") : text.index("(")]]
+    # Triton would compile again for each size that is 1 or a multiple of 16, and each alignment.
+    return triton.jit(function, do_not_specialize=list(inspect.signature(function).parameters))
 
 
-@triton.jit
-def add_partials(
-    partials: tl.tensor, sums: tl.tensor, blocks: tl.tensor, BLOCK: tl.constexpr
-) -> None:
-    """One program a sum: the blocks' shares, in float64 and in a fixed order."""
-    row = tl.program_id(0).to(tl.int64)
-    total = tl.zeros([BLOCK], tl.float64)
-    for first in range(0, blocks, BLOCK):
-        index = first + tl.arange(0, BLOCK)
-        total += tl.load(partials + row * blocks + index, index < blocks, 0.0).to(tl.float64)
-    tl.store(sums + row, tl.sum(total).to(sums.dtype.element_ty))
-
-
-@triton.jit
+@triton.jit(do_not_specialize=["source", "target", "count", "length", "stride", "radius"])
 def sum_along(
     source: tl.tensor,
     target: tl.tensor,
-    count: tl.tensor,
-    length: tl.tensor,
-    stride: tl.tensor,
-    radius: tl.tensor,
+    count: tl.int64,
+    length: tl.int32,
+    stride: tl.int64,
+    radius: tl.int32,
     BLOCK: tl.constexpr,
 ) -> None:
     """The sum within ``radius`` along the axis of the given length and stride."""

@@ -1,14 +1,22 @@
-"""Records a stage as the source of a Triton kernel, one program for each block of pixels."""
+"""Records a stage as a Triton kernel in which each thread works on a patch of pixels.
+
+Nothing is computed or loaded twice within a patch. That makes it cheap to recompute the normals
+and the reaction around the patch, so a whole step is one launch that needs no shared memory.
+"""
 
 import functools
-from typing import NamedTuple
+import itertools
 
 from .. import forward
-from ..language import CONSTANTS, Block, Site, Spec, Stage, Value
+from ..language import Block, Site, Spec, Stage, Value
+from .source import Source, Writer
 
-BLOCK = 256
-WARPS = 8
-_RECOMPUTED = ("flux", "gates")  # from φ, which saves a launch and 2·ndim passes over memory
+_STEP_PATCH = {2: (4, 4), 3: (4, 2, 2)}  # larger ones would not fit in the registers
+_RECOMPUTED = {
+    "flux": forward.normals_and_gates,
+    "gates": forward.normals_and_gates,
+    "half": forward.reaction,
+}
 _TEMPLATES = {
     "add": "{} + {}",
     "sub": "{} - {}",
@@ -21,40 +29,21 @@ _TEMPLATES = {
     "max": "tl.maximum({}, {}, propagate_nan=tl.PropagateNan.ALL)",
     "where": "tl.where({}, {}, {})",
     "abs": "tl.abs({})",
-    "rsqrt": "1.0 / tl.sqrt({})",
+    "rsqrt": "tl.rsqrt({})",
 }
 
-
-class Source(NamedTuple):
-    """A kernel that takes each field and its sample stride, then ``SIZES``, then the constants."""
-
-    text: str
-    fields: tuple[str, ...]
-
-
-SIZES = ("size", "blocks", "length0", "length1", "length2")
-
-
-class _Recorder:
-    def __init__(self) -> None:
-        self.lines: list[str] = []
-        self.names: dict[str, str] = {}
-        self.fields: dict[str, None] = {}
-
-    def name(self, expression: str) -> str:
-        """The variable that holds an expression, which is computed once."""
-        if expression not in self.names:
-            self.names[expression] = f"v{len(self.names)}"
-            self.lines.append(f"{self.names[expression]} = {expression}")
-        return self.names[expression]
+Offset = tuple[int, ...]
 
 
 class TritonSite(Site):
-    """``index`` counts a sample's pixels, and ``position`` holds its coordinate on each axis."""
+    """The pixel at an offset from the first of each thread's patch."""
 
-    def __init__(self, spec: Spec, code: _Recorder, index: str, position: list[str]) -> None:
-        self.spec, self.code, self.index, self.position = spec, code, index, position
+    def __init__(self, code: Writer, offset: Offset, known: dict[Offset, "TritonSite"]) -> None:
+        self.spec, self.code, self.offset, self.known = code.spec, code, offset, known
         self.recomputed: dict[tuple[str, int], Block] = {}
+
+    def at(self, offset: Offset) -> "TritonSite":
+        return self.known.setdefault(offset, TritonSite(self.code, offset, self.known))
 
     def _block(self, expression: str) -> Block:
         return Block(self, self.code.name(expression))
@@ -62,79 +51,70 @@ class TritonSite(Site):
     def _operand(self, value: Value) -> str:
         if isinstance(value, Block):
             return value.code
-        return self.code.name(f"tl.full([{BLOCK}], {float(value)!r}, real)")
+        return self.code.name(f"tl.full([], {float(value)!r}, {self.code.real})")
 
-    def _pointer(self, field: str, channel: int, length: str) -> str:
-        self.code.fields[field] = None
-        # Sample and channel offsets are always 64-bit.
-        offset = f"sample * {field}_stride + {channel} * tl.cast({length}, tl.int64)"
-        return self.code.name(f"{field} + ({offset})")
+    def _address(self, field: str, channel: int) -> str:
+        return f"{self.code.pointer(field, channel)} + {self.code.index(self.offset)}"
+
+    def _mirrored(self, value: Block, axis: int) -> Block:
+        """A vector's component along an axis changes sign past that axis's border."""
+        inside = self.code.within(axis, self.offset[axis])
+        return self._block(f"tl.where({inside}, {value.code}, -{value.code})")
 
     def apply(self, operation: str, *operands: Value) -> Block:
-        return self._block(_TEMPLATES[operation].format(*map(self._operand, operands)))
+        template = _TEMPLATES[operation]
+        if operation == "rsqrt" and self.spec.double:  # the device's own has fewer digits
+            template = "1.0 / tl.sqrt({})"
+        return self._block(template.format(*map(self._operand, operands)))
 
     def constant(self, name: str) -> Block:
-        return self._block(f"tl.full([{BLOCK}], {name}, tl.float64).to(real)")
+        return self._block(f"tl.full([], {name}, {self.code.real})")
 
     def read(self, field: str, channel: int = 0) -> Block:
         if field in _RECOMPUTED:
-            if not self.recomputed:
-                forward.normals_and_gates(self)
+            if (field, channel) not in self.recomputed:
+                _RECOMPUTED[field](self)
             return self.recomputed[field, channel]
         if field in self.spec.uniform:
-            return self._block(f"tl.load({self._pointer(field, channel, '1')})")
-        pointer = self._pointer(field, channel, "size")
-        return self._block(f"tl.load({pointer} + {self.index}, active, 0.0)")
+            return self._block(f"tl.load({self.code.pointer(field, channel, '1')})")
+        value = Block(self, self.code.load(self._address(field, channel)))
+        return self._mirrored(value, channel) if field == "velocity" else value
 
     def neighbour(self, field: str, channel: int, axis: int, side: int, *, odd: bool) -> Block:
-        name, position = self.code.name, list(self.position)
-        inside = name(f"{position[axis]} " + ("> 0" if side < 0 else f"< length{axis} - 1"))
-        move = name(f"tl.where({inside}, {side}, 0).to(index.dtype)")
-        stride = "".join(f" * length{later}" for later in range(axis + 1, self.spec.ndim))
-        position[axis] = name(f"{position[axis]} + {move}")
-        there = TritonSite(self.spec, self.code, name(f"{self.index} + {move}{stride}"), position)
-        value = there.read(field, channel).code
-        return self._block(f"tl.where({inside}, {value}, -{value})") if odd else Block(self, value)
+        there = self.at(tuple(x + side * (k == axis) for k, x in enumerate(self.offset)))
+        value = there.read(field, channel)
+        return there._mirrored(value, axis) if odd and field not in _RECOMPUTED else value
 
     def write(self, field: str, value: Block, channel: int = 0) -> None:
         if field in _RECOMPUTED:
             self.recomputed[field, channel] = value
         else:
-            pointer = self._pointer(field, channel, "size")
-            self.code.lines.append(f"tl.store({pointer} + index, {value.code}, active)")
+            address, exists = self._address(field, channel), self.code.exists(self.offset)
+            self.code.lines.append(f"tl.store({address}, {value.code}, {exists})")
 
     def accumulate(self, field: str, value: Block, channel: int = 0) -> None:
         # Not through read(), which would return the value from before an earlier store.
-        address = f"{self._pointer(field, channel, 'size')} + index"
-        total = f"tl.load({address}, active, 0.0) + {value.code}"
-        self.code.lines.append(f"tl.store({address}, {total}, active)")
+        address, exists = self._address(field, channel), self.code.exists(self.offset)
+        total = f"tl.load({address}, {exists}, 0.0) + {value.code}"
+        self.code.lines.append(f"tl.store({address}, {total}, {exists})")
 
     def total(self, name: str, value: Block) -> None:
-        pointer = self._pointer("partials", self.spec.totals.index(name), "blocks")
-        total = f"tl.sum(tl.where(active, {value.code}, 0.0))"
-        self.code.lines.append(f"tl.store({pointer} + block, {total})")
+        totals, index = self.code.totals, self.spec.totals.index(name)
+        share = f"tl.where({self.code.exists(self.offset)}, {value.code}, 0.0)"
+        totals[index] = self.code.name(f"{totals[index]} + {share}" if index in totals else share)
+
+
+def is_recomputed(stage: Stage) -> bool:
+    """Whether the stages that read this one's results compute them, so that it has no launch."""
+    return stage is forward.normals or stage in _RECOMPUTED.values()
 
 
 @functools.cache
 def record(stage: Stage, spec: Spec, wide: bool) -> Source:
-    """A stage's kernel. ``wide`` is for samples of 2³¹ pixels or more."""
-    code = _Recorder()
-    code.lines += [
-        f"real: tl.constexpr = tl.float{64 if spec.double else 32}",
-        "sample = (tl.program_id(0) // blocks).to(tl.int64)",
-        f"block = (tl.program_id(0) % blocks).to(tl.int{64 if wide else 32})",
-        f"index = block * {BLOCK} + tl.arange(0, {BLOCK})",
-        "active = index < size",
-    ]
-    position, rest = [], "index"
-    for axis in reversed(range(1, spec.ndim)):
-        position.append(code.name(f"{rest} % length{axis}"))
-        rest = code.name(f"{rest} // length{axis}")
-    stage(TritonSite(spec, code, "index", [rest, *reversed(position)]))
-    parameters = [
-        *(f"{field}, {field}_stride" for field in code.fields),
-        *SIZES,
-        *(f"{name}: tl.float64" for name in CONSTANTS),
-    ]
-    body = "".join(f"    {line}\n" for line in code.lines)
-    return Source(f"def {stage.__name__}({', '.join(parameters)}):\n{body}", tuple(code.fields))
+    """A stage's kernel. ``wide`` is for samples of 2³⁰ pixels or more."""
+    patch = _STEP_PATCH[spec.ndim] if stage is forward.diffusion else (1,) * spec.ndim
+    code = Writer(spec, patch, wide)
+    origin = TritonSite(code, (0,) * spec.ndim, {})
+    for offset in itertools.product(*map(range, patch)):
+        stage(origin.at(offset))
+    return code.finish(stage.__name__)

@@ -1,0 +1,92 @@
+"""Counts in the compiled GPU kernels, with no GPU: python -m benchmarks.ptx."""
+
+import math
+import re
+import subprocess
+import tempfile
+from typing import Any
+from unittest import mock
+
+import torch
+import triton
+from triton.backends.compiler import GPUTarget
+from triton.compiler import ASTSource, make_backend
+from triton.runtime.jit import create_function_from_signature
+
+import torch_rdlse as rd
+from torch_rdlse._fused.gpu import engine, source
+
+from .common import table
+from .speed import MODELS
+from .traffic import triton_on_meta
+
+Launch = tuple[Any, int, tuple[Any, ...]]  # the kernel, its programs and its arguments
+
+
+def launches(model: Any, shape: tuple[int, ...], steps: int) -> list[Launch]:
+    found: list[Launch] = []
+    field = torch.empty(1, 1, *shape, device="meta")
+    with (
+        triton_on_meta(),
+        mock.patch.object(engine, "run", lambda k, n, _, *rest: found.append((k, n, rest))),
+    ):
+        rd.RDLSE(model, steps, backend="fused")(field, field)
+    return found
+
+
+def variant(kernel: Any, arguments: tuple[Any, ...]) -> tuple[Any, ...]:
+    """Triton's own key for a launch: each argument's type, and what it is specialised on."""
+    backend = make_backend(GPUTarget("cuda", 80, 32))
+    bind = create_function_from_signature(kernel.signature, kernel.params, backend)
+    return tuple(bind(*arguments)[1])
+
+
+def compile_for(architecture: int, kernel: Any, arguments: tuple[Any, ...]) -> Any:
+    pairs = dict(zip(kernel.arg_names, variant(kernel, arguments), strict=True))
+    constants = {name: value for name, (kind, value) in pairs.items() if kind == "constexpr"}
+    code = ASTSource(kernel, {name: kind for name, (kind, _) in pairs.items()}, constants)
+    return triton.compile(code, GPUTarget("cuda", architecture, 32), {"num_warps": source.WARPS})
+
+
+def resources(compiled: Any) -> dict[str, int]:
+    """Registers, and the bytes that spill to ``STACK`` and ``LOCAL``."""
+    with tempfile.NamedTemporaryFile() as file:
+        file.write(compiled.asm["cubin"])
+        file.flush()
+        command = [triton.knobs.nvidia.cuobjdump.path, "-res-usage", file.name]
+        usage = subprocess.check_output(command, encoding="utf-8")
+    return {name: int(x) for name, x in re.findall(r"(REG|STACK|LOCAL):(\d+)", usage)}
+
+
+def instructions(compiled: Any) -> list[str]:
+    return re.findall(r"^\s*(?:@!?%\w+\s+)?([a-z][\w.:]*)\s.*;", compiled.asm["ptx"], re.MULTILINE)
+
+
+def _row(model: Any, shape: tuple[int, ...]) -> list[Any]:
+    step = launches(model, shape, 2)[len(launches(model, shape, 1)) :]
+    every, loads, barriers, doubles, registers = 0.0, 0.0, 0, 0, 0
+    for kernel, programs, arguments in step:
+        compiled = compile_for(80, kernel, arguments)
+        code, threads = instructions(compiled), programs * 32 * source.WARPS / math.prod(shape)
+        every += len(code) * threads
+        loads += sum("ld." in x and "global" in x for x in code) * threads
+        barriers += sum(x.startswith("bar") for x in code)
+        doubles += sum("f64" in x for x in code)
+        registers = max(registers, resources(compiled)["REG"])
+    sizes = [tuple(n + axis for axis in range(len(shape))) for n in range(1, 211, 7)]
+    variants = {(k, variant(k, x)) for size in sizes for k, _, x in launches(model, size, 3)}
+    return [len(step), f"{every:.0f}", f"{loads:.1f}", barriers, doubles, registers, len(variants)]
+
+
+def main() -> None:
+    rows = [
+        [f"{name}, {len(shape)}D", *_row(model, shape)]
+        for name, model in list(MODELS.items())[:4]
+        for shape in ((512, 512), (128, 128, 128))
+    ]
+    counts = ["launches", "instructions a pixel", "loads a pixel", "barriers", "float64"]
+    print(table(["A step", *counts, "registers", "kernels for 30 sizes"], rows))
+
+
+if __name__ == "__main__":
+    main()
