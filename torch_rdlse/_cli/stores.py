@@ -28,7 +28,9 @@ def _check(arguments: Namespace) -> None:
     if refused or arguments.ignore is not None:
         raise ValueError(f"--{[*refused, 'ignore'][0].replace('_', '-')} does not work on Zarr.")
     output = arguments.output.resolve()
-    if any(output.is_relative_to(x) or x.is_relative_to(output) for x in (p.resolve() for p in inputs)):
+    if any(
+        output.is_relative_to(x) or x.is_relative_to(output) for x in (p.resolve() for p in inputs)
+    ):
         raise ValueError(f"{arguments.output} is an input and will not be overwritten.")
     if output.exists() and not (arguments.overwrite or arguments.resume):
         raise ValueError(f"{arguments.output} exists; pass --overwrite to replace it.")

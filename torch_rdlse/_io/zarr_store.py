@@ -38,7 +38,9 @@ def _from_ome(group: Any, da: Any) -> Store:
         raise ValueError("it is a time-lapse; save each frame to a store of its own.")
     space = [k for k, kind in enumerate(kinds) if kind == "space"]
     space = space[1:] if len(space) == 3 and pixels.shape[space[0]] == 1 else space
-    pixels = pixels[tuple(slice(None) if k in space or x == "channel" else 0 for k, x in enumerate(kinds))]
+    pixels = pixels[
+        tuple(slice(None) if k in space or x == "channel" else 0 for k, x in enumerate(kinds))
+    ]
     moves = [
         {"type": move["type"], move["type"]: [move[move["type"]][k] for k in space]}
         for move in level["coordinateTransformations"]
@@ -73,7 +75,15 @@ def read_store(path: Path, channel_axis: int | str | None) -> Store:
 def in_blocks(pixels: Any) -> Any:
     """Chunks that are large beside a refiner's margin, and small beside the memory."""
     side = round((_BLOCK_VALUES / len(pixels)) ** (1 / (pixels.ndim - 1)))
-    return pixels.rechunk((-1, *[max(side // own, 1) * own if own <= 2 * side else side for own in pixels.chunksize[1:]]))
+    return pixels.rechunk(
+        (
+            -1,
+            *[
+                max(side // own, 1) * own if own <= 2 * side else side
+                for own in pixels.chunksize[1:]
+            ],
+        )
+    )
 
 
 def write_store(path: Path, labels: Any, like: Store) -> None:

@@ -79,7 +79,9 @@ class Blocks:
         task = _Task(function, self.spans, self.coarse)
         single = [(1,) * count for count in self.arrays[1].numblocks]
         meta = np.empty((0,) * len(single), object)
-        return list(da.map_blocks(task.boxed, *self.arrays, chunks=single, meta=meta).compute().flat)
+        return list(
+            da.map_blocks(task.boxed, *self.arrays, chunks=single, meta=meta).compute().flat
+        )
 
     def map(self, function: Callable[[Block], Tensor], dtype: Any) -> Any:
         """The lazy array of each block's result, without its margin."""

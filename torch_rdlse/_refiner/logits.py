@@ -54,7 +54,9 @@ class Logits:
     def with_own_topology(self, refined: Tensor, softmax: bool) -> Tensor:
         """Refined logits, held to the topology of the network's masks."""
         if exporting() or _checks.in_transform() or _checks.capturing(refined.device):
-            raise RuntimeError("keep_topology runs on the host, and cannot be captured; turn it off.")
+            raise RuntimeError(
+                "keep_topology runs on the host, and cannot be captured; turn it off."
+            )
         own = self.join(self.planes(), None, softmax=softmax)
         if not softmax:
             refined, own = (x.flatten(0, 1)[:, None] for x in (refined, own))

@@ -11,7 +11,7 @@ from .patterns import Shape
 from .predictions import predict
 from .scenes import Scene, scene
 
-UPDATES = 5000
+UPDATES = 3500
 _SHAPES = {2: (112, 112), 3: (32, 32, 32)}
 _BATCH = {2: 4, 3: 1}
 _VOLUME_EVERY = 6
