@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -50,6 +51,11 @@ PROBLEMS = {
     "windowed": Problem(rd.ChanVese(window=5), ("nu", "lambda1"), ("mu", "lambda2"), 1),
 }
 every_problem = pytest.mark.parametrize("problem", PROBLEMS.values(), ids=PROBLEMS)
+CAPTURED = {
+    "RDLSE": partial(rd.RDLSE, rd.ChanVese(), 60, learn="mu"),  # long enough for checkpoints
+    "Refine": partial(rd.Refine, steps=2, learn="mu"),
+    "pretrained": rd.Refine.pretrained,
+}
 
 
 def gradients(layer, inputs):

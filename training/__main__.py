@@ -1,6 +1,11 @@
-"""``python -m training fit|test|predict --config FILE``."""
+"""``python -m training fit|test|predict|export``."""
 
-from .cli import main
+import sys
+
+from . import cli, export
 
 if __name__ == "__main__":
-    main()
+    if sys.argv[1:2] == ["export"]:
+        export.main(sys.argv[2:])
+    else:
+        cli.main()

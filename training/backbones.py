@@ -44,7 +44,9 @@ def _coarse(channels: int, ndim: int) -> tuple[nn.Module, int]:
     return nn.Sequential(*layers), width
 
 
-class _UNet(nn.Module):
+class UNet(nn.Module):
+    """One level for each width."""
+
     def __init__(self, channels: int, ndim: int, widths: list[int]) -> None:
         super().__init__()
         self.down, self.up = nn.ModuleList(), nn.ModuleList()
@@ -66,7 +68,7 @@ class _UNet(nn.Module):
 
 def _unet(channels: int, ndim: int) -> tuple[nn.Module, int]:
     widths = [16, 32, 64] if ndim == 2 else [8, 16, 32]
-    return _UNet(channels, ndim, widths), widths[0]
+    return UNet(channels, ndim, widths), widths[0]
 
 
 class _ResNet18(nn.Module):

@@ -40,11 +40,13 @@ class MaskWriter(BasePredictionWriter):
     Args:
         folder: Where the masks go.
         overwrite: Replace masks that exist.
+        keep_format: Write TIFF for TIFF, NIfTI for NIfTI or DICOM, and so on, so that 2D files keep
+            their geometry too. ``--images`` sets it.
     """
 
-    def __init__(self, folder: str = "runs/predictions", overwrite: bool = False) -> None:
+    def __init__(self, folder: str = "runs/predictions", overwrite: bool = False, keep_format: bool = False) -> None:
         super().__init__("batch")
-        self.folder, self.overwrite = Path(folder), overwrite
+        self.folder, self.overwrite, self.keep_format = Path(folder), overwrite, keep_format
 
     def write_on_batch_end(
         self,
@@ -60,7 +62,9 @@ class MaskWriter(BasePredictionWriter):
         path = self.folder / (name + (".png" if mask.ndim == 2 else ".nii.gz"))
         like, source = None, trainer.predict_dataloaders.dataset.source  # type: ignore[union-attr]
         if isinstance(source, Folder):
-            like = source.picture(name)
+            like, kind = source.picture(name), source.images[name].name[len(name) :].lower()
+            if self.keep_format and kind not in (".png", ".jpg", ".jpeg", ".bmp"):
+                path = self.folder / (name + (".nii.gz" if kind in ("", ".dcm") else kind))
             if self.folder.resolve() == source.images[name].parent.resolve():
                 raise ValueError(f"{self.folder} holds the images; choose another --masks.folder.")
         if path.exists() and not self.overwrite:

@@ -4,29 +4,16 @@ import codecs
 from pathlib import Path
 from typing import Any
 
-import torch
+from jsonargparse import Namespace
 from lightning.pytorch.callbacks import ModelCheckpoint, TQDMProgressBar
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
-from lightning.pytorch.plugins.io import TorchCheckpointIO
-
-from torch_rdlse.io import atomic
 
 from .callbacks import MaskWriter, Overlays
+from .checkpoints import SafeCheckpoints, hyperparameters
 from .data import Data
 from .module import Segmenter
 
 TRAINER_DEFAULTS: dict[str, Any] = {"gradient_clip_val": 1.0}
-
-
-class SafeCheckpoints(TorchCheckpointIO):
-    """A kill never leaves half a checkpoint, and loading one never runs code."""
-
-    def save_checkpoint(self, checkpoint: Any, path: Any, storage_options: Any = None) -> None:
-        with atomic(Path(path)) as draft:
-            torch.save(checkpoint, draft)
-
-    def load_checkpoint(self, path: Any, *_: Any, **__: Any) -> Any:
-        return torch.load(path, "cpu", weights_only=True)
 
 
 class UnicodeParser(LightningArgumentParser):
@@ -47,7 +34,23 @@ class RecipeCLI(LightningCLI):
         parser.link_arguments("data.channels", "model.channels")
         parser.link_arguments("data.classes", "model.classes")
         parser.link_arguments("data.crop", "model.ndim", compute_fn=len)
+        parser.link_arguments("data.scribbles", "model.scribbles")
         parser.add_lightning_class_args(MaskWriter, "masks")
+        parser.add_argument("--images", type=str | None, help="For predict: a folder of images.")
+
+    def _parse_ckpt_path(self) -> None:
+        """Predicting takes the model, and the images' layout, from the checkpoint."""
+        config = self.config[self.config.subcommand]
+        if self.config.subcommand != "predict":
+            return super()._parse_ckpt_path()
+        last = Path(config.trainer.default_root_dir or "runs") / "last.ckpt"
+        settings = hyperparameters(Path(config.ckpt_path or last))
+        config.model.update(Namespace(settings))
+        config.data.channels, config.data.classes = settings["channels"], settings["classes"]
+        if len(config.data.crop) != settings["ndim"]:
+            config.data.crop = [64] * settings["ndim"]
+        if config.images:
+            config.data.predict_from, config.masks.keep_format = config.images, True
 
     def instantiate_trainer(self, **kwargs: Any) -> Any:
         settings = self.config_init[self.subcommand].trainer
@@ -79,4 +82,5 @@ def main(argv: list[str] | None = None) -> RecipeCLI:
         parser_class=UnicodeParser,
         trainer_defaults=dict(TRAINER_DEFAULTS),
         seed_everything_default=0,
+        parser_kwargs={"epilog": "To write a model to a file: python -m training export --help"},
     )

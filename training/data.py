@@ -10,7 +10,7 @@ from torch.utils.data import DataLoader, Dataset
 from torchvision import datasets, tv_tensors
 from torchvision.transforms import v2
 
-from .datasets import Folder, Pets, Sample, Shapes
+from .datasets import UNMARKED, Folder, Pets, Sample, Scribbled, Shapes
 from .fields import standardize
 
 
@@ -18,13 +18,14 @@ class Prepared(Dataset[Sample]):
     """Standardises each image, and with a ``crop`` also crops and flips it at random."""
 
     def __init__(
-        self, source: Any, crop: list[int] | None = None, *, flip: bool = False, cache: bool = False
+        self, source: Any, crop: list[int] | None = None, *, flip: bool = False, cache: bool = False, fill: int = 0
     ) -> None:
-        self.source, self.crop = source, crop
+        self.source, self.crop, self.fill = source, crop, fill
         self.cache: dict[int, Sample] | None = {} if cache else None
         flips = [v2.RandomHorizontalFlip(), v2.RandomVerticalFlip()] if flip else []
         if crop:
-            self.augment = v2.Compose([v2.RandomCrop(crop[-2:], pad_if_needed=True), *flips])
+            fills: Any = {tv_tensors.Mask: fill, "others": 0}
+            self.augment = v2.Compose([v2.RandomCrop(crop[-2:], pad_if_needed=True, fill=fills), *flips])
 
     def __len__(self) -> int:
         return len(self.source)
@@ -47,7 +48,8 @@ class Prepared(Dataset[Sample]):
         if mask.ndim == 3:  # torchvision transforms only the last two axes
             spare = len(mask) - self.crop[0]
             before = int(torch.randint(abs(spare) + 1, ())) * (-1 if spare > 0 else 1)
-            image, mask = (F.pad(x, (0, 0, 0, 0, before, -spare - before)) for x in (image, mask))
+            pads = (0, 0, 0, 0, before, -spare - before)
+            image, mask = F.pad(image, pads), F.pad(mask, pads, value=self.fill)
         image, mask = self.augment(tv_tensors.Image(image), tv_tensors.Mask(mask))
         return image.as_subclass(torch.Tensor), mask.as_subclass(torch.Tensor), name
 
@@ -67,7 +69,9 @@ class Data(L.LightningDataModule):
         workers: Loader processes.
         cache: Keep the training images in memory.
         download: Fetch ``pets`` if it is missing.
-        predict_from: A folder with images/ to predict on, in place of the test split.
+        predict_from: A folder of images, or with images/, to predict on in place of the test split.
+        scribbles: Train from strokes. A folder has them in train/scribbles/, as labels with 255 for
+            unmarked; the other sources thin their masks.
     """
 
     def __init__(
@@ -84,12 +88,13 @@ class Data(L.LightningDataModule):
         cache: bool = False,
         download: bool = False,
         predict_from: str | None = None,
+        scribbles: bool = False,
     ) -> None:
         super().__init__()
         self.source, self.root, self.size, self.cache = source, Path(root), size, cache
         self.channels, self.classes, self.ndim = channels, classes, len(crop)
         self.crop, self.flip, self.batch_size, self.workers = crop, flip, batch_size, workers
-        self.download, self.predict_from = download, predict_from
+        self.download, self.predict_from, self.scribbles = download, predict_from, scribbles
 
     def prepare_data(self) -> None:
         if self.source == "pets":
@@ -101,14 +106,17 @@ class Data(L.LightningDataModule):
         if not labelled and self.predict_from:
             return Folder(Path(self.predict_from), labelled=False, **layout)
         if self.source == "folder":
-            return Folder(self.root / name, labelled=labelled, **layout)
+            strokes = self.scribbles and name == "train"
+            return Folder(self.root / name, labelled=labelled, scribbles=strokes, **layout)
         if self.source == "pets":
             return Pets(self.root, name, size=self.size)
         seed = ("train", "val", "test").index(name)
         return Shapes(15 if seed else 400, size=self.size, ndim=self.ndim, seed=seed, **layout)
 
     def train_dataloader(self) -> DataLoader[Sample]:
-        samples = Prepared(self.split("train"), self.crop, flip=self.flip, cache=self.cache)
+        source, fill = self.split("train"), UNMARKED if self.scribbles else 0
+        source = Scribbled(source) if self.scribbles and self.source != "folder" else source
+        samples = Prepared(source, self.crop, flip=self.flip, cache=self.cache, fill=fill)
         return DataLoader(samples, self.batch_size, shuffle=True, num_workers=self.workers)
 
     def val_dataloader(self) -> DataLoader[Sample]:

@@ -1,10 +1,12 @@
 """Sources of (image, mask, name): float ``(C, *S)``, integer ``(*S)`` and a string."""
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
 import torch.nn.functional as F
+from skimage.morphology import skeletonize
 from torch import Tensor
 from torch.utils.data import Dataset
 from torchvision import datasets
@@ -14,6 +16,7 @@ import torch_rdlse as rd
 from torch_rdlse.io import Picture, list_images, read, stem
 
 Sample = tuple[Tensor, Tensor, str]
+UNMARKED = 255
 
 
 def _by_stem(folder: Path) -> dict[str, Path]:
@@ -37,18 +40,27 @@ def _read(path: Path, *, labels: bool = False) -> Picture:
 
 
 class Folder(Dataset[Sample]):
-    """``images/`` and ``masks/`` under matching names. Without ``labelled``, masks are empty."""
+    """``images/`` and ``masks/``, or ``scribbles/``, under matching names.
 
-    def __init__(self, root: Path, *, channels: int, classes: int, labelled: bool = True) -> None:
-        self.images, self.channels, self.classes = _by_stem(root / "images"), channels, classes
-        self.masks = _by_stem(root / "masks") if labelled else {}
+    Without ``labelled``, masks are empty, and the images may lie in ``root`` itself.
+    """
+
+    def __init__(
+        self, root: Path, *, channels: int, classes: int, labelled: bool = True, scribbles: bool = False
+    ) -> None:
+        images = root / "images" if labelled or (root / "images").is_dir() else root
+        labels = root / ("scribbles" if scribbles else "masks")
+        if not labelled and not root.is_dir():
+            raise FileNotFoundError(f"{root} is no folder; name the one that holds the images.")
+        self.images, self.channels, self.classes = _by_stem(images), channels, classes
+        self.masks, self.scribbles = _by_stem(labels) if labelled else {}, scribbles
         self.names = list(self.images)
         if not self.names:
-            raise ValueError(f"{root / 'images'} holds no images.")
+            raise ValueError(f"{images} holds no images.")
         if labelled and (missing := [name for name in self.names if name not in self.masks]):
             raise ValueError(
                 f"{self.images[missing[0]]} has no mask ({len(missing)} in all); "
-                f"add one of the same name to {root / 'masks'}, or remove the image."
+                f"add one of the same name to {labels}, or remove the image."
             )
 
     def __len__(self) -> int:
@@ -72,6 +84,13 @@ class Folder(Dataset[Sample]):
         mask = torch.from_numpy(_read(path, labels=True).pixels.max(0).astype(np.int64))
         if mask.shape != image.shape[1:]:
             raise ValueError(f"{path} is {tuple(mask.shape)}, its image {tuple(image.shape[1:])}.")
+        if self.scribbles:
+            if ((mask >= max(self.classes, 2)) & (mask != UNMARKED)).any():
+                raise ValueError(
+                    f"{path} must hold labels below {max(self.classes, 2)}, and {UNMARKED} where "
+                    "it is unmarked; change it, or raise data.classes."
+                )
+            return image, mask, name
         if self.classes > 1 and mask.max() >= self.classes:
             raise ValueError(f"{path} has label {int(mask.max())}; raise data.classes past it.")
         return image, mask.clamp(max=1) if self.classes == 1 else mask, name
@@ -128,3 +147,20 @@ class Shapes(Dataset[Sample]):
         noise = torch.tensor(random.normal(0, 0.2, (self.channels, *self.shape)))
         image = mask + F.interpolate(light, self.shape, mode=mode)[0] + noise
         return image.float(), mask, f"shape_{index:04d}"
+
+
+class Scribbled(Dataset[Sample]):
+    """Another source's masks, thinned to strokes: the skeleton of each label."""
+
+    def __init__(self, source: Any) -> None:
+        self.source = source
+
+    def __len__(self) -> int:
+        return len(self.source)
+
+    def __getitem__(self, index: int) -> Sample:
+        image, mask, name = self.source[index]
+        strokes = torch.full_like(mask, UNMARKED)
+        for label in mask.unique():
+            strokes[torch.from_numpy(skeletonize((mask == label).numpy()))] = label
+        return image, strokes, name

@@ -12,7 +12,9 @@ def resize(field: Tensor, like: Tensor) -> Tensor:
 
 def standardize(image: Tensor) -> Tensor:
     """Zero mean and unit variance for each sample and channel. A constant one becomes zero."""
-    return F.instance_norm(image.double(), eps=1e-24).to(image.dtype)
+    axes = tuple(range(2, image.ndim))
+    centred = image.double() - image.double().mean(axes, keepdim=True)
+    return (centred / (centred.square().mean(axes, keepdim=True) + 1e-24).sqrt()).to(image.dtype)
 
 
 def class_margins(logits: Tensor) -> Tensor:

@@ -11,6 +11,7 @@ import torch_rdlse as rd
 
 from .backbones import build_backbone
 from .fields import resize
+from .inference import tiled
 from .loss import segmentation_loss
 
 Batch = tuple[Tensor, Tensor, list[str]]
@@ -59,6 +60,14 @@ class LearnedEdges(Alone):
         return 4 * self.layer(start.expand_as(stop), edge=edge), stop
 
 
+class OneCycle(torch.optim.lr_scheduler.OneCycleLR):
+    """When it is resumed, it goes on along the new run's cycle, which may be longer."""
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        own = ("total_steps", "_schedule_phases")
+        super().load_state_dict({k: v for k, v in state_dict.items() if k not in own})
+
+
 class Segmenter(L.LightningModule):
     """Trains a network, with or without the level-set layer.
 
@@ -80,6 +89,9 @@ class Segmenter(L.LightningModule):
         pretrained: Start ``resnet18`` from its ImageNet weights.
         network_checkpoint: A checkpoint of these recipes whose network training starts from.
         lr: The peak learning rate of a one-cycle schedule.
+        refiner: ``windowed`` is ``Refine()``. ``pretrained`` is ``Refine.pretrained()``, which is
+            trained on, and takes no ``steps``, ``window`` or ``weights``.
+        scribbles: Taken from the data.
     """
 
     def __init__(
@@ -98,11 +110,13 @@ class Segmenter(L.LightningModule):
         pretrained: bool = True,
         network_checkpoint: str | None = None,
         lr: float = 5e-3,
+        refiner: Literal["windowed", "pretrained"] = "windowed",
+        scribbles: bool = False,
     ) -> None:
         super().__init__()
         self.save_hyperparameters()
         self.mode, self.classes, self.detach, self.lr = mode, classes, detach, lr
-        self.network_checkpoint = network_checkpoint
+        self.network_checkpoint, self.scribbles, self.resumed = network_checkpoint, scribbles, False
         layout = {"classes": classes, "ndim": ndim}
         network = build_backbone(backbone, channels=channels, pretrained=pretrained, **layout)
         if mode == "edge" and classes != 1:
@@ -112,6 +126,7 @@ class Segmenter(L.LightningModule):
             self.model = Alone(network) if mode == "alone" else LearnedEdges(network, steps)
         else:
             starts: dict[str, Any] = _WEIGHTS[ndim] | (weights or {})
+            layer = rd.Refine(steps=steps, window=window, learn=tuple(starts), **starts)
             self.model = rd.Refined(
                 network,
                 in_channels=channels,
@@ -120,13 +135,16 @@ class Segmenter(L.LightningModule):
                 heads=() if mode == "start" else heads,
                 tap=("features", network.width),
                 detail=detail,
-                layer=rd.Refine(steps=steps, window=window, learn=tuple(starts), **starts),
+                layer=rd.Refine.pretrained() if refiner == "pretrained" else layer,
             )
         network.requires_grad_(mode != "frozen")
         self.model.to(memory_format=torch.channels_last if ndim == 2 else torch.channels_last_3d)
 
-    def setup(self, stage: str) -> None:
-        if stage != "fit" or self.trainer.ckpt_path:
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        self.resumed = True
+
+    def on_fit_start(self) -> None:
+        if self.resumed:  # the checkpoint holds the network too
             return
         if self.network_checkpoint:
             stored = torch.load(self.network_checkpoint, "cpu", weights_only=True)["state_dict"]
@@ -141,10 +159,11 @@ class Segmenter(L.LightningModule):
 
     def loss(self, image: Tensor, mask: Tensor) -> Tensor:
         logits, own = self.model.both(image, detach=self.detach)
-        if own is logits:
-            return segmentation_loss(logits, mask)
-        # Without a loss of its own, the network drifts to where the layer cannot reach.
-        return segmentation_loss(torch.cat([logits, own]), torch.cat([mask, mask]))
+        if own is not logits:  # without a loss of its own, the network drifts out of reach
+            logits, image, mask = torch.cat([logits, own]), torch.cat([image] * 2), torch.cat([mask] * 2)
+        if self.scribbles:
+            return rd.losses.scribble_loss(logits, image, mask)
+        return segmentation_loss(logits, mask)
 
     def training_step(self, batch: Batch, index: int) -> Tensor:
         image, mask, _ = batch
@@ -167,14 +186,16 @@ class Segmenter(L.LightningModule):
         return self._score(batch, "test_iou")
 
     def predict_step(self, batch: Batch, index: int) -> Tensor:
-        return labels_of(self(batch[0]))
+        return labels_of(tiled(self, batch[0], self.classes))
 
     def configure_optimizers(self) -> Any:
         trained = {name: p for name, p in self.named_parameters() if p.requires_grad}
         # The layer's weights are single numbers, which the network's rate would barely move.
         scalars = [trained.pop(name) for name in list(trained) if ".raw." in name]
-        groups = [{"params": list(trained.values())}, {"params": scalars}]
+        gates = [trained.pop(name) for name in list(trained) if ".cascade." in name]
+        rates = [(list(trained.values()), 1.0), (scalars, 5.0), *[(gates, 0.2)] * bool(gates)]
+        groups = [{"params": parameters} for parameters, _ in rates]
         optimizer = torch.optim.AdamW(groups, self.lr, foreach=True)
         updates = max(int(self.trainer.estimated_stepping_batches), 10)
-        schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, [self.lr, 5 * self.lr], updates)
+        schedule = OneCycle(optimizer, [factor * self.lr for _, factor in rates], updates)
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}

@@ -7,7 +7,7 @@ import torch
 
 import torch_rdlse as rd
 
-from ..problems import PROBLEMS, assert_backends_agree, every_problem, gradients, python
+from ..problems import CAPTURED, PROBLEMS, assert_backends_agree, every_problem, gradients, python
 
 pytest.importorskip("triton")
 INTERPRETED = os.environ.get("TORCH_RDLSE_ENGINE") == "triton"
@@ -61,6 +61,18 @@ def test_a_cuda_graph_replays_a_run(problem):
     inputs["phi"].neg_()
     graph.replay()
     assert torch.equal(result, layer(**inputs))
+
+
+@on_a_gpu
+@pytest.mark.parametrize("name", CAPTURED)
+def test_a_cuda_graph_replays_forward_and_backward(name, backend):
+    inputs = {key: torch.randn(2, 1, 40, 48, device="cuda") for key in "ab"}
+    layer, sample = CAPTURED[name](backend=backend).cuda(), torch.ones_like(inputs["a"])
+    expected = gradients(lambda a, b: layer(a, b), inputs)
+    samples = tuple(sample.clone().requires_grad_() for _ in inputs)
+    graphed = torch.cuda.make_graphed_callables(layer, samples)
+    found = gradients(lambda a, b: graphed(a, b), inputs)
+    torch.testing.assert_close(found, expected, atol=1e-2, rtol=1e-2)
 
 
 @on_a_gpu

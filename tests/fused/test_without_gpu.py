@@ -1,7 +1,7 @@
 """What can be checked of the GPU path with no GPU: compilation, fake tensors and the fallback."""
 
+import itertools
 import re
-import subprocess
 import warnings
 
 import pytest
@@ -12,9 +12,9 @@ import torch_rdlse as rd
 from torch_rdlse._fused import availability, selftest
 from torch_rdlse._fused.timeline import Timeline
 
-from ..problems import PROBLEMS, every_problem
+from ..problems import CAPTURED, PROBLEMS, every_problem
 
-triton = pytest.importorskip("triton")
+ptx = pytest.importorskip("benchmarks.ptx")  # it needs Triton
 
 
 def fake_cuda(inputs):
@@ -64,66 +64,63 @@ def test_fake_cuda_tensors_through_refine(backend):
         assert rd.Refine(backend=backend)(logits, image, edge=logits, mu=0.3).is_cuda
 
 
+@pytest.mark.parametrize("device", ["cuda", "cpu"])
+@pytest.mark.parametrize("name", CAPTURED)
+def test_a_pass_reads_nothing_back_and_has_fixed_shapes(name, device, backend):
+    """A fake tensor raises on either. Autograd needs a real driver for CUDA, even if it is fake."""
+    layer = CAPTURED[name](backend=backend)
+    with FakeTensorMode():
+        weights = {k: torch.empty(x.shape, device=device) for k, x in layer.named_parameters()}
+        inputs = tuple(torch.empty(2, 1, 16, 16, device=device) for _ in range(2))
+        leaves = [x.requires_grad_(device == "cpu") for x in (*inputs, *weights.values())]
+        result = torch.func.functional_call(layer, weights, inputs)
+        assert result.device.type == device
+        if device == "cpu":
+            grads = torch.autograd.grad(result.sum(), leaves)
+            assert [x.shape for x in grads] == [x.shape for x in leaves]
+
+
 @pytest.mark.parametrize("name", [name for name in PROBLEMS if name != "windowed"])
-def test_at_most_three_launches_a_step(name, launches):
+def test_one_launch_a_step(name, launches):
     inputs, counts = PROBLEMS[name].inputs((6, 7), dtype=torch.float32), []
     with FakeTensorMode():
         for steps in (1, 11):
             launches.clear()
             drive(PROBLEMS[name], fake_cuda(inputs), steps, backward=False)
             counts.append(len(launches))
-    assert 10 <= counts[1] - counts[0] <= 30
-
-
-def kind_of(value):
-    if isinstance(value, torch.Tensor):
-        return "*fp64" if value.dtype == torch.float64 else "*fp32"
-    return "fp64" if isinstance(value, float) else "i32" if value < 2**31 else "i64"
-
-
-def compile_for(architecture, kernel, arguments):
-    from triton.backends.compiler import GPUTarget
-
-    from torch_rdlse._fused.gpu.site import WARPS
-
-    given = dict(zip(kernel.arg_names, arguments, strict=True))
-    signature = {k: "constexpr" if k == "BLOCK" else kind_of(v) for k, v in given.items()}
-    source = triton.compiler.ASTSource(
-        kernel, signature, {k: given[k] for k in given if k == "BLOCK"}
-    )
-    return triton.compile(source, GPUTarget("cuda", architecture, 32), {"num_warps": WARPS})
-
-
-def assert_no_spills(launches, folder):
-    for kernel, arguments in dict(launches).items():
-        for architecture in (80, 90):
-            (folder / "kernel").write_bytes(
-                compile_for(architecture, kernel, arguments).asm["cubin"]
-            )
-            tool = triton.knobs.nvidia.cuobjdump.path
-            usage = subprocess.check_output(
-                [tool, "-res-usage", folder / "kernel"], encoding="utf-8"
-            )
-            assert re.findall(r"(?:STACK|LOCAL):(\d+)", usage) == ["0", "0"], (kernel, usage)
+    assert counts[1] - counts[0] == 10
 
 
 @every_problem
 @pytest.mark.parametrize("shape", [(6, 7), (6, 7, 8)])
-def test_every_kernel_compiles_without_spills(problem, shape, launches, tmp_path):
+def test_every_kernel_compiles_without_spills_or_float64(problem, shape, launches):
     inputs = problem.inputs(shape, dtype=torch.float32)
     with FakeTensorMode():
         drive(problem, fake_cuda(inputs), 2, backward=True)
-    assert_no_spills(launches, tmp_path)
+    for (kernel, arguments), architecture in itertools.product(dict(launches).items(), (80, 90)):
+        compiled = ptx.compile_for(architecture, kernel, arguments)
+        usage = ptx.resources(compiled)
+        assert usage["STACK"] == usage["LOCAL"] == 0, (kernel, usage)
+        assert not any("f64" in word for word in ptx.instructions(compiled))
+
+
+@pytest.mark.parametrize("model", [rd.GAC(), rd.ChanVese(), rd.ChanVese(window=5)])
+def test_sizes_make_no_new_variants(model):
+    def variants(sizes):
+        found = [x for n in sizes for x in ptx.launches(model, (n, 7 * n + 2), 3)]
+        return {(kernel, ptx.variant(kernel, arguments)) for kernel, _, arguments in found}
+
+    assert variants(range(2, 32)) == variants([5])
 
 
 def test_offsets_past_two_to_the_31(launches):
     with FakeTensorMode():
         huge = torch.empty(2, 1, 1400, 1400, 1400, device="cuda")
         drive(PROBLEMS["chan_vese"], {"phi": huge, "image": huge}, 1, backward=False)
-    stages = {kernel: x for kernel, x in launches if "size" in kernel.arg_names}
-    assert len(stages) == 3
+    stages = dict(launches)
+    assert len(stages) == 2
     for kernel, arguments in stages.items():
-        code = compile_for(80, kernel, arguments).asm["ttir"]
+        code = ptx.compile_for(80, kernel, arguments).asm["ttir"]
         offsets = re.findall(r"tt\.addptr .*(i32|i64)\b", code)
         assert offsets and set(offsets) == {"i64"}
 

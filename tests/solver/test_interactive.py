@@ -40,7 +40,7 @@ def test_a_side_of_two_colours_and_a_twin_with_no_stroke():
 def test_a_marked_pixel_keeps_its_label_and_a_stroke_updates_the_result():
     truth, marks = touching_disks(), np.zeros((40, 60), int)
     image = (truth > 0) + 0.3 * (truth == 2) + noise(truth.shape, 0.03)
-    marks[2], marks[20, 14:46], marks[37, 5] = 1, 2, 2
+    marks[[2, 36]], marks[20, 14:46], marks[37, 5] = 1, 2, 2
     first = rd.segment_scribbles(image, marks)
     assert iou(first.mask == 2, truth > 0) > 0.9
     marks[20, 30:46], marks[12:28, 40] = 0, 3

@@ -7,22 +7,26 @@ import time
 from pathlib import Path
 
 import numpy as np
+import onnxruntime
 import pytest
 import SimpleITK as sitk
+import tifffile
 import torch
 from PIL import Image
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import torch_rdlse as rd
+from training import export, inference
 from training.backbones import build_backbone
 from training.cli import main
 from training.data import Data
+from training.fields import standardize
 from training.loss import lovasz_hinge
 from training.module import Segmenter, image_iou
 from training.pretrain.__main__ import main as pretrain
 
 from ..io.test_files import GREY, MASK, VOLUME, medical_volume
-from ..problems import ROOT, python
+from ..problems import ROOT, disk_image, python
 
 TINY = (
     "data: {size: 32, crop: [32, 32], batch_size: 4}\ntrainer: {max_steps: 3, accelerator: cpu}\n"
@@ -72,6 +76,79 @@ def test_frozen_changes_only_the_layer():
     before, after = stored("base/last.ckpt")["state_dict"], stored()["state_dict"]
     assert all(torch.equal(after[key], value) for key, value in before.items())
     assert after["model.layer.raw.region"] != 0
+    Path("base").rename("moved")
+    run("fit", "--model.mode frozen --model.network_checkpoint base/last.ckpt --trainer.max_steps 5")
+    assert stored()["global_step"] == 5
+
+
+def test_a_finished_run_goes_on_with_more_steps():
+    run("fit", "--trainer.max_steps 10")
+    before = stored()["state_dict"]["model.network.classifier.weight"]
+    run("fit", "--trainer.max_steps 30")
+    assert stored()["global_step"] == 30
+    assert (stored()["state_dict"]["model.network.classifier.weight"] - before).abs().max() > 5e-3
+
+
+def test_the_pretrained_refiner_is_trained_on():
+    run("fit", "--model.refiner pretrained")
+    before = rd.Refine.pretrained().state_dict()["cascade.gates.read.weight"]
+    change = stored()["state_dict"]["model.layer.cascade.gates.read.weight"] - before
+    assert 0 < change.abs().max() < 0.01
+
+
+def test_strokes_alone_train_a_network():
+    flags = "--data.scribbles true --model.mode alone --model.backbone unet"
+    data = run("fit", f"{flags} --trainer.max_steps 100").datamodule
+    assert (next(iter(data.train_dataloader()))[1] == 255).float().mean() > 0.8
+    assert run("test", flags).trainer.callback_metrics["test_iou"] > 0.8
+
+
+def test_strokes_from_a_folder_stay_unmarked_where_a_crop_is_padded():
+    write_split("d", ["a.png"], Image.fromarray(GREY).save, Image.fromarray(MASK).save)
+    Path("d/train/masks").rename("d/train/scribbles")
+    Image.fromarray(np.where(MASK, 1, 255).astype("u1")).save("d/train/scribbles/a.png")
+    data = Data("folder", "d", crop=[128, 128], scribbles=True)
+    assert next(iter(data.train_dataloader()))[1].unique().tolist() == [1, 255]
+    Image.fromarray(np.where(MASK, 7, 255).astype("u1")).save("d/train/scribbles/a.png")
+    with pytest.raises(ValueError, match="255 where"):
+        next(iter(data.train_dataloader()))
+
+
+FORMAT_1 = str(ROOT / "tests/stored/recipe_1.ckpt")
+
+
+def test_a_checkpoint_alone_segments_a_folder_of_any_sizes(monkeypatch):
+    monkeypatch.setitem(inference._TILE, 2, 64)
+    monkeypatch.setitem(inference._MARGIN, 2, 32)
+    truth = (np.indices((150, 203)) % 40 - 20.0) ** 2
+    truth = truth.sum(0) < 100
+    image = (truth + np.random.default_rng(0).normal(0, 0.2, truth.shape)).astype("f4")
+    Path("in").mkdir()
+    tifffile.imwrite("in/large.tif", image, imagej=True, resolution=(4, 4), metadata={"unit": "um"})
+    Image.fromarray(GREY[:3, :5]).save("in/tiny.jpg")
+    main(["predict", "--ckpt_path", FORMAT_1, "--images", "in", "--masks.folder", "out"])
+    assert Image.open("out/tiny.png").size == (5, 3)
+    with tifffile.TiffFile("out/large.tif") as file:
+        assert file.pages[0].resolution == (4, 4)
+        assert ((file.asarray() > 0) == truth).mean() > 0.97
+    with pytest.raises(SystemExit, match="no checkpoint"):
+        main(["predict", "--ckpt_path", "in/tiny.jpg", "--images", "in"])
+
+
+def test_exports_run_without_the_recipes():
+    image = torch.rand(1, 1, 24, 40) + disk_image(40)[:24]
+    module = Segmenter.load_from_checkpoint(FORMAT_1, weights_only=True).eval()
+    expected = module(standardize(image)).detach()
+    for name in ("a.pt2", "a.onnx"):
+        export.main(["--ckpt_path", FORMAT_1, "--out", name, "--size", "24", "40"])
+    torch.save(300 * image, "image.pt")
+    code = "import torch; model = torch.export.load('a.pt2').module()\n"
+    python("-c", code + "torch.save(model(torch.load('image.pt')), 'found.pt')", cwd=".", PYTHONPATH="")
+    torch.testing.assert_close(stored("found.pt"), expected, atol=1e-2, rtol=1e-3)
+    (found,) = onnxruntime.InferenceSession("a.onnx").run(None, {"image": 300 * image.numpy()})
+    torch.testing.assert_close(torch.from_numpy(found), expected, atol=1e-2, rtol=1e-3)
+    with pytest.raises(SystemExit):
+        export.main(["--ckpt_path", FORMAT_1, "--out", "a.pt2", "--size", "24", "40"])
 
 
 def test_named_weights_are_learned_from_their_start():
@@ -103,7 +180,9 @@ def test_nifti_folders_in_3d():
     flags += " --model.backbone unet"
     run("fit", flags)
     run("predict", flags)
-    assert sitk.ReadImage("runs/predictions/a.nii.gz").GetOrigin() == medical_volume().GetOrigin()
+    main(["predict", "--images", "d/val/images", "--masks.folder", "alone"])
+    for folder in ("runs/predictions", "alone"):
+        assert sitk.ReadImage(f"{folder}/a.nii.gz").GetOrigin() == medical_volume().GetOrigin()
 
 
 def test_png_folders_and_a_missing_mask():

@@ -1,6 +1,7 @@
 """The Chan-Vese region force."""
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -9,7 +10,7 @@ from .stencils import spatial_axes, window_sum
 from .terms import REGION_DEPTH, Scheme, region_scale
 
 
-def _memberships(phi: Tensor, scheme: Scheme) -> tuple[Tensor, Tensor]:
+def memberships(phi: Tensor, scheme: Scheme) -> tuple[Tensor, Tensor]:
     """How much each pixel counts toward the inside mean and toward the outside mean."""
     if not scheme.stable:
         inside = 0.5 + torch.atan(phi / scheme.width) / math.pi
@@ -33,14 +34,31 @@ def region_force(
             return window_sum(field, scheme.window) * scale
         return field.sum(spatial_axes(field), keepdim=True) * scale
 
-    inside, outside = _memberships(phi, scheme)
+    means = region_means(*memberships(phi, scheme), image, average, floor)
+    return force_of(image, *means, lambda1, lambda2)
+
+
+def region_means(
+    inside: Tensor, outside: Tensor, image: Tensor, average: Callable[[Tensor], Tensor], floor: float
+) -> tuple[Tensor, Tensor, Tensor]:
+    """How surely both regions are present, from 0 to 1; and c_in and c_out, each times that."""
     inside_share, outside_share = average(inside), average(outside)
     inside_presence = inside_share / (inside_share + floor)
     outside_presence = outside_share / (outside_share + floor)
-    # Image and means all carry the factor inside_presence · outside_presence.
     inside_mean = average(inside * image) / (inside_share + floor) * outside_presence
     outside_mean = average(outside * image) / (outside_share + floor) * inside_presence
-    presence = inside_presence * outside_presence
+    return inside_presence * outside_presence, inside_mean, outside_mean
+
+
+def force_of(
+    image: Tensor,
+    presence: Tensor,
+    inside_mean: Tensor,
+    outside_mean: Tensor,
+    lambda1: Tensor,
+    lambda2: Tensor,
+) -> Tensor:
+    """The force of what :func:`region_means` gives."""
     # As a quadratic in the inside's residual, since its coefficients are mostly not fields.
     residual, gap = (image * presence).sub_(inside_mean), inside_mean - outside_mean
     pull = lambda2 * gap

@@ -28,7 +28,7 @@ class Palette:
             self.bins = self.bins * size + index
 
     def densities(self, weights: Tensor) -> Tensor:
-        """For ``(1, K, *S)`` weights: each region's density at each pixel's colour, over a flat one."""
+        """Each of K regions' density at each pixel's colour, over a flat one; ``(1, K, *S)``."""
         counts = weights.new_zeros(weights.shape[1], torch.Size(self.grid).numel())
         counts.index_add_(1, self.bins, weights[0].flatten(1))
         counts = gaussian_blur(counts.view(1, -1, *self.grid), [_BLUR] * len(self.grid))[0].flatten(

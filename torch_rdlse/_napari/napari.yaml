@@ -1,5 +1,5 @@
 name: torch-rdlse
-display_name: Level sets (torch_rdlse)
+display_name: RD-LSE level sets
 contributions:
   commands:
     - id: torch-rdlse.segment

@@ -28,6 +28,7 @@ class Block(NamedTuple):
     image: Tensor
     roi: Tensor | None
     places: tuple[Tensor, ...]  # empty if the logits are not coarse
+    core: tuple[Any, ...]  # the index of its own pixels
 
 
 def _places(size: int, cells: int, align_corners: bool) -> np.ndarray:
@@ -104,7 +105,8 @@ class _Task(NamedTuple):
         logits, image, *roi = (as_tensor("A block", array) for array in arrays)
         places = tuple(torch.tensor(span.places) for span in spans if self.coarse)
         with torch.no_grad():
-            return self.function(Block(logits, image, roi[0] if roi else None, places))
+            core = (..., *(span.core for span in spans))
+            return self.function(Block(logits, image, roi[0] if roi else None, places, core))
 
     def boxed(self, *arrays: np.ndarray, block_id: tuple[int, ...] = ()) -> np.ndarray:
         box = np.empty((1,) * len(block_id), object)

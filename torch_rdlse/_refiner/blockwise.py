@@ -51,7 +51,7 @@ class _Whole:
     def __init__(self, recipe: Recipe, arrays: list[Any]) -> None:
         self.recipe, shape = recipe, arrays[1].shape[2:]
         self.share = min(_SAMPLE / math.prod(shape), 1.0)
-        bare = Footprint([0] * len(shape), [1] * len(shape))
+        bare = Footprint([2] * len(shape), [1] * len(shape))  # second differences cross the seams
         blocks = Blocks(*arrays, recipe.align_corners, bare)  # type: ignore[call-arg]
 
         found = [x for x in blocks.each(self._first_pass) if x is not None]
@@ -77,26 +77,28 @@ class _Whole:
     def _first_pass(self, block: Block) -> tuple[Glimpse, Tensor] | None:
         recipe = self.recipe
         prediction, image, valid = recipe.read(block)
-        if valid is not None and not valid.any():
+        valid, own = _counted(block, image, valid)
+        if not own.any():
             return None
         sums = [
-            profile.crossing_sums(planes, Leaders(planes), valid, recipe.spacing)
+            profile.crossing_sums(planes, Leaders(planes), valid, recipe.spacing, own)
             if recipe.footprint is None
-            else windowed.depth_sums(planes, Leaders(planes), valid)
+            else windowed.depth_sums(planes, Leaders(planes), own)
             for planes in recipe.contests(prediction)
         ]
-        return Glimpse.of(image, valid, self.share), torch.stack(sums)
+        return Glimpse.of(image, own, self.share), torch.stack(sums)
 
     def _second_pass(self, block: Block) -> tuple[Tensor, Tensor | None]:
         recipe = self.recipe
         prediction, image, valid = recipe.read(block)
-        weight = torch.ones_like(image) if valid is None else valid.expand_as(image)
+        valid, own = _counted(block, image, valid)
+        weight = own.expand_as(image)
         image, axes = self.limits.tame(image).double() * weight, tuple(range(2, image.ndim))
         moments = torch.stack([x.sum(axes, True).double() for x in (weight, image, image.square())])
         if recipe.footprint is not None:
             return moments, None
         sums = [
-            profile.lead_sums(Leaders(planes), profile.slope_of(first), valid, recipe.spacing)
+            profile.lead_sums(Leaders(planes), profile.slope_of(first), valid, recipe.spacing, own)
             for planes, first in zip(recipe.contests(prediction), self.sums, strict=True)
         ]
         return moments, torch.stack(sums)
@@ -108,6 +110,14 @@ class _Whole:
         guide = (self.limits.tame(image) - self.mean.to(image)) * self.gain.to(image)
         guide = guide if valid is None else guide * valid
         return self.recipe.finish(prediction, guide, valid, self.scales)
+
+
+def _counted(block: Block, image: Tensor, valid: Tensor | None) -> tuple[Tensor, Tensor]:
+    """The valid pixels, and those of them that are not in the margin."""
+    valid = torch.ones_like(image[:, :1], dtype=torch.bool) if valid is None else valid
+    own = torch.zeros_like(valid)
+    own[block.core] = valid[block.core]
+    return valid, own
 
 
 def _add_up(sums: list[Tensor]) -> Tensor:

@@ -242,7 +242,7 @@ class Refine(nn.Module):
         velocity: Tensor | None = None,
         **given: Weight | None,
     ) -> Tensor:
-        """The refined logits. A block is given the whole image's ``scales``, one for each contest."""
+        """The refined logits. A block is given the whole image's ``scales``, one a contest."""
         grid, classes, ndim = prediction.grid, prediction.given.shape[1], guide.ndim - 2
         if self._cascade is None:
             given |= {k: self._weight(k) for k in ("region", "mu") if given.get(k) is None}

@@ -28,17 +28,22 @@ def profile(
 
 
 def crossing_sums(
-    scores: list[Tensor], leaders: Leaders, valid: Tensor | None, spacing: tuple[float, ...]
+    scores: list[Tensor], leaders: Leaders, valid: Tensor | None, spacing: tuple[float, ...], own: Tensor | None = None
 ) -> Tensor:
-    """The rise across all boundaries, and their length. Sums of an image's parts may be added."""
+    """The rise across all boundaries, and their length.
+
+    A part of an image counts the differences that begin in its ``own`` valid pixels, so that the
+    parts' sums add up to the image's.
+    """
+    own = valid if own is None else own
     lead, axes = leaders.lead(), spatial_axes(scores[0])
     winner = leaders.winner(scores)
     sums = []
     for dim, h in enumerate(spacing, 2):
         size = lead.shape[dim] - 1
         crossed = winner.narrow(dim, 0, size) != winner.narrow(dim, 1, size)
-        if valid is not None:
-            crossed = crossed & valid.narrow(dim, 0, size) & valid.narrow(dim, 1, size)
+        if valid is not None and own is not None:
+            crossed = crossed & own.narrow(dim, 0, size) & valid.narrow(dim, 1, size)
         weight = crossed.to(lead.dtype)
         jump = (lead.narrow(dim, 0, size) + lead.narrow(dim, 1, size)) * weight
         sums.append(torch.stack([jump.sum(axes, True) / h**3, weight.sum(axes, True) / h**2]))
@@ -51,9 +56,10 @@ def slope_of(sums: Tensor) -> Tensor:
 
 
 def lead_sums(
-    leaders: Leaders, slope: Tensor, valid: Tensor | None, spacing: tuple[float, ...]
+    leaders: Leaders, slope: Tensor, valid: Tensor | None, spacing: tuple[float, ...], own: Tensor | None = None
 ) -> Tensor:
     """Sums of the winner's lead, of the pixels, and of the lead's first and second differences."""
+    own = valid if own is None else own
     lead = torch.minimum(leaders.lead(), slope * (_WIDEST / 2))
     axes, slopes, bends = spatial_axes(lead), 0 * slope, 0 * slope
     for dim, h in enumerate(spacing, 2):
@@ -62,14 +68,14 @@ def lead_sums(
             behind, here, ahead = (lead.narrow(dim, k, size) for k in range(3))
             first = ahead - here
             first, second = first.abs(), (first - here).add_(behind).abs()
-            if valid is not None:
-                inside = valid.narrow(dim, 0, size) & valid.narrow(dim, 2, size)
+            if valid is not None and own is not None:
+                inside = own.narrow(dim, 0, size) & valid.narrow(dim, 2, size)
                 first, second = first * inside, second * inside
             slopes, bends = slopes + first.sum(axes, True), bends + second.sum(axes, True)
-    if valid is None:
+    if own is None:
         depth, pixels = lead.sum(axes, True), torch.full_like(slope, lead.shape[2:].numel())
     else:
-        depth, pixels = (lead * valid).sum(axes, True), valid.sum(axes, True).to(lead.dtype)
+        depth, pixels = (lead * own).sum(axes, True), own.sum(axes, True).to(lead.dtype)
     return torch.stack([depth, pixels, slopes, bends])
 
 

@@ -27,7 +27,8 @@ class Refined(nn.Module):
     training.
 
     Args:
-        network: Returns logits, or a dict with them under ``"out"``, as torchvision's models do.
+        network: Returns logits, or a dict with them under ``"out"`` or ``"logits"``, as the models
+            of torchvision and of transformers do.
         in_channels: The image's channels.
         classes: The logits' channels.
         ndim: 2 or 3.
@@ -98,11 +99,12 @@ class Refined(nn.Module):
         self.network.load_state_dict(weights)  # type: ignore[arg-type]
 
     def forward(self, image: Tensor, *, roi: Tensor | None = None) -> Any:
-        """The refined logits; for a dict, the same dict with ``"unrefined"`` beside ``"out"``."""
+        """The refined logits; for a dict, the same dict with them in place, and ``"unrefined"``."""
         output, tapped = self._run_network(image)
         refined = self._refine(_logits(output), image, tapped, roi)
         if isinstance(output, Mapping):
-            return {**output, "out": refined, "unrefined": output["out"]}
+            key = _key(output)
+            return {**output, key: refined, "unrefined": output[key]}
         return refined
 
     def both(
@@ -181,11 +183,15 @@ def _plain(image: Tensor, roi: Tensor | None) -> Tensor:
     return read_guide(image, None, roi, Grid(like, False))[0]
 
 
+def _key(output: Mapping[str, Any]) -> str:
+    return "out" if "out" in output else "logits"
+
+
 def _logits(output: Any) -> Tensor:
-    logits = output.get("out") if isinstance(output, Mapping) else output
+    logits = output.get(_key(output)) if isinstance(output, Mapping) else output
     if not isinstance(logits, Tensor):
         raise TypeError(
-            'The network must return logits, or a dict with them under "out"; '
+            'The network must return logits, or a dict with them under "out" or "logits"; '
             f"got {type(output).__name__}. Wrap it in a module that picks them out."
         )
     return logits

@@ -11,7 +11,7 @@ _ROUND = 5  # steps after which the labels settle who has each pixel
 
 
 class Competition:
-    """Advances a ``(B, K, *S)`` φ. ``force`` takes φ, and is asked again ``every`` so many steps."""
+    """Advances a ``(B, K, *S)`` φ. ``force`` takes φ, and is asked ``every`` so many steps."""
 
     def __init__(self, equation: Equation, force: Callable[[Tensor], Tensor], every: int) -> None:
         self.equation, self.force, self.every = equation, force, every

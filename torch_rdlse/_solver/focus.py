@@ -6,6 +6,7 @@ from torch import Tensor
 
 from .._arrays import to_numpy
 from .._equation.stencils import dilate, gaussian_blur, gradient
+from .._evidence.pyramid import coarser_grid
 from .._evidence.scaling import unit_range
 from .splits import otsu, principal_axis
 from .survey import noise_level, sample_pixels
@@ -13,6 +14,7 @@ from .survey import noise_level, sample_pixels
 _DISTINCT = 5.0  # deviations between two phases that are surely not one textured phase
 _MOSTLY = 0.9
 _SLOPE = 3  # pixels over which one phase passes into the next
+_GLANCE, _SEEN = 2**16, 8  # pixels: of an image worth a glance, and of a start that shows in it
 _REACH = 12.0  # pixels from which an edge draws a contour that has no balloon
 
 
@@ -21,6 +23,14 @@ def focus(image: Tensor, valid: Tensor | None, start: Tensor, spacing: tuple[flo
 
     In a CT, a seed in an organ then meets the step to the tissue, and not those to air and bone.
     """
+    if start.numel() > _GLANCE:  # most images have no such phase, as every other pixel shows
+        axes = [axis for axis, h in enumerate(spacing) if h < 1.5 and image.shape[axis + 2] > 32]
+        sparse = (..., *(slice(None, None, 1 + (axis in axes)) for axis in range(len(spacing))))
+        glance, seen = image[sparse], None if valid is None else valid[sparse]
+        seeds, lengths = start[sparse], coarser_grid(spacing)[1]
+        shows = (seeds if seen is None else seeds & seen).count_nonzero() >= _SEEN
+        if axes and shows and focus(glance, seen, seeds, lengths) is glance:
+            return image
     scaled = unit_range(image)
     noisy = noise_level(scaled, valid) > 1e-4
     smooth = gaussian_blur(scaled, [1 / h for h in spacing]) if noisy else scaled

@@ -36,4 +36,5 @@ def objectness(found: Survey, spacing: tuple[float, ...], *, local: bool) -> Ten
 
 def smoothing_for(found: Survey) -> float:
     """The curvature's weight against :func:`objectness`. Texture calls for it as noise does."""
-    return 0.03 + min(sum(found.spreads), 0.32) + 0.3 * min(found.noise, 2) ** 2
+    weight = 0.03 + min(sum(found.spreads), 0.32) + 0.3 * min(found.noise, 2) ** 2
+    return weight / (len(found.blur) - 1)  # a ball has twice the curvature of a disk

@@ -51,8 +51,12 @@ def solve(
     observe: Callable[[Tensor, Tensor, Tensor], None] | None,
     observe_every: int,
     progress: bool,
+    busy: Callable[[], tuple[slice, ...]] = tuple,
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """φ, steps and convergence. The start is taken out of ``starts``, so that it can be freed."""
+    """φ, steps and convergence. The start is taken out of ``starts``, so that it can be freed.
+
+    ``busy`` gives a box outside which nothing needs checking.
+    """
     from tqdm import tqdm
 
     phi = checked = starts.pop()
@@ -73,7 +77,8 @@ def solve(
             steps[active] = done
             bar.update(count)
             if tolerance is not None and done % CHECK_EVERY == 0:
-                resting, checked = is_resting(checked, phi, tolerance).cpu(), phi
+                box = (..., *busy())
+                resting, checked = is_resting(checked[box], phi[box], tolerance).cpu(), phi
                 converged[active] = resting
                 if resting.any() and not resting.all():
                     finished, active = everything(), active[~resting]

@@ -19,6 +19,8 @@ from .starts import read_start
 from .stopping import TOLERANCE
 from .two_phase import TwoPhase
 
+_MAX_STEPS = 5000
+
 
 def segment(
     image: Any,
@@ -76,7 +78,7 @@ def segment_batch(
     spacing: _checks.Spacing = None,
     phases: int | None = None,
     keep_topology: bool = False,
-    max_steps: int = 5000,
+    max_steps: int = _MAX_STEPS,
     tolerance: float | None = TOLERANCE,
     callback: Callable[[Segmentation], Any] | None = None,
     callback_every: int = 1,
@@ -124,9 +126,10 @@ def segment_batch(
     options = dict(dt1=dt1, dt2=dt2, scheme=scheme, regularizer=regularizer, backend=backend)  # noqa: C408
     dynamics: TwoPhase | Multiphase
     if phases is None:
-        dynamics = TwoPhase(
-            model, lengths, init is not None, pixels[0, 0].numel(), keep_topology, **options
-        )
+        # Whoever watches, or sets the steps, wants the contour's way and not only its end.
+        may_skip = callback is None and tolerance is not None and max_steps >= _MAX_STEPS and dt1 is None
+        seeded, size = init is not None, pixels[0, 0].numel()
+        dynamics = TwoPhase(model, lengths, seeded, size, keep_topology, may_skip, **options)
     else:
         _checks.count("phases", phases, minimum=2)
         dynamics = Multiphase(model, lengths, phases, **options)
@@ -154,6 +157,7 @@ def segment_batch(
         observe=None if callback is None else lambda *state: callback(result(*state)),
         observe_every=callback_every,
         progress=progress,
+        busy=dynamics.busy if isinstance(dynamics, TwoPhase) else tuple,
     )
     return result(*final)
 

@@ -31,7 +31,7 @@ def divide(
     spacing: tuple[float, ...],
 ) -> Territories:
     """Split the foreground and its surroundings at the necks and the dark seams."""
-    from scipy.ndimage import distance_transform_edt
+    from scipy.ndimage import binary_dilation, distance_transform_edt
     from skimage.segmentation import watershed
 
     def smooth(field: Tensor, sigma: float) -> np.ndarray:
@@ -47,5 +47,5 @@ def divide(
     seeds = np.searchsorted(names, seeds).astype(np.int32)
     near = distance_transform_edt(~(foreground | (seeds > 0)), spacing) <= _REACH
     height = np.log1p(depth) + brightness
-    numbers = watershed(-height, seeds, mask=known & (near | (brightness > _GLOW)))
+    numbers = watershed(-height, seeds, mask=known & (near | binary_dilation(brightness > _GLOW)))
     return Territories(names, seeds, numbers, brightness)

@@ -8,12 +8,14 @@ from torch import Tensor
 
 from .._equation.edge_indicator import edge_indicator
 from .._equation.models import GAC, ChanVese, EdgeModel, Model, Motion
+from .._evidence.scaling import unit_range
 from .._shapes.distance import signed_distance
 from .._shapes.topology import hold_topology
 from .cleaning import Scene
 from .equation import solver_equation
 from .focus import focus, pull_to_edges
 from .likeness import objectness, smoothing_for
+from .pace import NearContours, choose_pace
 from .starts import frame
 from .stopping import CHECK_EVERY
 from .survey import Survey, survey
@@ -44,9 +46,11 @@ class TwoPhase:
         seeded: bool,
         pixels: int,
         keep_topology: bool,
+        may_skip: bool,
         **options: Any,
     ) -> None:
         self.automatic, self.spacing, self.keep_topology = model is None, spacing, keep_topology
+        self.may_skip = may_skip and not keep_topology
         if model is None and seeded:
             # Windowed means cannot tell which way to go from a seed deep inside an object.
             model = replace(_AUTOMATIC, window=None)
@@ -74,22 +78,32 @@ class TwoPhase:
         return phi
 
     def _pose(self, phi: Tensor) -> None:
-        self.problem = self.equation.pose(phi, **self.inputs)[1]
-        self.backend = self.problem.backend
+        problem = self.equation.pose(phi, **self.inputs)[1]
+        self.backend = problem.backend
         if self.valid is not None:
-            terms = self.problem.terms
+            terms = problem.terms
             forces = {name: getattr(terms, name) for name in ("speed", "lambda1", "lambda2")}
             forces = {name: x * self.valid for name, x in forces.items() if x is not None}
-            self.problem = self.problem._replace(terms=terms._replace(**forces))
+            problem = problem._replace(terms=terms._replace(**forces))
+        self.pace = choose_pace(problem, self.model, phi, self.valid, may_skip=self.may_skip)
 
     def _prepare(self, scene: Scene, start: Tensor | None) -> dict[str, Tensor]:
         """One sample's φ₀, the inputs of its problem, and whether it is blank."""
-        (image, valid), model, blank = scene, self.model, False
+        (image, valid), model = scene, self.model
         reads_image = isinstance(model, ChanVese | EdgeModel)
         if start is not None:
             start = start.to(image.device)
             image = focus(image, valid, start > 0, self.spacing) if reads_image else image
-        found = survey(image, valid, self.spacing, even_out=self.automatic)
+        if isinstance(model, EdgeModel) and self.equation.scheme == "stable":
+            # This g does not depend on the contrast, so only an automatic start needs a survey.
+            scaled = unit_range(image)
+            blank = not scaled.max() > 0
+            if start is None and _shrinks(model) and not blank:
+                start = frame(tuple(image.shape[2:])).to(image.device)[None, None]
+            if start is not None:
+                return self._begun(start, valid, blank) | self._edges(model, scaled, valid)
+            del scaled
+        found, blank = survey(image, valid, self.spacing, even_out=self.automatic), False
         image = found.image
         if start is not None:
             image = found.smooth() if self.automatic else image
@@ -101,13 +115,16 @@ class TwoPhase:
         else:
             objects = objectness(found, self.spacing, local=image[0, 0].numel() <= _WINDOWED_PIXELS)
             start, image = objects > 0.5, objects if self.automatic else image
-        if valid is not None and start.dtype == torch.bool:
-            start = start & valid
-        inputs = {"phi": self._level_set(start), "blank": image.new_tensor([blank]) > 0}
+        inputs = self._begun(start, valid, blank)
         if isinstance(model, EdgeModel):
             return inputs | self._edges(model, image, valid)
         weights = self._automatic_weights(found) if self.automatic else {}
         return inputs | {"image": image} | {k: image.new_tensor([v]) for k, v in weights.items()}
+
+    def _begun(self, start: Tensor, valid: Tensor | None, blank: bool) -> dict[str, Tensor]:
+        if valid is not None and start.dtype == torch.bool:
+            start = start & valid
+        return {"phi": self._level_set(start), "blank": torch.tensor([blank], device=start.device)}
 
     def _vetted(self, start: Tensor, found: Survey, valid: Tensor | None) -> tuple[Tensor, bool]:
         """A start that Chan-Vese can move, and whether the image shows nothing to move it to."""
@@ -163,9 +180,12 @@ class TwoPhase:
         return phi.where(self.valid, 0.0 if isinstance(self.model, ChanVese) else -1.0)
 
     def advance(self, phi: Tensor, steps: int, first: int) -> Tensor:
-        moved = self.problem.advance(phi, steps, first)
+        moved = self.pace.advance(phi, steps, first)
         moved = moved if self.blank is None else phi.where(self.blank, moved)
         return moved if (first + steps) % CHECK_EVERY else self._confine(moved)
+
+    def busy(self) -> tuple[slice, ...]:
+        return self.pace.busy() if isinstance(self.pace, NearContours) else ()
 
     def keep(self, phi: Tensor, samples: Tensor) -> None:
         for name, weight in self.equation.weights(phi.ndim - 2).items():
@@ -173,7 +193,11 @@ class TwoPhase:
                 self.inputs.setdefault(name, weight.to(phi.device))
         self.inputs = {name: value[samples] for name, value in self.inputs.items()}
         self.blank, self.valid = (x if x is None else x[samples] for x in (self.blank, self.valid))
+        pace = self.pace
         self._pose(phi)
+        if isinstance(pace, NearContours):  # a space is flooded only once
+            starts = [x for k, x in enumerate(pace.head_starts) if k in samples]
+            self.pace = NearContours(self.pace.problem, starts)  # type: ignore[attr-defined]
 
 
 def _shrinks(model: Any) -> bool:

@@ -1,0 +1,86 @@
+"""The solver's short cuts, against the dense evolution."""
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+import torch_rdlse as rd
+from benchmarks.scenes import disk_and_box, iou
+from torch_rdlse._evolution.problem import Problem
+
+from ..problems import ball, noise
+
+
+def densely(*arguments, **options):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("torch_rdlse._solver.two_phase.choose_pace", lambda problem, *_, **__: problem)
+        return rd.segment(*arguments, **options)
+
+
+@pytest.mark.parametrize("balloon", [-0.3, -0.5, -1.0])
+@pytest.mark.parametrize(("size", "ndim"), [(256, 2), (64, 3)])
+def test_a_head_start_ends_at_the_same_mask(size, ndim, balloon):
+    image, _, start = disk_and_box(size, ndim=ndim)
+    quick, dense = (run(image, rd.GAC(balloon), init=start) for run in (rd.segment, densely))
+    assert quick.converged and quick.steps <= dense.steps and iou(quick.mask, dense.mask) > 0.985
+
+
+@given(st.integers(0, 1000))
+def test_it_loses_no_small_object(seed):
+    centres = 40 * np.indices((3, 3)).reshape(2, -1).T + 20
+    centres = centres + np.random.default_rng(seed).integers(-8, 8, (9, 2))
+    image = sum(rd.disk((120, 120), centre.tolist(), 4).numpy() > 0 for centre in centres)
+    assert rd.segment(image + noise(image.shape, 0.05, seed), rd.GAC()).mask[*centres.T].all()
+
+
+def test_a_narrow_gap_and_a_pinhole_in_the_start_stay_closed():
+    image = ball((128, 128), 40) & ~ball((128, 128), 36)
+    image[63:65, 90:] = False
+    start = ball((128, 128), 60)
+    start[64, 50] = False
+    assert iou(rd.segment(image, rd.GAC(), init=start).mask, ball((128, 128), 40)) > 0.95
+
+
+def test_a_growing_front_keeps_to_its_region():
+    image, roi = ball((200, 200), 80) + noise((200, 200), 0.03), np.ones((200, 200), bool)
+    roi[:, 120:123] = False
+    result = rd.segment(image, rd.GAC(0.5), init=[(100, 80)], roi=roi)
+    assert iou(result.mask, ball((200, 200), 80) & (np.arange(200) < 120)) > 0.96
+    assert result.steps < densely(image, rd.GAC(0.5), init=[(100, 80)], roi=roi).steps
+
+
+@pytest.mark.parametrize("model", [rd.GAC(0.5), rd.GAC(-0.5), rd.EdgeBased()])
+def test_work_follows_the_contour(model, monkeypatch):
+    image = ball((300, 300), 14) + noise((300, 300), 0.02)
+    options = {"init": ball((300, 300), 6 if model.balloon > 0 else 24), "max_steps": 75}
+    dense, sizes, advance = densely(image, model, **options), [], Problem.advance
+
+    def counted(self, phi, *steps):
+        sizes.append(phi.numel())
+        return advance(self, phi, *steps)
+
+    monkeypatch.setattr(Problem, "advance", counted)
+    assert iou(rd.segment(image, model, **options).mask, dense.mask) > 0.98
+    assert max(sizes) < image.size / 10
+
+
+def test_samples_of_a_batch_get_their_own_head_starts():
+    images = np.stack([ball((96, 96), radius) + noise((96, 96), 0.03) for radius in (8, 30, 3)])
+    batch = rd.segment_batch(images[:, None], rd.GAC())
+    for image, mask, steps in zip(images, batch.mask, batch.steps, strict=True):
+        alone = rd.segment(image, rd.GAC())
+        assert alone.steps == steps and np.array_equal(alone.mask, mask)
+
+
+@pytest.mark.parametrize(("shape", "window"), [((90, 101), 15), ((90, 101), 41), ((30, 33, 35), 15)])
+def test_slow_means_give_the_mask_of_exact_ones(shape, window):
+    truth = ball(shape, min(shape) / 4)
+    image = truth + np.linspace(0, 0.7, shape[-1]) + noise(shape, 0.1)
+    model = rd.ChanVese(window=window, lambda1=torch.ones(1, 1, *shape), nu=0.02)
+    start = ball(shape, min(shape) / 4 + 3)
+    slow, exact = (run(image, model, init=start) for run in (rd.segment, densely))
+    assert slow.converged and iou(slow.mask, exact.mask) > 0.98
+    watched = rd.segment(image, model, init=start, callback=lambda _: None)
+    assert np.array_equal(watched.mask, slow.mask)
