@@ -9,9 +9,13 @@ from torch import Tensor
 from . import _checks
 from ._equation import stencils
 from ._evidence.scaling import standardize
+from ._evolution.loop import full_precision
+from ._refiner.grids import Grid
+from ._refiner.logits import Logits
+from ._refiner.strokes import spread_strokes
 from ._shapes.distance import signed_distance
 
-__all__ = ["chan_vese_energy", "contour_length", "signed_distance_loss"]
+__all__ = ["chan_vese_energy", "contour_length", "scribble_loss", "signed_distance_loss"]
 
 
 def _checked(name: str, field: Tensor) -> Tensor:
@@ -89,3 +93,68 @@ def chan_vese_energy(
     volume = math.prod(logits.shape[2:]) * math.prod(steps)
     length = _perimeter(classes, steps).sum(1) / 2 / volume ** ((ndim - 1) / ndim)
     return (image.square().flatten(1).mean(1) - explained + mu * length).mean()
+
+
+def scribble_loss(
+    logits: Tensor,
+    image: Tensor,
+    scribbles: Tensor,
+    *,
+    ignore_index: int = 255,
+    weight: float = 1.0,
+    spacing: _checks.Spacing = None,
+) -> Tensor:
+    """The whole loss for training a network from strokes, in 2D or 3D.
+
+    It is the cross-entropy on the strokes, plus that on labels for the other pixels. For those, an
+    evolution carries the strokes and the network's belief out to the image's boundaries; no
+    gradient passes through it. Mark every object, and the background: a class with no stroke in an
+    image is taken to be absent from it.
+
+    Args:
+        logits: ``(B, K, *S')``, interpolated if coarse. K = 1 is binary; K > 1 is softmax classes.
+        image: ``(B, C, *S)``, in any normalisation.
+        scribbles: ``(B, *S)`` class indices, which are 0 and 1 for K = 1.
+        ignore_index: The value of an unmarked pixel.
+        weight: Of the second term. At 0 this is partial cross-entropy.
+        spacing: The pixel size along each axis. Only the ratios matter.
+    """
+    _checks.batch("logits", logits)
+    _checks.batch("image", image)
+    _checks.number("weight", weight, minimum=0)
+    steps = _checks.spacing(spacing, image.ndim - 2)
+    like = logits.new_zeros((), dtype=_checks.working_dtype(logits))
+    grid = Grid(like.expand(len(image), 1, *image.shape[2:]), False)
+    with full_precision(logits):
+        scores = grid.resize(Logits(logits, grid).values).contiguous()
+        scores = scores if scores.shape[1] > 1 else torch.cat([torch.zeros_like(scores), scores], 1)
+        strokes = _strokes(scribbles, scores, ignore_index)
+        beliefs, marked = scores.log_softmax(1), scribbles != ignore_index
+        labels, trusted = spread_strokes(
+            beliefs.detach(), image, strokes, tuple(h / min(steps) for h in steps)
+        )
+        costs = -beliefs.gather(1, torch.where(marked, scribbles.long(), labels)[:, None])[:, 0]
+        on_strokes = (costs * marked).sum() / marked.sum().clamp(min=1)
+        return on_strokes + weight * (costs * trusted).mean()
+
+
+def _strokes(scribbles: Tensor, scores: Tensor, ignore_index: int) -> Tensor:
+    """Checked scribbles, as a mask for each class."""
+    shape, classes = (len(scores), *scores.shape[2:]), scores.shape[1]
+    if not isinstance(scribbles, Tensor) or scribbles.is_floating_point():
+        raise TypeError("scribbles must be a tensor of class indices; convert it with .long().")
+    if scribbles.shape != shape or scribbles.device != scores.device:
+        raise ValueError(
+            f"scribbles is {tuple(scribbles.shape)} on {scribbles.device}; it must be {shape} on "
+            f"{scores.device}, like the image with no channel axis."
+        )
+    indices = torch.arange(classes, device=scores.device).view(-1, *[1] * (scores.ndim - 2))
+    marked = scribbles != ignore_index
+    strokes = (scribbles[:, None] == indices) & marked[:, None]
+    if _checks.readable(scribbles) and strokes.count_nonzero() != marked.count_nonzero():
+        stray = int(scribbles[marked & ~strokes.any(1)][0])
+        raise ValueError(
+            f"scribbles holds {stray}, which is neither a class below {classes} nor "
+            f"ignore_index={ignore_index}; pass the value of unmarked pixels as ignore_index."
+        )
+    return strokes

@@ -80,15 +80,16 @@ def test_a_pass_reads_nothing_back_and_has_fixed_shapes(name, device, backend):
             assert [x.shape for x in grads] == [x.shape for x in leaves]
 
 
+@pytest.mark.parametrize(("shape", "expected"), [((6, 7), 1), ((6, 7, 8), 2)])
 @pytest.mark.parametrize("name", [name for name in PROBLEMS if name != "windowed"])
-def test_one_launch_a_step(name, launches):
-    inputs, counts = PROBLEMS[name].inputs((6, 7), dtype=torch.float32), []
+def test_launches_a_step(name, shape, expected, launches):
+    inputs, counts = PROBLEMS[name].inputs(shape, dtype=torch.float32), []
     with FakeTensorMode():
         for steps in (1, 11):
             launches.clear()
             drive(PROBLEMS[name], fake_cuda(inputs), steps, backward=False)
             counts.append(len(launches))
-    assert counts[1] - counts[0] == 10
+    assert counts[1] - counts[0] == 10 * expected
 
 
 @every_problem
@@ -118,7 +119,7 @@ def test_offsets_past_two_to_the_31(launches):
         huge = torch.empty(2, 1, 1400, 1400, 1400, device="cuda")
         drive(PROBLEMS["chan_vese"], {"phi": huge, "image": huge}, 1, backward=False)
     stages = dict(launches)
-    assert len(stages) == 2
+    assert len(stages) == 3
     for kernel, arguments in stages.items():
         code = ptx.compile_for(80, kernel, arguments).asm["ttir"]
         offsets = re.findall(r"tt\.addptr .*(i32|i64)\b", code)

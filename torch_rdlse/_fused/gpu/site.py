@@ -1,7 +1,7 @@
 """Records a stage as a Triton kernel in which each thread works on a patch of pixels.
 
 Nothing is computed or loaded twice within a patch. That makes it cheap to recompute the normals
-and the reaction around the patch, so a whole step is one launch that needs no shared memory.
+and the reaction around the patch, so a whole step in 2D is one launch with no shared memory.
 """
 
 import functools
@@ -11,12 +11,13 @@ from .. import forward
 from ..language import Block, Site, Spec, Stage, Value
 from .source import Source, Writer
 
-_STEP_PATCH = {2: (4, 4), 3: (4, 2, 2)}  # larger ones would not fit in the registers
-_RECOMPUTED = {
-    "flux": forward.normals_and_gates,
-    "gates": forward.normals_and_gates,
-    "half": forward.reaction,
+_PATCHES: dict[int, dict[Stage, tuple[int, ...]]] = {  # larger ones would not fit in the registers
+    2: {forward.diffusion: (4, 4)},
+    3: {forward.reaction: (2, 2, 2), forward.diffusion: (4, 2, 2)},
 }
+_NORMALS = {"flux": forward.normals_and_gates, "gates": forward.normals_and_gates}
+# In 3D, the reaction around even a small patch spills registers, so there it has its own launch.
+_RECOMPUTED: dict[int, dict[str, Stage]] = {2: {**_NORMALS, "half": forward.reaction}, 3: _NORMALS}
 _TEMPLATES = {
     "add": "{} + {}",
     "sub": "{} - {}",
@@ -40,6 +41,7 @@ class TritonSite(Site):
 
     def __init__(self, code: Writer, offset: Offset, known: dict[Offset, "TritonSite"]) -> None:
         self.spec, self.code, self.offset, self.known = code.spec, code, offset, known
+        self.derived = _RECOMPUTED[code.spec.ndim]
         self.recomputed: dict[tuple[str, int], Block] = {}
 
     def at(self, offset: Offset) -> "TritonSite":
@@ -71,9 +73,9 @@ class TritonSite(Site):
         return self._block(f"tl.full([], {name}, {self.code.real})")
 
     def read(self, field: str, channel: int = 0) -> Block:
-        if field in _RECOMPUTED:
+        if field in self.derived:
             if (field, channel) not in self.recomputed:
-                _RECOMPUTED[field](self)
+                self.derived[field](self)
             return self.recomputed[field, channel]
         if field in self.spec.uniform:
             return self._block(f"tl.load({self.code.pointer(field, channel, '1')})")
@@ -83,10 +85,10 @@ class TritonSite(Site):
     def neighbour(self, field: str, channel: int, axis: int, side: int, *, odd: bool) -> Block:
         there = self.at(tuple(x + side * (k == axis) for k, x in enumerate(self.offset)))
         value = there.read(field, channel)
-        return there._mirrored(value, axis) if odd and field not in _RECOMPUTED else value
+        return there._mirrored(value, axis) if odd and field not in self.derived else value
 
     def write(self, field: str, value: Block, channel: int = 0) -> None:
-        if field in _RECOMPUTED:
+        if field in self.derived:
             self.recomputed[field, channel] = value
         else:
             address, exists = self._address(field, channel), self.code.exists(self.offset)
@@ -104,15 +106,15 @@ class TritonSite(Site):
         totals[index] = self.code.name(f"{totals[index]} + {share}" if index in totals else share)
 
 
-def is_recomputed(stage: Stage) -> bool:
+def is_recomputed(stage: Stage, spec: Spec) -> bool:
     """Whether the stages that read this one's results compute them, so that it has no launch."""
-    return stage is forward.normals or stage in _RECOMPUTED.values()
+    return stage is forward.normals or stage in _RECOMPUTED[spec.ndim].values()
 
 
 @functools.cache
 def record(stage: Stage, spec: Spec, wide: bool) -> Source:
     """A stage's kernel. ``wide`` is for samples of 2³⁰ pixels or more."""
-    patch = _STEP_PATCH[spec.ndim] if stage is forward.diffusion else (1,) * spec.ndim
+    patch = _PATCHES[spec.ndim].get(stage, (1,) * spec.ndim)
     code = Writer(spec, patch, wide)
     origin = TritonSite(code, (0,) * spec.ndim, {})
     for offset in itertools.product(*map(range, patch)):
