@@ -179,7 +179,7 @@ def test_weights_round_trip_and_bad_files_are_named(refine, tmp_path):
     own, state = copy.deepcopy(refine), torch.get_rng_state()
     next(own.parameters()).mul_(0.5)
     own.save(path)
-    assert torch.equal(rd.Refine.pretrained(path)(*inputs), own(*inputs))
+    assert torch.equal(rd.Refine.pretrained(path).requires_grad_(False)(*inputs), own(*inputs))
     assert torch.equal(torch.get_rng_state(), state) and path.stat().st_size < 2**20
     assert not torch.equal(own(*inputs), refine(*inputs))
     path.write_bytes(path.read_bytes()[:999])
@@ -222,3 +222,17 @@ print(1024 * (kilobytes("VmHWM") - before) / size)
 @pytest.mark.skipif("__import__('sys').platform != 'linux'")
 def test_many_classes_need_little_beyond_the_output():
     assert float(python("-c", PEAK)) < 3
+
+
+@pytest.mark.parametrize(
+    ("shape", "channels", "classes"), [((40, 50), 3, 3), ((3, 90), 1, 1), ((14, 20, 18), 5, 2)]
+)
+@pytest.mark.parametrize("threads", [1, 2])
+def test_the_kernel_for_inference_agrees_with_torch(shape, channels, classes, threads):
+    torch.set_num_threads(threads)
+    logits = torch.randn(2, classes, *(size // 4 + 1 for size in shape))
+    image, roi = torch.rand(2, channels, *shape), torch.rand(2, 1, *shape) < 0.9
+    expected = rd.Refine.pretrained(backend="torch")(logits, image, roi=roi)
+    with torch.no_grad():
+        found = rd.Refine.pretrained(backend="fused")(logits, image, roi=roi)
+    torch.testing.assert_close(found, expected, atol=2e-3, rtol=0)

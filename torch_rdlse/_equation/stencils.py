@@ -18,6 +18,23 @@ def pad(field: Tensor, axis: int, radius: int = 1, *, odd: bool = False) -> Tens
     return torch.cat([first.expand(shape), field, last.expand(shape)], dim)
 
 
+def _for_onnx(field: Tensor) -> bool:
+    # The ONNX optimiser compares every slice with every other, which would take many minutes.
+    exporting = torch.compiler.is_exporting() and torch.onnx.is_in_onnx_export()
+    return exporting and field.dtype == torch.float32
+
+
+def _correlate_for_onnx(field: Tensor, taps: Sequence[float], axis: int, odd: bool) -> Tensor:
+    ndim, size, radius = field.ndim - 2, field.shape[axis + 2], len(taps) // 2
+    shape, places = [-1 if d == axis else 1 for d in range(ndim)], range(-radius, size + radius)
+    pads = [radius * (d == axis) for d in reversed(range(ndim)) for _ in range(2)]
+    padded = F.pad(field, pads, mode="replicate")
+    if odd:
+        padded = padded * field.new_tensor([1 if 0 <= x < size else -1 for x in places]).view(shape)
+    kernel = field.new_tensor([taps] * field.shape[1]).view(field.shape[1], 1, *shape)
+    return (F.conv2d if ndim == 2 else F.conv3d)(padded, kernel, groups=field.shape[1])
+
+
 def _convolution_suits(field: Tensor, axis: int) -> bool:
     # Only this case is as fast as shifted slices. It also keeps TF32 out of the stencils.
     return (
@@ -42,6 +59,8 @@ def _convolve(padded: Tensor, taps: Sequence[float], axis: int) -> Tensor:
 
 def correlate(field: Tensor, taps: Sequence[float], axis: int, *, odd: bool = False) -> Tensor:
     """Apply a centred stencil along one axis."""
+    if _for_onnx(field):
+        return _correlate_for_onnx(field, taps, axis, odd)
     padded = pad(field, axis, len(taps) // 2, odd=odd)
     if _convolution_suits(field, axis):
         return _convolve(padded, taps, axis)
@@ -103,6 +122,8 @@ def divergence(flux: Sequence[Tensor], spacing: Sequence[float]) -> Tensor:
 
 def laplacian(field: Tensor, spacing: Sequence[float]) -> Tensor:
     """Δ, on the compact 5- or 7-point stencil."""
+    if _for_onnx(field):
+        return total([second_difference(field, axis, 1 / h**2) for axis, h in enumerate(spacing)])
     result = second_difference(field, 0, 1 / spacing[0] ** 2)
     for axis in range(1, len(spacing)):
         # Slices added in place, with the borders apart, spare a padded copy and a new field.

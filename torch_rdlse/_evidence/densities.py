@@ -1,36 +1,28 @@
-"""What the neighbours on each side of a contour say about a pixel of the band.
-
-Each neighbour votes for its own side, with a weight that falls as its colour differs from the
-pixel's. The sum of the weights on one side is that side's kernel density at the pixel's colour, so
-a side may have any number of colours.
-"""
+"""The forces on each pixel of the band, and the cues that tell how far each can be trusted."""
 
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._equation.stencils import squared_norm
+from .. import _checks
 from .band import Band
 from .pyramid import QUIET, Level
+from .rings import Rings, read, ring_means
 
 FORCES, CUES = 8, 50
-LINKED_RINGS = 3
 _CHUNK = 2**17  # neighbours at a time, so that they stay in the cache
 
 
 class Observations(NamedTuple):
     forces: Tensor  # (FORCES, P), each in [−1, 1] and positive for inside
-    cues: Tensor  # (CUES, P): what tells how far each force can be trusted
+    cues: Tensor  # (CUES, P)
     likeness: Tensor  # (LINKED_RINGS, R, P), the same from both ends of a link
 
 
-def _read(table: Tensor, places: Tensor) -> list[Tensor]:
-    flat = places.flatten()
-    return [row.gather(0, flat).view(places.shape) for row in table]
-
-
-def observe(band: Band, level: Level, samples: Tensor, phi: Tensor, start: Tensor) -> Observations:
+def observe(
+    band: Band, level: Level, samples: Tensor, phi: Tensor, start: Tensor, *, fused: bool
+) -> Observations:
     """Look around each pixel. ``samples`` names the image of each level set in ``phi``."""
     valid = torch.ones_like(level.energy) if level.valid is None else level.valid
     looks = band.table(
@@ -39,87 +31,67 @@ def observe(band: Band, level: Level, samples: Tensor, phi: Tensor, start: Tenso
     beliefs = band.table(torch.cat([torch.tanh(phi / 2), start / 4], 1))
 
     def part(in_image: Tensor, in_phi: Tensor) -> Observations:
-        here = _read(looks, in_image) + _read(beliefs, in_phi)
-        there = _read(looks, in_image + band.offsets) + _read(beliefs, in_phi + band.offsets)
-        return _compare(here, there)
+        here = read(looks, in_image) + read(beliefs, in_phi)
+        there = read(looks, in_image + band.offsets) + read(beliefs, in_phi + band.offsets)
+        rings, likeness = ring_means(here, there)
+        return Observations(*_weigh(rings, *here[1:3], *here[-2:]), likeness)
 
     places = band.places(samples), band.places()
     if band.member is not None:
         return part(*places)
+    plain = _checks.readable(looks) and not (looks.requires_grad or beliefs.requires_grad)
+    if fused and plain and looks.dtype == torch.float32:
+        from . import rings_cpu
+
+        rings, likeness = rings_cpu.ring_means(looks, beliefs, places, band.offsets[..., 0])
+        here = read(looks[1:3], places[0]) + read(beliefs, places[1])
+        return Observations(*_weigh(rings, *here), likeness)
     parts = map(part, *(x.split(_CHUNK // band.offsets.numel()) for x in places))
     return Observations(*(torch.cat(pieces, -1) for pieces in zip(*parts, strict=True)))
 
 
-def _compare(here: list[Tensor], there: list[Tensor]) -> Observations:
-    """The pixels' fields are ``(P,)``, and their neighbours' ``(rings, R, P)``."""
-    _, own_edge, own_texture, *own_colours, own_side, own_start = here
-    valid, edge, texture, *colours, side, start = there
-    count = valid.sum(1) + 1e-3
-    share, overall = valid / count[:, None], count / count.sum(0)
-
-    def ring_means(field: Tensor) -> Tensor:
-        return (field * share).sum(1)
-
-    def mean(field: Tensor) -> Tensor:
-        return (ring_means(field) * overall).sum(0)
-
-    gaps = [other - own for other, own in zip(colours, own_colours, strict=True)]
-    brightness, grain = gaps[0].square(), (texture - own_texture).square()
-    hue = squared_norm(gaps[1:]) if len(gaps) > 1 else torch.zeros_like(brightness)
-    distance = brightness + hue
-    hue_spread, ring_spreads = mean(hue), ring_means(distance)
-    spread = (ring_spreads * overall).sum(0) + 10 * QUIET
-
-    # Three kernels: a wide and a narrow one on colour, and one that shading does not mislead.
-    wide = (distance * (-2.5 / spread)).clamp(min=-12.0).exp()
-    unshaded = hue * (-1.5 / (hue_spread + 0.02 * spread)) - grain / (mean(grain) + 0.3)
-    unshaded = torch.addcmul(unshaded, brightness, -0.5 / spread).clamp(min=-12.0).exp()
+def _weigh(
+    rings: Rings, own_edge: Tensor, own_texture: Tensor, own_side: Tensor, own_start: Tensor
+) -> tuple[Tensor, Tensor]:
     forces, cues = [], []
-    for kernel in (wide, wide.square().square() * wide, unshaded):
-        weight = kernel * share
-        density, vote = weight.sum(1), (weight * side).sum(1)
+    for density, vote in zip(rings.densities, rings.votes, strict=True):
         forces.append(vote[1:].sum(0, keepdim=True) / (density[1:].sum(0) + 0.01))
         cues += [vote / (density + 0.02), 2 * density - 1]
 
-    sides, weighted_side = ring_means(side), side * share
-    gap_means = torch.stack([ring_means(gap) for gap in gaps])
-    moments = torch.stack([(gap * weighted_side).sum(1) for gap in gaps])
-    for rings in (slice(0, 2), slice(1, 4)):
+    gaps, moments = torch.stack(rings.gaps), torch.stack(rings.gap_sides)
+    for some in (slice(0, 2), slice(1, 4)):
         force, clarity, contrast = _two_means(
-            sides[rings], gap_means[:, rings], moments[:, rings], ring_spreads[rings]
+            rings.side[some], gaps[:, some], moments[:, some], rings.distance[some]
         )
         forces += [torch.tanh(2 * force), torch.tanh(8 * force)]
         cues.append(2 * clarity)
 
     # On a soft edge, the network's own outline says at which brightness to cut.
-    outline = share / (1 + 16 * start.square()).square()
-    outline_mass = outline.sum((0, 1)) + 1e-3
-    past_outline = torch.stack([(gap * outline).sum((0, 1)) for gap in gaps]) / outline_mass
+    mass = rings.outline.sum(0) + 1e-3
+    past_outline = torch.stack([gap.sum(0) for gap in rings.outline_gaps]) / mass
     forces.append(torch.tanh(-4 * (past_outline * contrast).sum(0, keepdim=True)))
 
-    edges = ring_means(edge)
-    typical = (edges * overall).sum(0)
+    typical, hue, spread = ((x * rings.weight).sum(0) for x in (rings.edge, rings.hue, rings.distance))
+    spread = spread + 10 * QUIET
     cues += [
-        sides,
-        ring_means(start),
-        (edges - typical) / 2,
-        (edge * weighted_side).sum(1) - edges * sides,  # on which side the edges lie
+        rings.side,
+        rings.start,
+        (rings.edge - typical) / 2,
+        rings.edge_side - rings.edge * rings.side,  # on which side the edges lie
         torch.stack(
             [
                 own_side,
                 own_start,
                 (own_edge - typical) / 2,
-                (edge * outline).sum((0, 1)) / outline_mass - typical * (1 - 1e-3 / outline_mass),
+                rings.outline_edge.sum(0) / mass - typical * (1 - 1e-3 / mass),
                 (own_texture - own_edge) / 2,
                 (spread.log() - typical) / 2 - 1,
                 spread.log() / 3,
-                (hue_spread / spread + 1e-3).log() / 3 + 1,
+                (hue / spread + 1e-3).log() / 3 + 1,
             ]
         ),
     ]
-    energies = edge[:LINKED_RINGS].exp() + own_edge.exp()
-    likeness = (-1.5 * distance[:LINKED_RINGS] / energies).clamp(min=-12.0).exp()
-    return Observations(torch.cat(forces), torch.cat(cues), likeness)
+    return torch.cat(forces), torch.cat(cues)
 
 
 def _two_means(

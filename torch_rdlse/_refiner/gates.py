@@ -42,8 +42,8 @@ def _exchange(state: Tensor, neighbours: Tensor, weights: Tensor) -> Tensor:
     if _checks.may_branch(state) and not weights.requires_grad:
         return _Exchange.apply(state, neighbours, weights.contiguous())
     total = torch.zeros_like(state)
-    for column, weight in zip(neighbours.unbind(1), weights.unbind(1), strict=True):
-        total = torch.addcmul(total, state.index_select(0, column), weight[:, None])
+    for k in range(neighbours.shape[1]):
+        total = torch.addcmul(total, state.index_select(0, neighbours[:, k]), weights[:, k, None])
     return total
 
 
@@ -76,7 +76,7 @@ class Gates(nn.Module):
                 state = _apply(self.recall, summary, state)
             message = _exchange(state, *links[ring]) * scales[ring]
             hidden = _apply(heard, message, _apply(own, state))
-            state = _apply(update, F.silu(hidden), state)
+            state = _apply(update, F.silu(hidden, inplace=_spare(hidden)), state)
         outputs = _apply(self.write, state).T.contiguous()
         push, edge, smoothing = outputs[FORCES:]
         force = (outputs[:FORCES] * forces).sum(0) + 2 * push
@@ -84,7 +84,14 @@ class Gates(nn.Module):
         return Verdict(3 * force, edge, torch.sigmoid(2 * smoothing))
 
 
+def _spare(values: Tensor) -> bool:
+    """Whether their memory may be reused."""
+    return not torch.is_grad_enabled() and _checks.may_branch(values)
+
+
 def _apply(layer: Any, inputs: Tensor, base: Tensor | None = None) -> Tensor:
-    """``layer(inputs) + base`` in the dtype of the inputs, whatever that of the weights."""
+    """``layer(inputs) + base``, which may replace ``base``, in the dtype of the inputs."""
     weight = layer.weight.to(inputs.dtype).T
+    if base is not None and _spare(base):
+        return base.addmm_(inputs, weight)
     return torch.addmm(layer.bias.to(inputs.dtype) if base is None else base, inputs, weight)

@@ -30,4 +30,4 @@ def read_guide(
     """The standardised image or features, and where they count."""
     image, valid = read_valid(image, roi, grid)
     guide = grid.field("image", image) if features is None else grid.field("features", features)
-    return standardize(tame(guide, valid), valid), valid
+    return standardize(tame(guide.contiguous(), valid), valid), valid
