@@ -121,7 +121,9 @@ class Experiment:
 
     def _tune_crf(self) -> dict[str, Any]:
         network = self.trained(ALONE, 0).network
-        return RIVALS[CRF].tune([Sample(network(x[None]), x[None], y) for x, y in self.split("val")])
+        return RIVALS[CRF].tune(
+            [Sample(network(x[None]), x[None], y) for x, y in self.split("val")]
+        )
 
     def score(self, row: str, seed: int, split: str) -> float:
         def compute() -> float:

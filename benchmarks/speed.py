@@ -3,12 +3,10 @@
 import argparse
 import itertools
 import math
-import time
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
-import numpy as np
 import torch
 from skimage.segmentation import chan_vese
 from torch import Tensor
@@ -16,9 +14,9 @@ from torch import Tensor
 import torch_rdlse as rd
 
 from .common import race, table, table_row, verdict
-from .peers import compiled, itk_gac, sliced_chan_vese
+from .peers import compiled, sliced_chan_vese
 from .resources import first_call, peak_fields, saved_fields
-from .scenes import disk_and_box, iou
+from .scenes import disk_and_box
 
 MODELS = {
     "Motion": rd.Motion(-0.5, 0.5),
@@ -127,68 +125,9 @@ def gradients() -> Rows:
             f"{1e3 * ours:.0f}",
             f"{1e3 * inductor:.0f}: {verdict(inductor / ours, 4)}",
             f"{1e3 * slices:.0f}: {verdict(slices / ours, 15)}",
-            f"{1e3 * forward:.0f}: {verdict(ours / forward, 5, at_most=True)}",
+            f"{1e3 * forward:.0f}: {verdict(ours / forward, 3, at_most=True)}",
             f"{saved_fields(fused, phi, image) / 50:.2f} fields",
             f"{saved_fields(rd.RDLSE(rd.ChanVese(), 400), phi, image):.0f} fields",
-        ]
-
-
-def _our_gac(image: np.ndarray, start: np.ndarray, steps: int, *, balloon: float) -> np.ndarray:
-    phi = torch.from_numpy(start).float()[None, None] * 2 - 1
-    return (rd.RDLSE(rd.GAC(balloon), steps)(phi, torch.from_numpy(image)[None, None]) > 0)[
-        0, 0
-    ].numpy()
-
-
-_GAC_GOAL = 0.97
-_GAC_GRIDS: dict[str, list[Callable[..., np.ndarray]]] = {
-    "ours": [partial(_our_gac, balloon=balloon) for balloon in (-0.5, -0.75, -1.0)],
-    "ITK": [
-        partial(itk_gac, cut=cut, balloon=balloon)
-        for cut, balloon in itertools.product((0.04, 0.06, 0.08), (-1.0, -2.0, -4.0))
-    ],
-}
-
-
-def _steps_to_goal(
-    run: Any, problem: tuple[np.ndarray, ...], first: int
-) -> tuple[int, float, float]:
-    """The fewest steps, to within a fifth, that reach the goal; the IoU there; and the seconds."""
-    image, truth, start = problem
-    for steps in (round(first * 1.2**k) for k in range(9)):
-        began = time.perf_counter()
-        mask = run(image, start, steps)
-        seconds = time.perf_counter() - began
-        if (score := iou(mask, truth)) >= _GAC_GOAL:
-            break
-    return steps, score, seconds
-
-
-def _tune(grid: list[Callable[..., np.ndarray]]) -> tuple[Callable[..., np.ndarray], int]:
-    """The quickest setting, on a smaller scene with other noise, that does not leak later."""
-    image, truth, start = problem = disk_and_box(seed=1)
-    steady = [run for run in grid if iou(run(image, start, 1000), truth) >= _GAC_GOAL]
-    return min(((run, _steps_to_goal(run, problem, 100)[0]) for run in steady), key=lambda x: x[1])
-
-
-def gac_to_result() -> Rows:
-    yield [f"seconds to IoU {_GAC_GOAL}", "ours", "SimpleITK", "ratio"]
-    tuned = {name: _tune(grid) for name, grid in _GAC_GRIDS.items()}
-    for size, ndim in ((512, 2), (128, 3)):
-        problem = disk_and_box(size, ndim=ndim)
-        # Each search starts short of the goal, so the run that reaches it is warm.
-        ours, itk = results = [
-            _steps_to_goal(run, problem, round(0.8 * small_steps * size / 128))
-            for run, small_steps in tuned.values()
-        ]
-        reached = min(ours[1], itk[1]) >= _GAC_GOAL
-        yield [
-            label(torch.empty(1, 1, *problem[0].shape)),
-            *(
-                f"{seconds:.2f} ({steps} steps, IoU {score:.3f})"
-                for steps, score, seconds in results
-            ),
-            verdict(itk[2] / ours[2], 3) if reached else "none: the goal was not reached",
         ]
 
 
@@ -210,9 +149,7 @@ def resources() -> Rows:
 
 
 def main() -> None:
-    sections = {
-        f.__name__: f for f in (chan_vese_peers, models, gradients, gac_to_result, resources)
-    }
+    sections = {f.__name__: f for f in (chan_vese_peers, models, gradients, resources)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sections", nargs="*", help=f"any of {', '.join(sections)}")
     torch.set_num_threads(2)

@@ -52,7 +52,9 @@ def gated_crf(
         shift = reach * down, reach * right
         here = (..., *(slice(max(-s, 0), size - max(s, 0)) for s in shift))
         there = (..., *(slice(max(s, 0), size - max(-s, 0)) for s in shift))
-        distance = (image[here] - image[there]).square().sum(1) / colour**2 + np.hypot(*shift) ** 2 / 36
+        distance = (image[here] - image[there]).square().sum(1) / colour**2 + np.hypot(
+            *shift
+        ) ** 2 / 36
         apart = 1 - (chances[here] * chances[there]).sum(1)
         loss = loss + weight / 12 * (torch.exp(-distance / 2) * apart).mean()
     return loss
@@ -143,7 +145,9 @@ def main() -> None:
     for name, grid in GRIDS.items():
         samples = slices(data, "masks" if name == FULL else "scribbles")
         networks = {
-            setting: trained(objective, samples, seed, arguments.out / f"{name} {setting} {seed}.pt")
+            setting: trained(
+                objective, samples, seed, arguments.out / f"{name} {setting} {seed}.pt"
+            )
             for setting, objective in grid.items()
         }
         on_val, best = max((dice(network, val), setting) for setting, network in networks.items())

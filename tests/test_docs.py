@@ -34,6 +34,8 @@ def test_examples_and_links(page, tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
 def test_notebooks(path, monkeypatch):
+    if "from_pretrained" in path.read_text(encoding="utf-8") and not os.environ.get("CI"):
+        pytest.skip("downloads 88 MB")
     monkeypatch.delenv("MPLBACKEND")
     monkeypatch.setenv("OMP_NUM_THREADS", "1")
     monkeypatch.setenv("PYTHONPATH", str(ROOT))
@@ -60,3 +62,5 @@ def test_the_wheel_built_from_the_sdist_runs_the_demo(tmp_path):
         site / "bin/rdlse", "demo", cwd=tmp_path, PYTHONPATH=str(site), PATH=os.devnull
     )
     assert "fused backend" in printed
+    code = "import torch_rdlse as rd; rd.Refine.pretrained(); print(rd.__file__)"
+    assert str(site) in python("-c", code, cwd=tmp_path, PYTHONPATH=str(site))

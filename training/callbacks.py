@@ -44,7 +44,9 @@ class MaskWriter(BasePredictionWriter):
             their geometry too. ``--images`` sets it.
     """
 
-    def __init__(self, folder: str = "runs/predictions", overwrite: bool = False, keep_format: bool = False) -> None:
+    def __init__(
+        self, folder: str = "runs/predictions", overwrite: bool = False, keep_format: bool = False
+    ) -> None:
         super().__init__("batch")
         self.folder, self.overwrite, self.keep_format = Path(folder), overwrite, keep_format
 

@@ -28,5 +28,7 @@ def hyperparameters(path: Path) -> dict[str, Any]:
     except FileNotFoundError:
         raise SystemExit(f"error: {path} is missing; run fit first, or pass --ckpt_path.") from None
     except (KeyError, TypeError, EOFError, OSError, RuntimeError, pickle.UnpicklingError):
-        raise SystemExit(f"error: {path} is no checkpoint of these recipes; see --ckpt_path.") from None
+        raise SystemExit(
+            f"error: {path} is no checkpoint of these recipes; see --ckpt_path."
+        ) from None
     return {k: v for k, v in stored.items() if not k.startswith("_")} | {"pretrained": False}

@@ -18,14 +18,22 @@ class Prepared(Dataset[Sample]):
     """Standardises each image, and with a ``crop`` also crops and flips it at random."""
 
     def __init__(
-        self, source: Any, crop: list[int] | None = None, *, flip: bool = False, cache: bool = False, fill: int = 0
+        self,
+        source: Any,
+        crop: list[int] | None = None,
+        *,
+        flip: bool = False,
+        cache: bool = False,
+        fill: int = 0,
     ) -> None:
         self.source, self.crop, self.fill = source, crop, fill
         self.cache: dict[int, Sample] | None = {} if cache else None
         flips = [v2.RandomHorizontalFlip(), v2.RandomVerticalFlip()] if flip else []
         if crop:
             fills: Any = {tv_tensors.Mask: fill, "others": 0}
-            self.augment = v2.Compose([v2.RandomCrop(crop[-2:], pad_if_needed=True, fill=fills), *flips])
+            self.augment = v2.Compose(
+                [v2.RandomCrop(crop[-2:], pad_if_needed=True, fill=fills), *flips]
+            )
 
     def __len__(self) -> int:
         return len(self.source)

@@ -46,7 +46,13 @@ class Folder(Dataset[Sample]):
     """
 
     def __init__(
-        self, root: Path, *, channels: int, classes: int, labelled: bool = True, scribbles: bool = False
+        self,
+        root: Path,
+        *,
+        channels: int,
+        classes: int,
+        labelled: bool = True,
+        scribbles: bool = False,
     ) -> None:
         images = root / "images" if labelled or (root / "images").is_dir() else root
         labels = root / ("scribbles" if scribbles else "masks")

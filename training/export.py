@@ -40,7 +40,9 @@ def main(argv: list[str]) -> None:
     if len(size) != settings["ndim"] or min(size) < 1:
         parser.error(f"This model needs {settings['ndim']} positive numbers after --size.")
     segmenter = Segmenter(**settings)
-    segmenter.load_state_dict(torch.load(arguments.ckpt_path, "cpu", weights_only=True)["state_dict"])
+    segmenter.load_state_dict(
+        torch.load(arguments.ckpt_path, "cpu", weights_only=True)["state_dict"]
+    )
     model = Standalone(segmenter).eval().requires_grad_(False)
     example = (torch.rand(1, settings["channels"], *size),)
     with atomic(out) as draft:

@@ -160,7 +160,11 @@ class Segmenter(L.LightningModule):
     def loss(self, image: Tensor, mask: Tensor) -> Tensor:
         logits, own = self.model.both(image, detach=self.detach)
         if own is not logits:  # without a loss of its own, the network drifts out of reach
-            logits, image, mask = torch.cat([logits, own]), torch.cat([image] * 2), torch.cat([mask] * 2)
+            logits, image, mask = (
+                torch.cat([logits, own]),
+                torch.cat([image] * 2),
+                torch.cat([mask] * 2),
+            )
         if self.scribbles:
             return rd.losses.scribble_loss(logits, image, mask)
         return segmentation_loss(logits, mask)

@@ -97,9 +97,10 @@ def times_at_512() -> str:
         runs = {"DenseCRF": partial(RIVALS["DenseCRF"].run, setting)}
         runs |= {PLAIN: _behind(rd.Refine()), OURS: _behind(rd.Refine.pretrained())}
         times = race({name: partial(run, sample) for name, run in runs.items()}, rounds=3)
-        ratio = verdict(times["DenseCRF"] / times[OURS], 1)
-        rows.append([f"512², {classes}", *(f"{1e3 * t:.0f}" for t in times.values()), ratio])
-    return table(["ms; classes", *times, "DenseCRF's over pretrained"], rows)
+        targets = {PLAIN: 50 if classes == 1 else 20, OURS: 4}
+        ratios = [verdict(times["DenseCRF"] / times[name], x) for name, x in targets.items()]
+        rows.append([f"512², {classes}", *(f"{1e3 * t:.0f}" for t in times.values()), *ratios])
+    return table(["ms; classes", *times, "DenseCRF's over Refine()", "over pretrained"], rows)
 
 
 @torch.no_grad()

@@ -15,7 +15,9 @@ from ..problems import ball, noise
 
 def densely(*arguments, **options):
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("torch_rdlse._solver.two_phase.choose_pace", lambda problem, *_, **__: problem)
+        patch.setattr(
+            "torch_rdlse._solver.two_phase.choose_pace", lambda problem, *_, **__: problem
+        )
         return rd.segment(*arguments, **options)
 
 
@@ -74,7 +76,9 @@ def test_samples_of_a_batch_get_their_own_head_starts():
         assert alone.steps == steps and np.array_equal(alone.mask, mask)
 
 
-@pytest.mark.parametrize(("shape", "window"), [((90, 101), 15), ((90, 101), 41), ((30, 33, 35), 15)])
+@pytest.mark.parametrize(
+    ("shape", "window"), [((90, 101), 15), ((90, 101), 41), ((30, 33, 35), 15)]
+)
 def test_slow_means_give_the_mask_of_exact_ones(shape, window):
     truth = ball(shape, min(shape) / 4)
     image = truth + np.linspace(0, 0.7, shape[-1]) + noise(shape, 0.1)

@@ -77,7 +77,9 @@ def test_frozen_changes_only_the_layer():
     assert all(torch.equal(after[key], value) for key, value in before.items())
     assert after["model.layer.raw.region"] != 0
     Path("base").rename("moved")
-    run("fit", "--model.mode frozen --model.network_checkpoint base/last.ckpt --trainer.max_steps 5")
+    run(
+        "fit", "--model.mode frozen --model.network_checkpoint base/last.ckpt --trainer.max_steps 5"
+    )
     assert stored()["global_step"] == 5
 
 
@@ -143,7 +145,9 @@ def test_exports_run_without_the_recipes():
         export.main(["--ckpt_path", FORMAT_1, "--out", name, "--size", "24", "40"])
     torch.save(300 * image, "image.pt")
     code = "import torch; model = torch.export.load('a.pt2').module()\n"
-    python("-c", code + "torch.save(model(torch.load('image.pt')), 'found.pt')", cwd=".", PYTHONPATH="")
+    python(
+        "-c", code + "torch.save(model(torch.load('image.pt')), 'found.pt')", cwd=".", PYTHONPATH=""
+    )
     torch.testing.assert_close(stored("found.pt"), expected, atol=1e-2, rtol=1e-3)
     (found,) = onnxruntime.InferenceSession("a.onnx").run(None, {"image": 300 * image.numpy()})
     torch.testing.assert_close(torch.from_numpy(found), expected, atol=1e-2, rtol=1e-3)

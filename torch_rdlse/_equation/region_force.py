@@ -39,7 +39,11 @@ def region_force(
 
 
 def region_means(
-    inside: Tensor, outside: Tensor, image: Tensor, average: Callable[[Tensor], Tensor], floor: float
+    inside: Tensor,
+    outside: Tensor,
+    image: Tensor,
+    average: Callable[[Tensor], Tensor],
+    floor: float,
 ) -> tuple[Tensor, Tensor, Tensor]:
     """How surely both regions are present, from 0 to 1; and c_in and c_out, each times that."""
     inside_share, outside_share = average(inside), average(outside)

@@ -48,7 +48,9 @@ class Cells:
         columns = self.block(field)
         for dim in sorted(self.inner):  # outermost first, which reads memory in order
             columns = functools.reduce(torch.maximum, columns.unbind(dim))
-        return functools.reduce(torch.maximum, columns.unflatten(-1, (-1, self.cell[-1])).unbind(-1))
+        return functools.reduce(
+            torch.maximum, columns.unflatten(-1, (-1, self.cell[-1])).unbind(-1)
+        )
 
     def spread(self, values: Tensor) -> Tensor:
         """A value for each cell, shaped to broadcast against a blocked field."""

@@ -71,7 +71,9 @@ def _weigh(
     past_outline = torch.stack([gap.sum(0) for gap in rings.outline_gaps]) / mass
     forces.append(torch.tanh(-4 * (past_outline * contrast).sum(0, keepdim=True)))
 
-    typical, hue, spread = ((x * rings.weight).sum(0) for x in (rings.edge, rings.hue, rings.distance))
+    typical, hue, spread = (
+        (x * rings.weight).sum(0) for x in (rings.edge, rings.hue, rings.distance)
+    )
     spread = spread + 10 * QUIET
     cues += [
         rings.side,

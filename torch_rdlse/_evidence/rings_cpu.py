@@ -63,7 +63,11 @@ def _kernel(
             for n in range(around):
                 read, square = there[ring, n], squares[ring, n]
                 for field in range(fields + 2):
-                    row, at = (looks[field], in_image) if field < fields else (beliefs[field - fields], in_phi)
+                    row, at = (
+                        (looks[field], in_image)
+                        if field < fields
+                        else (beliefs[field - fields], in_phi)
+                    )
                     offset, target = offsets[ring, n], read[field]
                     for j in range(_BLOCK):
                         target[j] = row[np.uint64(at[j] + offset)]
@@ -108,7 +112,11 @@ def _kernel(
                     shaded = _f(0.5) * brightness[j] * by_colour[j]
                     unshaded[j] = _decay(hue[j] * by_hue[j] + grain[j] * by_grain[j] + shaded)
                 if ring < LINKED_RINGS:
-                    link, energy, own = likeness[ring, n, first:], read[fields - 1], here[fields - 1]
+                    link, energy, own = (
+                        likeness[ring, n, first:],
+                        read[fields - 1],
+                        here[fields - 1],
+                    )
                     for j in range(_BLOCK):
                         link[j] = _decay(_f(-1.5) * distance[j] / (energy[j] + own[j]))
 

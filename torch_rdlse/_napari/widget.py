@@ -11,6 +11,7 @@ from magicgui.widgets import ComboBox, Container, Label, PushButton
 from napari.layers import Image, Labels, Points
 from napari.qt.threading import create_worker
 from qtpy.QtCore import QObject, Qt, Signal
+from qtpy.QtWidgets import QSizePolicy
 
 from .. import Segmentation, segment_instances, segment_scribbles
 
@@ -42,6 +43,7 @@ class SegmentWidget(Container):
         self.run, self.cancel = PushButton(text="Run"), PushButton(text="Cancel", enabled=False)
         self.status = Label()
         self.status.native.setWordWrap(True)
+        self.status.native.setSizePolicy(QSizePolicy.Policy.Expanding, QSizePolicy.Policy.Minimum)
         self.status.native.setTextFormat(Qt.TextFormat.PlainText)
         super().__init__(
             widgets=[self.image, self.marks, self.mode, self.run, self.cancel, self.status]

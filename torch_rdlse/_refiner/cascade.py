@@ -134,7 +134,9 @@ class Cascade(nn.Module):
         band = Band(phi, level.spacing, allowed)
         if len(band.pixels) == 0:
             return phi
-        forces, cues, likeness = observe(band, level, group.samples, phi, start, fused=call.backend == "fused")
+        forces, cues, likeness = observe(
+            band, level, group.samples, phi, start, fused=call.backend == "fused"
+        )
         if "bias" in group.maps:
             forces = (forces + band.values(group.maps["bias"]) / 3).clamp(-1.0, 1.0)
         own = band.values(phi) / 4

@@ -28,7 +28,11 @@ def profile(
 
 
 def crossing_sums(
-    scores: list[Tensor], leaders: Leaders, valid: Tensor | None, spacing: tuple[float, ...], own: Tensor | None = None
+    scores: list[Tensor],
+    leaders: Leaders,
+    valid: Tensor | None,
+    spacing: tuple[float, ...],
+    own: Tensor | None = None,
 ) -> Tensor:
     """The rise across all boundaries, and their length.
 
@@ -56,7 +60,11 @@ def slope_of(sums: Tensor) -> Tensor:
 
 
 def lead_sums(
-    leaders: Leaders, slope: Tensor, valid: Tensor | None, spacing: tuple[float, ...], own: Tensor | None = None
+    leaders: Leaders,
+    slope: Tensor,
+    valid: Tensor | None,
+    spacing: tuple[float, ...],
+    own: Tensor | None = None,
 ) -> Tensor:
     """Sums of the winner's lead, of the pixels, and of the lead's first and second differences."""
     own = valid if own is None else own

@@ -44,7 +44,10 @@ def boxes_around(
     inside = phi[:, :, *region] > 0
     cells = Cells(inside.shape[2:], [_TILE] * len(shape))
     near = [
-        dilate(cells.highest(side.view(torch.uint8)), reach if sign * heading >= 0 else [1] * len(shape))
+        dilate(
+            cells.highest(side.view(torch.uint8)),
+            reach if sign * heading >= 0 else [1] * len(shape),
+        )
         for side, sign in ((inside, 1), (~inside, -1))
     ]
     boxes = [

@@ -54,4 +54,6 @@ class HeadStart:
             return None
         self.pending &= ~entered
         flooded = self.cells.spread(torch.tensor(entered[self.spaces], device=phi.device))
-        return self.cells.unblock(self.cells.block(phi).masked_fill(flooded, self.sign)).contiguous()
+        return self.cells.unblock(
+            self.cells.block(phi).masked_fill(flooded, self.sign)
+        ).contiguous()

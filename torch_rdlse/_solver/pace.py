@@ -74,7 +74,9 @@ class NearContours:
         last, spacing = self.boxes or [None] * len(phi), self.problem.scheme.spacing
         for sample, head_start in enumerate(self.head_starts):
             if (flooded := head_start.apply(phi[sample, None])) is not None:
-                phi = flooded if len(phi) == 1 else phi.slice_scatter(flooded, 0, sample, sample + 1)
+                phi = (
+                    flooded if len(phi) == 1 else phi.slice_scatter(flooded, 0, sample, sample + 1)
+                )
                 last[sample] = None
         if phi.is_cpu:
             pairs = zip(phi.split(1), last, strict=True)

@@ -127,7 +127,9 @@ def segment_batch(
     dynamics: TwoPhase | Multiphase
     if phases is None:
         # Whoever watches, or sets the steps, wants the contour's way and not only its end.
-        may_skip = callback is None and tolerance is not None and max_steps >= _MAX_STEPS and dt1 is None
+        may_skip = (
+            callback is None and tolerance is not None and max_steps >= _MAX_STEPS and dt1 is None
+        )
         seeded, size = init is not None, pixels[0, 0].numel()
         dynamics = TwoPhase(model, lengths, seeded, size, keep_topology, may_skip, **options)
     else:

@@ -69,7 +69,11 @@ class TritonEngine:
 
     def launch(self, program: str, **moving: Tensor) -> None:
         if program not in self.plans:
-            own = [stage for stage, _ in stages(program, self.spec) if not is_recomputed(stage, self.spec)]
+            own = [
+                stage
+                for stage, _ in stages(program, self.spec)
+                if not is_recomputed(stage, self.spec)
+            ]
             self.plans[program] = [self._plan(stage) for stage in own]
         for kernel, programs, arguments, places in self.plans[program]:
             for place, name in places:
