@@ -38,7 +38,9 @@ def _error(build: Callable[..., Any], inputs: dict[str, Tensor]) -> float:
 def check(device: str, small: bool) -> bool:
     """Every model, and the refiners, on sizes that fill no block."""
     torch.manual_seed(0)
-    layers = {name: partial(rd.RDLSE, model, 3) for name, model in list(MODELS.items())[:5]}
+    layers: dict[str, Any] = {
+        name: partial(rd.RDLSE, model, 3) for name, model in list(MODELS.items())[:5]
+    }
     layers |= {"Refine": rd.Refine, "pretrained": rd.Refine.pretrained}
     shapes = [(19, 23)] if small else [(67, 131), (19, 23, 29)]
     dtypes, rows, passed = [torch.float64] if small else list(_TOLERANCE), [], True

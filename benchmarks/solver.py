@@ -92,7 +92,7 @@ def thresholds(data: Path) -> str:
     return table(["IoU", *peers, "`segment`'s start", "`segment`", "lead (≥ 3)"], rows)
 
 
-def _started(data: Path, name: str, split: str, kind: str) -> list[tuple[np.ndarray, ...]]:
+def _started(data: Path, name: str, split: str, kind: str) -> list[Any]:
     """Images in 0..1; a box around the truth or a seed at its deepest point; and the truth."""
     samples = []
     for image, labels, _ in labelled(data, name, split)[:: 3 if name == "fetal_head" else 2]:

@@ -21,7 +21,7 @@ Contour = Callable[..., np.ndarray]
 def _ladder(
     run: Contour, size: int, ndim: int, first: float, seed: int = 0
 ) -> list[tuple[float, float, int]]:
-    """IoU, seconds and steps, for a sixth more steps each time, until the contour is at its best."""
+    """IoU, seconds and steps, for a sixth more steps each time, up to the contour's best."""
     (image, truth, start), rungs = disk_and_box(size, ndim=ndim, seed=seed), []
     for steps in (round(first * (7 / 6) ** k) for k in range(14)):
         began = time.perf_counter()

@@ -8,6 +8,7 @@ import itertools
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -50,8 +51,8 @@ def gated_crf(
         return loss
     for reach, (down, right) in itertools.product((1, 3, 5), ((0, 1), (1, 0), (1, 1), (1, -1))):
         shift = reach * down, reach * right
-        here = (..., *(slice(max(-s, 0), size - max(s, 0)) for s in shift))
-        there = (..., *(slice(max(s, 0), size - max(-s, 0)) for s in shift))
+        here: Any = (..., *(slice(max(-s, 0), size - max(s, 0)) for s in shift))
+        there: Any = (..., *(slice(max(s, 0), size - max(-s, 0)) for s in shift))
         distance = (image[here] - image[there]).square().sum(1) / colour**2 + np.hypot(
             *shift
         ) ** 2 / 36

@@ -106,7 +106,7 @@ def scribble_loss(
 ) -> Tensor:
     """The whole loss for training a network from strokes, in 2D or 3D.
 
-    It is the cross-entropy on the strokes, plus that on labels for the other pixels. For those, an
+    It is the cross-entropy on the strokes, plus that on soft labels for all pixels. For those, an
     evolution carries the strokes and the network's belief out to the image's boundaries; no
     gradient passes through it. Mark every object, and the background: a class with no stroke in an
     image is taken to be absent from it.
@@ -129,13 +129,10 @@ def scribble_loss(
         scores = grid.resize(Logits(logits, grid).values).contiguous()
         scores = scores if scores.shape[1] > 1 else torch.cat([torch.zeros_like(scores), scores], 1)
         strokes = _strokes(scribbles, scores, ignore_index)
-        beliefs, marked = scores.log_softmax(1), scribbles != ignore_index
-        labels, trusted = spread_strokes(
-            beliefs.detach(), image, strokes, tuple(h / min(steps) for h in steps)
-        )
-        costs = -beliefs.gather(1, torch.where(marked, scribbles.long(), labels)[:, None])[:, 0]
-        on_strokes = (costs * marked).sum() / marked.sum().clamp(min=1)
-        return on_strokes + weight * (costs * trusted).mean()
+        beliefs, spacing = scores.log_softmax(1), tuple(h / min(steps) for h in steps)
+        spread = spread_strokes(beliefs.detach(), image, strokes, spacing)
+        targets = spread.mul_(weight / max(scribbles.numel(), 1))
+        return -(beliefs * (targets + strokes / strokes.sum().clamp(min=1).to(like))).sum()
 
 
 def _strokes(scribbles: Tensor, scores: Tensor, ignore_index: int) -> Tensor:

@@ -15,7 +15,7 @@ def padded(model: Callable[[Tensor], Tensor], image: Tensor) -> Tensor:
     spare = [max(-size % _STRIDE, _SMALLEST - size) for size in image.shape[2:]]
     pads = [pad for after in reversed(spare) for pad in (0, after)]
     logits = model(F.pad(image, pads, mode="replicate") if any(spare) else image)
-    return logits[(..., *map(slice, image.shape[2:]))]
+    return logits[:, :, *map(slice, image.shape[2:])]
 
 
 def tiled(model: Callable[[Tensor], Tensor], image: Tensor, classes: int) -> Tensor:

@@ -94,7 +94,7 @@ def times_at_512() -> str:
     rows = []
     for classes in (1, 21):
         sample, setting = _photograph(classes), {"weight": 10, "reach": 30, "colour": 13}
-        runs = {"DenseCRF": partial(RIVALS["DenseCRF"].run, setting)}
+        runs: dict[str, Method] = {"DenseCRF": partial(RIVALS["DenseCRF"].run, setting)}
         runs |= {PLAIN: _behind(rd.Refine()), OURS: _behind(rd.Refine.pretrained())}
         times = race({name: partial(run, sample) for name, run in runs.items()}, rounds=3)
         targets = {PLAIN: 50 if classes == 1 else 20, OURS: 4}

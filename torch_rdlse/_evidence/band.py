@@ -57,7 +57,8 @@ class Band:
         # Neighbours are read from fields with a margin, at fixed distances in memory.
         self.margins = [max([step[axis] for step in rings[-1]]) for axis in range(len(spacing))]
         self.cell = cell_sides(spacing)
-        rest, self.area, cells, strides = self.pixels, 1, 1, []
+        strides: list[int] = []
+        rest, self.area, cells = self.pixels, 1, 1
         self.position = self.cells = torch.zeros_like(rest)
         for axis in reversed(range(len(spacing))):
             size, margin, side = phi.shape[axis + 2], self.margins[axis], self.cell[axis]

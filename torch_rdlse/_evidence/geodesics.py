@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 
@@ -30,7 +31,9 @@ def geodesic_distances(
     ends = np.repeat(numbers[..., None], len(steps), -1)
     costs = np.ones(ends.shape)  # a step that cannot be taken leads back to its own pixel
     for column, step in enumerate(steps):
-        here = tuple(slice(max(-s, 0), n - max(s, 0)) for s, n in zip(step, shape, strict=True))
+        here: Any = tuple(
+            slice(max(-s, 0), n - max(s, 0)) for s, n in zip(step, shape, strict=True)
+        )
         there = tuple(slice(max(s, 0), n - max(-s, 0)) for s, n in zip(step, shape, strict=True))
         change = np.square(looks[:, *here] - looks[:, *there]).sum(0)
         costs[*here, column] = np.sqrt(change + np.square(np.multiply(step, spacing)).sum())

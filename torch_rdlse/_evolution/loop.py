@@ -58,7 +58,7 @@ def evolve(
     if interval == 1 or not torch.is_grad_enabled() or exporting() or _checks.in_transform():
         return run(phi, 0, steps)
     # Only a user's force can be random, and a CUDA graph forbids saving the generator's state.
-    options = {"use_reentrant": False, "preserve_rng_state": scheme.force is not None}
+    options: Any = {"use_reentrant": False, "preserve_rng_state": scheme.force is not None}
     for start in range(0, steps, interval):
         phi = checkpoint(run, phi, start, min(start + interval, steps), **options)
     return phi

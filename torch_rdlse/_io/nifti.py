@@ -42,7 +42,7 @@ def read(path: Path, options: ReadOptions) -> Picture:
     with _opened(path) as stream:
         image = _load(stream)
         header, colours = image.header, image.get_data_dtype().names or ()
-        x, y, z, frames, *values = (*image.shape, 1, 1, 1, 1)
+        x, y, z, frames, *values = [int(size) for size in image.shape] + [1] * 4
         channels = int(np.prod(values)) * max(len(colours), 1)
         timed, coloured = frames > 1, channels > 1
         depth = [z] * (z > 1 or (len(image.shape) > 2 and not (timed and options.time_as_depth)))

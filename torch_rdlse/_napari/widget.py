@@ -33,7 +33,8 @@ class SegmentWidget(Container):
     """Strokes give regions, or separate objects; points always give objects."""
 
     def __init__(self, napari_viewer: napari.Viewer) -> None:
-        self.viewer, self.result, self.worker = napari_viewer, None, None
+        self.viewer, self.worker = napari_viewer, None
+        self.result: Any = None
         self._cancelled, self._relay = threading.Event(), _Relay()
         self.image = ComboBox(label="image", choices=lambda _: self._layers(Image))
         self.marks = ComboBox(
@@ -93,8 +94,8 @@ class SegmentWidget(Container):
         if self._cancelled.is_set():
             return
         source, last = self._source, self.result
-        if last in self.viewer.layers and last.metadata.get("source") == source.unique_id:  # type: ignore[union-attr]
-            last.data = mask  # type: ignore[union-attr]
+        if last in self.viewer.layers and last.metadata.get("source") == source.unique_id:
+            last.data = mask
             return
         active = self.viewer.layers.selection.active
         place = {key: getattr(source, key) for key in ("scale", "translate", "rotate", "affine")}

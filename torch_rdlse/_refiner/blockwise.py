@@ -136,7 +136,7 @@ def refine_blockwise(recipe: Recipe, logits: Any, image: Any, roi: Any) -> Any:
         roi = da.broadcast_to(roi, tuple(like.shape))
     samples = []
     for index in range(len(image)):
-        arrays = [x if x is None else x[index : index + 1] for x in (logits, image, roi)]
+        arrays: Any = [x if x is None else x[index : index + 1] for x in (logits, image, roi)]
         whole = _Whole(recipe, arrays)
         blocks = Blocks(*arrays, recipe.align_corners, whole.footprint)  # type: ignore[call-arg]
         samples.append(blocks.map(whole.refine, logits.dtype))

@@ -218,7 +218,7 @@ class Refine(nn.Module):
         Returns:
             Logits of shape ``(B, K, *S)`` and the dtype of ``logits``.
         """
-        given = {"region": region, "mu": mu, "speed": speed, "bias": bias, "edge": edge}
+        given: Any = {"region": region, "mu": mu, "speed": speed, "bias": bias, "edge": edge}
         if hasattr(logits, "__dask_graph__") or hasattr(image, "__dask_graph__"):
             if any(x is not None for x in (features, velocity, *given.values())):
                 raise TypeError("With Dask arrays, a refiner takes only logits, image and roi.")

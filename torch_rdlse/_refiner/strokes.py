@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .._equation.stencils import spatial_axes
+from .._equation.stencils import gaussian_blur, spatial_axes
 from .._evidence import pyramid
 from .._evidence.sweeps import swept_distances
 from .grids import Grid
@@ -11,42 +11,48 @@ from .guide import read_guide
 from .layer import Refine
 
 # Chosen on the train and val splits of cardiac (docs/benchmarks.md).
-_COLOUR, _LENGTH = 0.3, 0.02  # a path's price for a change of one deviation, and for a pixel
-_ROUNDS = 2
-_DISTANCE, _NEAREST = 10.0, 0.3  # the weight of the log distance, and its offset
-_TIE = 0.7  # log distances closer than this leave the choice to the belief, or thin parts swell
-_DEFLATION = 0.4  # the weight of the log density of strokes
+_COLOUR, _LENGTH = 0.4, 0.01  # a path's price for a change of one deviation, and for a pixel
+_BLUR, _ROUNDS = 0.65, 2
+_DISTANCE, _NEAREST = 10.0, 0.2  # the weight of the log distance, and its offset
+_TIE = 0.7  # log distances closer than this leave the choice to a confident network
+_DEFLATION = 1.0  # the weight of the log density of strokes
 _LEAST_LIKELY, _FURTHEST = -3.0, 3.0  # bounds on the two logarithms
-_EVOLUTION = {"region": 1.8, "caution": 2.0, "window": 11}
+# The image has a say only where it is very clear, since its pull adds up over the updates.
+_EVOLUTION = {"region": 7.0, "mu": 0.2, "diffusion": 0.02, "caution": 30.0, "window": 11}
+_SHARPNESS = 1.15
 
 
 @torch.no_grad()
 def spread_strokes(
     beliefs: Tensor, image: Tensor, strokes: Tensor, spacing: tuple[float, ...]
-) -> tuple[Tensor, Tensor]:
-    """``(B, *S)`` labels, and where they can be trusted.
+) -> Tensor:
+    """Each class's chance at each pixel; all are zero where nothing can be said.
 
     ``beliefs`` are ``(B, K, *S)`` log-probabilities, and ``strokes`` are masks of that shape. Each
     class's front starts where its strokes are the nearest, along paths that pay for crossing the
     image's edges and the network's. The evolution then settles it on the image's boundary.
     """
     guide, valid = read_guide(image, None, None, Grid(beliefs[:, :1], False))
-    looks = torch.cat([guide * (_COLOUR / guide.shape[1] ** 0.5), beliefs.exp()], 1)
     axes = pyramid.coarser_grid(spacing)[0]  # paths are sought on half the resolution
     lengths = tuple(_LENGTH * h * (1 + (axis in axes)) for axis, h in enumerate(spacing))
-    sources = pyramid.halve(strokes.to(looks.dtype), axes) > 0
-    distances = swept_distances(pyramid.halve(looks, axes), sources, lengths, _ROUNDS)
+    sources = pyramid.halve(strokes.to(guide.dtype), axes) > 0
+    colours, shares = pyramid.halve(guide, axes), pyramid.halve(beliefs.exp(), axes)
+    colours = gaussian_blur(colours, [_BLUR * (axis in axes) for axis in range(len(spacing))])
+    looks = torch.cat([colours * (_COLOUR / guide.shape[1] ** 0.5), shares], 1)
+    distances = swept_distances(looks, sources, lengths, _ROUNDS)
     remoteness = distances.add_(_NEAREST).log_()
-    remoteness = (remoteness - remoteness.amin(1, keepdim=True) - _TIE).clamp_(0.0, _FURTHEST)
-    remoteness = pyramid.double(remoteness, axes, beliefs)
-    start = beliefs.clamp(min=_LEAST_LIKELY).sub_(remoteness, alpha=_DISTANCE)
+    remoteness = remoteness - remoteness.amin(1, keepdim=True)
+    pixels = (0, *spatial_axes(looks))
+    confidence = (shares.amax(1, keepdim=True) * 2 - 1).clamp(min=0.0)
+    costs = _DISTANCE * (remoteness - _TIE * confidence).clamp_(0.0, _FURTHEST)
     # Strokes lie densest in thin and small parts, so a network that is fitted to them swells those.
-    pixels = (0, *spatial_axes(strokes))
-    density = (sources.sum(pixels, True) + 1) / (looks[:, guide.shape[1] :].sum(pixels, True) + 50)
-    start.sub_(density.log(), alpha=_DEFLATION)
-    labels = Refine(spacing=spacing, **_EVOLUTION)(start, guide, roi=valid).max(1).indices  # type: ignore[arg-type]
+    density = (sources.sum(pixels, True) + 1) / (shares.sum(pixels, True) + 12)
+    costs += _DEFLATION * confidence * (density.log() - density.log().amin())
+    start = beliefs.clamp(min=_LEAST_LIKELY) - pyramid.double(costs, axes, beliefs)
+    refined = Refine(spacing=spacing, **_EVOLUTION)(start, guide, roi=valid)  # type: ignore[arg-type]
+    chances = refined.mul_(_SHARPNESS).softmax(1)  # hard labels would lock early mistakes in
 
     # Strokes of one class alone would claim all of an image, so there the network must agree.
-    contested = strokes.any(spatial_axes(strokes), keepdim=True).sum(1) > 1
-    trusted = contested | (beliefs.gather(1, labels[:, None])[:, 0] > -0.7)
-    return labels, trusted if valid is None else trusted & valid[:, 0]
+    contested = strokes.any(spatial_axes(strokes), keepdim=True).sum(1, keepdim=True) > 1
+    trusted = contested | ((chances * beliefs).sum(1, keepdim=True) > -0.7)
+    return chances * (trusted if valid is None else trusted & valid)

@@ -1,6 +1,7 @@
 """Advancing φ only in boxes around its contours, for models under which the rest stands still."""
 
 import math
+from typing import Any
 
 import numpy as np
 import torch
@@ -13,7 +14,7 @@ from .._evidence.cells import Cells
 from .._evolution.problem import Problem
 from .stopping import CHECK_EVERY
 
-Box = tuple[slice, ...]
+Box = tuple[Any, ...]  # of slices
 _TILE = 4  # pixels
 _MOST_BOXES = 16  # each costs a call, so more than these are taken as one
 _WORTHWHILE = 0.8  # boxes that cover more than this share save less than their copies cost
@@ -90,5 +91,5 @@ def advance_in(
         for box in own:
             terms = [x if x is None else _part(x, sample, box) for x in problem.terms]
             part = problem._replace(terms=Terms(*terms))  # type: ignore[arg-type]
-            moved[sample, :, *box] = part.advance(phi[sample, None, :, *box], steps, first)[0]
+            moved[sample][:, *box] = part.advance(phi[sample][:, *box][None], steps, first)[0]
     return moved

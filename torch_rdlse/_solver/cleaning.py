@@ -1,6 +1,6 @@
 """Finding the pixels of an image that show no scene: padding, burnt-in marks and hot pixels."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -92,7 +92,7 @@ def _padding(
     """One colour from the corners up to a convex field of view, where it ends abruptly."""
     from scipy import ndimage
 
-    ends = np.ix_(*[[0, -1]] * known.ndim)
+    ends: Any = np.ix_(*[[0, -1]] * known.ndim)
     colours, counts = np.unique(
         pixels[:, *ends].reshape(len(pixels), -1), axis=1, return_counts=True
     )

@@ -1,5 +1,7 @@
 """What a start says about an image: which contrast matters, and where the nearest edge lies."""
 
+from typing import Any
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -25,11 +27,14 @@ def focus(image: Tensor, valid: Tensor | None, start: Tensor, spacing: tuple[flo
     """
     if start.numel() > _GLANCE:  # most images have no such phase, as every other pixel shows
         axes = [axis for axis, h in enumerate(spacing) if h < 1.5 and image.shape[axis + 2] > 32]
-        sparse = (..., *(slice(None, None, 1 + (axis in axes)) for axis in range(len(spacing))))
+        sparse: Any = (
+            ...,
+            *(slice(None, None, 1 + (axis in axes)) for axis in range(len(spacing))),
+        )
         glance, seen = image[sparse], None if valid is None else valid[sparse]
-        seeds, lengths = start[sparse], coarser_grid(spacing)[1]
-        shows = (seeds if seen is None else seeds & seen).count_nonzero() >= _SEEN
-        if axes and shows and focus(glance, seen, seeds, lengths) is glance:
+        begun, lengths = start[sparse], coarser_grid(spacing)[1]
+        shows = (begun if seen is None else begun & seen).count_nonzero() >= _SEEN
+        if axes and shows and focus(glance, seen, begun, lengths) is glance:
             return image
     scaled = unit_range(image)
     noisy = noise_level(scaled, valid) > 1e-4

@@ -77,7 +77,7 @@ def solve(
             steps[active] = done
             bar.update(count)
             if tolerance is not None and done % CHECK_EVERY == 0:
-                box = (..., *busy())
+                box: Any = (..., *busy())
                 resting, checked = is_resting(checked[box], phi[box], tolerance).cpu(), phi
                 converged[active] = resting
                 if resting.any() and not resting.all():

@@ -109,8 +109,8 @@ class SlowMeans:
 
         image = cells.block(terms.image)
         means = region_means(*memberships(cells.block(phi), scheme), image, average, floor)
-        weights = blocked(terms.lambda1), blocked(terms.lambda2)
-        force = cells.unblock(force_of(image, *map(cells.spread, means), *weights))
+        fields = *map(cells.spread, means), blocked(terms.lambda1), blocked(terms.lambda2)
+        force = cells.unblock(force_of(image, *fields))
         speed = force if terms.speed is None else force.add_(terms.speed)
         terms = terms._replace(speed=speed, image=None, lambda1=None, lambda2=None)
         return self.problem._replace(terms=terms, scheme=scheme._replace(window=()))

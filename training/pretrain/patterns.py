@@ -67,7 +67,7 @@ def _ellipsoid(random: Generator, shape: Shape, radius: float, stretched: float)
     offsets = [
         x - c for x, c in zip(np.indices(shape, np.float32, sparse=True), centre, strict=True)
     ]
-    return sum(sum(a * x for a, x in zip(row, offsets, strict=True)) ** 2 for row in axes)  # type: ignore[return-value]
+    return sum(sum(a * x for a, x in zip(row, offsets, strict=True)) ** 2 for row in axes)  # type: ignore[return-value, misc]
 
 
 def crowd(random: Generator, shape: Shape, radius: float) -> np.ndarray:

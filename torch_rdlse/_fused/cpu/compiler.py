@@ -44,7 +44,7 @@ def compile_cached(function: Callable[..., Any], signature: Any, *, variant: str
     try:
         from numba.core.ccallback import CFunc
 
-        compiled = CFunc(function, (signature.args, signature.return_type), {}, options)
+        compiled: Any = CFunc(function, (signature.args, signature.return_type), {}, options)
         compiled._cache = _quick_cache(function)
         compiled.compile()
         return compiled

@@ -15,7 +15,7 @@ _PATCHES: dict[int, dict[Stage, tuple[int, ...]]] = {  # larger ones would not f
     2: {forward.diffusion: (4, 4)},
     3: {forward.reaction: (2, 2, 2), forward.diffusion: (4, 2, 2)},
 }
-_NORMALS = {"flux": forward.normals_and_gates, "gates": forward.normals_and_gates}
+_NORMALS: dict[str, Stage] = {"flux": forward.normals_and_gates, "gates": forward.normals_and_gates}
 # In 3D, the reaction around even a small patch spills registers, so there it has its own launch.
 _RECOMPUTED: dict[int, dict[str, Stage]] = {2: {**_NORMALS, "half": forward.reaction}, 3: _NORMALS}
 _TEMPLATES = {
