@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 import torch_rdlse as rd
 from torch_rdlse._evidence.geodesics import geodesic_distances
 from torch_rdlse._evidence.sweeps import swept_distances
+from torch_rdlse._refiner.strokes import geodesic_length
 
 from .problems import disk_image
 
@@ -71,7 +72,7 @@ def test_strokes_spread_to_the_boundary(shape, classes):
 
 
 @given(st.integers(0, 1000), st.sampled_from([255, -100, 0]))
-def test_without_its_second_term_it_is_partial_cross_entropy(seed, ignored):
+def test_without_its_other_terms_it_is_partial_cross_entropy(seed, ignored):
     torch.manual_seed(seed)
     logits, image = torch.randn(2, 3, 4, 5), torch.rand(2, 1, 16, 20)
     scribbles = torch.randint(3, (2, 16, 20)).masked_fill(torch.rand(2, 16, 20) < 0.8, ignored)
@@ -105,3 +106,15 @@ def test_enough_sweeps_find_dijkstras_distances(seed):
     exact = geodesic_distances(looks[0].numpy(), sources[0].numpy(), lengths, None)
     found = swept_distances(looks, sources, lengths, 30)[0]
     torch.testing.assert_close(found.float(), torch.from_numpy(exact))
+
+
+def test_the_geodesic_length_counts_cut_chords_and_has_their_gradient():
+    halves = F.one_hot((torch.arange(20) > 9).long().expand(1, 12, 20)).movedim(-1, 1).double()
+    flat, spacing = torch.zeros(1, 1, 12, 20).double(), (1.0, 1.0)
+    assert geodesic_length(halves, flat, spacing) == pytest.approx(12 * (2 + 4) / (4 * 240))
+    assert geodesic_length(halves, 2 * halves, spacing) < 1e-6
+    chances, guide = (
+        torch.rand(1, 2, 6, 7).double().requires_grad_(),
+        torch.rand(1, 2, 6, 7).double(),
+    )
+    assert torch.autograd.gradcheck(lambda x: geodesic_length(x, guide, spacing), chances)

@@ -11,11 +11,14 @@ from ._equation import stencils
 from ._evidence.scaling import standardize
 from ._evolution.loop import full_precision
 from ._refiner.grids import Grid
+from ._refiner.guide import read_guide
 from ._refiner.logits import Logits
-from ._refiner.strokes import spread_strokes
+from ._refiner.strokes import geodesic_length, spread_strokes
 from ._shapes.distance import signed_distance
 
 __all__ = ["chan_vese_energy", "contour_length", "scribble_loss", "signed_distance_loss"]
+
+_LENGTH = 1.5  # the weight of the geodesic length in scribble_loss
 
 
 def _checked(name: str, field: Tensor) -> Tensor:
@@ -108,15 +111,15 @@ def scribble_loss(
 
     It is the cross-entropy on the strokes, plus that on soft labels for all pixels. For those, an
     evolution carries the strokes and the network's belief out to the image's boundaries; no
-    gradient passes through it. Mark every object, and the background: a class with no stroke in an
-    image is taken to be absent from it.
+    gradient passes through it. A third term is the boundaries' length away from the image's edges.
+    Mark every object, and the background: a class with no stroke in an image is taken to be absent.
 
     Args:
         logits: ``(B, K, *S')``, interpolated if coarse. K = 1 is binary; K > 1 is softmax classes.
         image: ``(B, C, *S)``, in any normalisation.
         scribbles: ``(B, *S)`` class indices, which are 0 and 1 for K = 1.
         ignore_index: The value of an unmarked pixel.
-        weight: Of the second term. At 0 this is partial cross-entropy.
+        weight: Of the last two terms. At 0 this is partial cross-entropy.
         spacing: The pixel size along each axis. Only the ratios matter.
     """
     _checks.batch("logits", logits)
@@ -130,9 +133,11 @@ def scribble_loss(
         scores = scores if scores.shape[1] > 1 else torch.cat([torch.zeros_like(scores), scores], 1)
         strokes = _strokes(scribbles, scores, ignore_index)
         beliefs, spacing = scores.log_softmax(1), tuple(h / min(steps) for h in steps)
-        spread = spread_strokes(beliefs.detach(), image, strokes, spacing)
+        guide, valid = read_guide(image.detach(), None, None, grid)
+        spread = spread_strokes(beliefs.detach(), guide, valid, strokes, spacing)
         targets = spread.mul_(weight / max(scribbles.numel(), 1))
-        return -(beliefs * (targets + strokes / strokes.sum().clamp(min=1).to(like))).sum()
+        entropy = -(beliefs * (targets + strokes / strokes.sum().clamp(min=1).to(like))).sum()
+        return entropy + weight * _LENGTH * geodesic_length(beliefs.exp(), guide, spacing)
 
 
 def _strokes(scribbles: Tensor, scores: Tensor, ignore_index: int) -> Tensor:

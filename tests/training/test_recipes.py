@@ -132,7 +132,12 @@ def test_a_checkpoint_alone_segments_a_folder_of_any_sizes(monkeypatch):
     assert Image.open("out/tiny.png").size == (5, 3)
     with tifffile.TiffFile("out/large.tif") as file:
         assert file.pages[0].resolution == (4, 4)
-        assert ((file.asarray() > 0) == truth).mean() > 0.97
+        found = file.asarray() > 0
+    module = Segmenter.load_from_checkpoint(FORMAT_1, weights_only=True).eval()
+    whole = (
+        inference.padded(module, standardize(torch.tensor(image)[None, None]))[0, 0].detach() > 0
+    )
+    assert (found == whole.numpy()).mean() > 0.995 and (found == truth).mean() > 0.9
     with pytest.raises(SystemExit, match="no checkpoint"):
         main(["predict", "--ckpt_path", "in/tiny.jpg", "--images", "in"])
 
@@ -266,9 +271,9 @@ DISTRIBUTED = """
 import os, sys, torch
 from training import callbacks, cli
 
-def logged(path, *arguments, write=callbacks.write_mask):
+def logged(path, *arguments, write=callbacks.write_mask, **options):
     print(path.name, file=open("written", "a"), flush=True)
-    write(path, *arguments)
+    write(path, *arguments, **options)
 
 callbacks.write_mask = logged
 run = cli.main()
