@@ -5,10 +5,14 @@ import itertools
 import torch
 from torch import Tensor
 
+from .. import _checks
+from .._equation.models import Weight
 from .._equation.stencils import gaussian_blur, spatial_axes
 from .._evidence import pyramid
 from .._evidence.sweeps import swept_distances
-from .layer import Refine
+from .._evolution.backends import choose_backend
+from .call import Call
+from .windowed import refine_windowed
 
 # Chosen on the train and val splits of cardiac (docs/benchmarks.md).
 _COLOUR, _LENGTH = 0.4, 0.01  # a path's price for a change of one deviation, and for a pixel
@@ -18,7 +22,11 @@ _TIE = 0.7  # log distances closer than this leave the choice to a confident net
 _DEFLATION = 1.5  # the weight of the log density of strokes
 _LEAST_LIKELY, _FURTHEST = -3.0, 3.0  # bounds on the two logarithms
 # The image has a say only where it is very clear, since its pull adds up over the updates.
-_EVOLUTION = {"region": 7.0, "mu": 0.2, "diffusion": 0.02, "caution": 40.0, "window": 11}
+_EVOLUTION: dict[str, Weight] = {
+    **{"region": 7.0, "caution": 40.0, "noise": 0.02, "sharpen": 0.0},
+    **{"mu": 0.2, "diffusion": 0.02},
+}
+_STEPS, _WINDOW = 10, 11
 _CHORDS, _EDGE = (2, 4), 0.25  # pixels; and the change, in deviations, that makes an edge
 
 
@@ -52,8 +60,10 @@ def spread_strokes(
     density = (sources.sum(pixels, True) + 1) / (shares.sum(pixels, True) + 12)
     costs += _DEFLATION * confidence * (density.log() - density.log().amin())
     start = beliefs.clamp(min=_LEAST_LIKELY) - pyramid.double(costs, axes, beliefs)
-    refined = Refine(spacing=spacing, **_EVOLUTION)(start, guide, roi=valid)  # type: ignore[arg-type]
-    chances = refined.softmax(1)  # hard labels would lock early mistakes in
+    planes, backend = list(start.split(1, 1)), choose_backend("auto", guide.device)
+    maps = {name: _checks.weight(name, _EVOLUTION[name], guide[:, :1]) for name in ("region", "mu")}
+    refine_windowed(planes, Call(guide, valid, maps, spacing, _STEPS, backend), _EVOLUTION, _WINDOW)
+    chances = torch.cat(planes, 1).softmax(1)  # hard labels would lock early mistakes in
 
     # Strokes of one class alone would claim all of an image, so there the network must agree.
     contested = strokes.any(spatial_axes(strokes), keepdim=True).sum(1, keepdim=True) > 1
