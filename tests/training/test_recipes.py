@@ -121,7 +121,7 @@ FORMAT_1 = str(ROOT / "tests/stored/recipe_1.ckpt")
 
 def test_a_checkpoint_alone_segments_a_folder_of_any_sizes(monkeypatch):
     monkeypatch.setitem(inference._TILE, 2, 64)
-    monkeypatch.setitem(inference._MARGIN, 2, 32)
+    monkeypatch.setitem(inference._MARGIN, 2, 64)
     truth = (np.indices((150, 203)) % 40 - 20.0) ** 2
     truth = truth.sum(0) < 100
     image = (truth + np.random.default_rng(0).normal(0, 0.2, truth.shape)).astype("f4")

@@ -37,8 +37,8 @@ class Writer:
         self.totals: dict[int, str] = {}
         self.lines = [
             "sample = (tl.program_id(0) // blocks).to(tl.int64)",
-            "block = tl.program_id(0) % blocks",
-            f"rest = block.to({self.integer}) * {THREADS} + tl.arange(0, {THREADS})",
+            f"block = (tl.program_id(0) % blocks).to({self.integer})",
+            f"rest = block * {THREADS} + tl.arange(0, {THREADS})",
         ]
         for axis in reversed(range(1, spec.ndim)):
             count = self.name(f"tl.cdiv(length{axis}, {patch[axis]})")
@@ -100,7 +100,7 @@ class Writer:
             self.lines += [
                 f"    total = tl.zeros([{step}], {self.real})",
                 f"    for start in range(0, blocks, {step}):",
-                f"        at = start + tl.arange(0, {step})",
+                f"        at = (start + tl.arange(0, {step})).to({self.integer})",
                 f"        total += tl.load({row} + at, at < blocks, 0.0, volatile=True)",
                 f"    tl.store({sums[k]}, tl.sum(total))",
             ]
