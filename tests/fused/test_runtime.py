@@ -101,7 +101,9 @@ def test_the_cache_serves_a_second_process_and_mends_itself(tmp_path):
 
 
 def test_without_numbas_private_hooks_only_the_cache_is_lost():
-    python("-c", "import numba.core.caching as c; del c.FunctionCache" + SOLVE)
+    python(
+        "-c", "import numba.core.ccallback, numba.core.caching as c; del c.FunctionCache" + SOLVE
+    )
 
 
 def test_a_thread_that_outlives_the_main_one():

@@ -104,7 +104,7 @@ class Band:
         """
         numbers = self.table(self.field(torch.ones_like(self.pixels).cumsum(0), 0), 0)[0]
         places, links = self.places()[:, None], []
-        for offsets, weight in zip(self.offsets, weights, strict=False):
+        for offsets, weight in zip(self.offsets[: len(weights)], weights, strict=True):
             neighbours = numbers.index_select(0, (places + offsets.T).flatten())
             neighbours = neighbours.view(-1, len(offsets))
             links.append(((neighbours - 1).clamp(min=0), (neighbours > 0) * weight.T))

@@ -26,7 +26,7 @@ class Cells:
         spare = [-size % side for size, side in zip(self.shape, self.cell, strict=True)]
         if any(spare):
             field = F.pad(field, [pad for after in reversed(spare) for pad in (0, after)])
-        leading = [n for pair in zip(self.counts[:-1], self.cell, strict=False) for n in pair]
+        leading = [n for pair in zip(self.counts[:-1], self.cell[:-1], strict=True) for n in pair]
         return field.reshape(*field.shape[: -len(spare)], *leading, field.shape[-1])
 
     def unblock(self, blocked: Tensor) -> Tensor:

@@ -95,7 +95,7 @@ class Equation(NamedTuple):
                 f"dt2={dt2:g} is unstable: for spacing {scheme.spacing} it must lie between 0 and "
                 f"1 / (2 Σ 1/h²) = {limit:.4g}. Lower it, or leave it out."
             )
-        if scheme.stable and isinstance(dt1, float | int) and not torch.compiler.is_compiling():
+        if scheme.stable and not torch.compiler.is_compiling() and isinstance(dt1, float | int):
             limit = defaults.reaction_limit(self.model, scheme)
             if dt1 > limit * (1 + 1e-6):
                 warnings.warn(
