@@ -88,3 +88,45 @@ def test_slow_means_give_the_mask_of_exact_ones(shape, window):
     assert slow.converged and iou(slow.mask, exact.mask) > 0.98
     watched = rd.segment(image, model, init=start, callback=lambda _: None)
     assert np.array_equal(watched.mask, slow.mask)
+
+
+@pytest.mark.parametrize("busy_elsewhere", [False, True])
+@pytest.mark.parametrize(("balloon", "radius"), [(-0.5, 60), (0.5, 4), (0, 53)])
+def test_a_close_up_gives_the_whole_images_mask(balloon, radius, busy_elsewhere, monkeypatch):
+    shape, sizes, advance = (700, 800), [], Problem.advance
+    truth, start = (rd.disk(shape, (90, 740), r).numpy() > 0 for r in (50, radius))
+    image = truth + noise(shape, 0.05)
+    image[300:] += busy_elsewhere * noise(shape, 0.3, 1)[300:]
+    image[5, 5] = np.nan
+    whole = rd.segment(image, rd.GAC(balloon), init=start)
+
+    def recorded(self, phi, *steps):
+        sizes.append(phi.numel())
+        return advance(self, phi, *steps)
+
+    monkeypatch.setattr("torch_rdlse._solver.close_up._LARGE", 0)
+    monkeypatch.setattr(Problem, "advance", recorded)
+    near = rd.segment(image, rd.GAC(balloon), init=start)
+    assert iou(near.mask, whole.mask) > 0.99 and iou(near.mask, truth) > 0.93
+    assert np.array_equal(near.mask, near.phi > 0) and not np.array_equal(near.phi, whole.phi)
+    assert max(sizes) < image.size / 5
+
+
+def test_an_object_that_outgrows_every_crop_is_solved_whole(monkeypatch):
+    image = ball((300, 300), 120) + noise((300, 300), 0.03)
+    whole = rd.segment(image, rd.GAC(0.5), init=[(150, 150)])
+    monkeypatch.setattr("torch_rdlse._solver.close_up._LARGE", 0)
+    assert np.array_equal(rd.segment(image, rd.GAC(0.5), init=[(150, 150)]).phi, whole.phi)
+
+
+def test_a_close_up_judges_edges_by_the_whole_image(monkeypatch):
+    """Beside strong texture, a faint outline counts as none, and the contour passes it."""
+    shape = (600, 600)
+    faint, start = (rd.disk(shape, (70, 70), r).numpy() > 0 for r in (20, 30))
+    image = 0.1 * faint + noise(shape, 0.002)
+    busy = image + noise(shape, 3, 1) * (np.arange(600) > 200)
+    wholes = [rd.segment(x, rd.GAC(), init=start).mask for x in (image, busy)]
+    assert iou(*wholes) < 0.9
+    monkeypatch.setattr("torch_rdlse._solver.close_up._LARGE", 0)
+    for picture, whole in zip((image, busy), wholes, strict=True):
+        assert iou(rd.segment(picture, rd.GAC(), init=start).mask, whole) > 0.97

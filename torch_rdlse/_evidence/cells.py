@@ -1,6 +1,5 @@
 """A coarse grid of cells over the pixels, for what varies slowly."""
 
-import functools
 import math
 from collections.abc import Sequence
 
@@ -42,15 +41,6 @@ class Cells:
         """The sums over each cell, with the fields' channels side by side."""
         columns = torch.cat([field.sum(self.inner) for field in blocked], 1)
         return columns.unflatten(-1, (-1, self.cell[-1])).sum(-1)
-
-    def highest(self, field: Tensor) -> Tensor:
-        """The highest value in each cell of a plain field that is nowhere negative."""
-        columns = self.block(field)
-        for dim in sorted(self.inner):  # outermost first, which reads memory in order
-            columns = functools.reduce(torch.maximum, columns.unbind(dim))
-        return functools.reduce(
-            torch.maximum, columns.unflatten(-1, (-1, self.cell[-1])).unbind(-1)
-        )
 
     def spread(self, values: Tensor) -> Tensor:
         """A value for each cell, shaped to broadcast against a blocked field."""

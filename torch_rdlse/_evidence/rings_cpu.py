@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._fused.cpu.team import run_together
+from .._fused.cpu.threads import run_together
 from .pyramid import QUIET
 from .rings import LINKED_RINGS, Rings
 
@@ -165,8 +165,8 @@ def ring_means(
     likeness = looks.new_empty(LINKED_RINGS, offsets.shape[1], at.shape[1])
     tables = torch.cat([looks, looks[1:2].exp()]).numpy(), beliefs.contiguous().numpy()
     arrays, kernel = (*tables, at, offsets.numpy(), out.numpy(), likeness.numpy()), _compiled()
-    shares = np.array_split(np.arange(at.shape[1] // _BLOCK), threads)
+    shares = np.array_split(np.arange(at.shape[1] // _BLOCK), 4 * threads)
     pending = iter(shares)  # a thread that does not start leaves its share to the others
-    run_together(lambda _: [kernel(*arrays, share) for share in pending], threads)  # type: ignore[arg-type]
+    run_together(lambda _: [kernel(*arrays, x) for x in pending], threads, elements=out.numel())
     plain, *lists = out[..., :pixels].split([9, 3, 3, colours, colours, colours])
     return Rings(*plain, *map(list, lists)), likeness[..., :pixels]  # type: ignore[arg-type]

@@ -8,11 +8,10 @@ import torch
 from torch import Tensor
 
 from .._arrays import to_numpy
-from .._equation.stencils import dilate
 from .._equation.terms import Terms, travel_limit
-from .._evidence.cells import Cells
 from .._evolution.problem import Problem
 from .stopping import CHECK_EVERY
+from .tiles import any_in_tiles
 
 Box = tuple[Any, ...]  # of slices
 _TILE = 4  # pixels
@@ -39,15 +38,16 @@ def boxes_around(
     The contours lie in the ``last`` boxes, if there are any. They move outward if ``heading`` is
     positive, inward if it is negative, and either way at zero.
     """
+    from scipy.ndimage import maximum_filter
+
     shape, whole = phi.shape[2:], [tuple(slice(0, size) for size in phi.shape[2:])]
     reach = [math.ceil((CHECK_EVERY * travel_limit(spacing) / h + 1) / _TILE) for h in spacing]
     region = hull(whole if last is None else last, shape, _TILE * max(reach))
-    inside = phi[:, :, *region] > 0
-    cells = Cells(inside.shape[2:], [_TILE] * len(shape))
+    inside = to_numpy(phi)[0, 0, *region] > 0
     near = [
-        dilate(
-            cells.highest(side.view(torch.uint8)),
-            reach if sign * heading >= 0 else [1] * len(shape),
+        maximum_filter(
+            any_in_tiles(side, [_TILE] * len(shape)),
+            [2 * tiles + 1 for tiles in reach] if sign * heading >= 0 else 3,
         )
         for side, sign in ((inside, 1), (~inside, -1))
     ]
@@ -56,7 +56,7 @@ def boxes_around(
             slice(at.start + _TILE * tiles.start, min(at.start + _TILE * tiles.stop, at.stop))
             for at, tiles in zip(region, box, strict=True)
         )
-        for box in _cover(to_numpy(near[0] & near[1])[0, 0])
+        for box in _cover((near[0] & near[1]).view(np.uint8))
     ]
     covered = sum(math.prod(x.stop - x.start for x in box) for box in boxes)
     return whole if covered > _WORTHWHILE * shape.numel() else boxes
@@ -77,7 +77,9 @@ def _cover(active: np.ndarray) -> list[Box]:
 
 def _part(term: Tensor, sample: int, box: Box) -> Tensor:
     term = term[sample, None] if len(term) > 1 else term
-    return term if term.shape[2:].numel() == 1 else term[:, :, *box]
+    if term.shape[2:].numel() == 1:
+        return term
+    return torch.from_numpy(to_numpy(term)[:, :, *box].copy())
 
 
 def advance_in(
@@ -86,10 +88,11 @@ def advance_in(
     """:meth:`Problem.advance` within each sample's boxes."""
     if all(own == [tuple(slice(0, size) for size in phi.shape[2:])] for own in boxes):
         return problem.advance(phi, steps, first)
-    moved = phi.clone()
+    moved = to_numpy(phi).copy()
     for sample, own in enumerate(boxes):
         for box in own:
             terms = [x if x is None else _part(x, sample, box) for x in problem.terms]
             part = problem._replace(terms=Terms(*terms))  # type: ignore[arg-type]
-            moved[sample][:, *box] = part.advance(phi[sample][:, *box][None], steps, first)[0]
-    return moved
+            inner = part.advance(_part(phi, sample, box), steps, first)
+            moved[sample, :, *box] = to_numpy(inner)[0]
+    return torch.from_numpy(moved)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._arrays import to_numpy
-from .._evidence.cells import Cells
+from .tiles import any_in_tiles, pixels_of
 
 _WIDEST_CELL = 32  # pixels; a balloon that needs wider gaps is too weak to be sure of
 
@@ -31,29 +31,25 @@ class HeadStart:
         from scipy.ndimage import label
 
         gap = passable_gap(balloon, len(spacing)) or _WIDEST_CELL
-        self.cells = Cells(edge.shape[2:], [math.ceil(gap / h) for h in spacing])
+        self.sides = [math.ceil(gap / h) for h in spacing]
         self.sign = math.copysign(1.0, balloon)
         # A valley holds the front where the slope of log g outweighs the balloon.
         blocked = edge < max(math.exp(-1.5 * abs(balloon)), 0.4)
         if valid is not None and balloon > 0:
             blocked |= ~valid
-        self.spaces, count = label(~self._any(blocked))
+        self.spaces, count = label(~any_in_tiles(to_numpy(blocked)[0, 0], self.sides))
         self.pending = np.arange(count + 1) > 0
-
-    def _any(self, mask: Tensor) -> np.ndarray:
-        return to_numpy(self.cells.highest(mask.view(torch.uint8)))[0, 0] > 0
 
     def apply(self, phi: Tensor) -> Tensor | None:
         """φ after flooding each new space in which the front has taken a whole cell, if any."""
         if not self.pending.any():
             return None
+        inside = to_numpy(phi)[0, 0] > 0 if phi.is_cpu else to_numpy(phi > 0)[0, 0]
         entered = np.zeros_like(self.pending)
-        entered[self.spaces[~self._any(phi <= 0 if self.sign > 0 else phi > 0)]] = True
+        entered[self.spaces[~any_in_tiles(~inside if self.sign > 0 else inside, self.sides)]] = True
         entered &= self.pending
         if not entered.any():
             return None
         self.pending &= ~entered
-        flooded = self.cells.spread(torch.tensor(entered[self.spaces], device=phi.device))
-        return self.cells.unblock(
-            self.cells.block(phi).masked_fill(flooded, self.sign)
-        ).contiguous()
+        flooded = pixels_of(entered[self.spaces], self.sides, inside.shape)
+        return phi.masked_fill(torch.from_numpy(flooded).to(phi.device), self.sign)

@@ -97,7 +97,10 @@ def read_label_image(name: str, labels: Any, images: Tensor) -> Tensor:
 
 
 def read_scenes(images: Tensor, roi: Any, spacing: tuple[float, ...]) -> list[Scene]:
-    valid = read_valid(images, roi)
+    return scenes_of(images, read_valid(images, roi), spacing)
+
+
+def scenes_of(images: Tensor, valid: Tensor | None, spacing: tuple[float, ...]) -> list[Scene]:
     return [
         clean(image[None], None if valid is None else valid[index, None], spacing)
         for index, image in enumerate(images)

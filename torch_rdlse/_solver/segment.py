@@ -7,11 +7,12 @@ import torch
 from torch import Tensor
 
 from .. import _checks
-from .._arrays import as_tensor
-from .._equation.models import Model, as_model
+from .._arrays import as_tensor, to_numpy
+from .._equation.models import GAC, Model, as_model
 from .._equation.regularizers import _Regularizer
 from .cleaning import Scene
-from .inputs import read_image, read_pixels, read_scenes, read_spacing
+from .close_up import close_up
+from .inputs import read_image, read_pixels, read_spacing, read_valid, scenes_of
 from .kept import KeptTopology
 from .loop import Segmentation, solve
 from .multiphase import Multiphase, read_labels
@@ -124,44 +125,68 @@ def segment_batch(
     lengths = read_spacing(spacing, pixels.ndim - 2)
     model = None if model is None else as_model(model)
     options = dict(dt1=dt1, dt2=dt2, scheme=scheme, regularizer=regularizer, backend=backend)  # noqa: C408
-    dynamics: TwoPhase | Multiphase
-    if phases is None:
-        # Whoever watches, or sets the steps, wants the contour's way and not only its end.
-        may_skip = (
-            callback is None and tolerance is not None and max_steps >= _MAX_STEPS and dt1 is None
-        )
-        seeded, size = init is not None, pixels[0, 0].numel()
-        dynamics = TwoPhase(model, lengths, seeded, size, keep_topology, may_skip, **options)
-    else:
-        _checks.count("phases", phases, minimum=2)
-        dynamics = Multiphase(model, lengths, phases, **options)
-
-    scenes = read_scenes(pixels, roi, lengths)
-    valid = Scene.valid_of(scenes)
-
-    def result(phi: Tensor, steps: Tensor, converged: Tensor) -> Segmentation:
-        if valid is not None:
-            phi = phi.where(valid, -1.0)
-            if phases is not None:
-                phi[:, :1].masked_fill_(~valid, 1.0)
-        mask, phi = (phi[:, 0] > 0, phi[:, 0]) if phases is None else (phi.max(1).indices, phi)
-        fields: list[Any] = [mask, phi, steps, converged]
-        if not isinstance(images, Tensor):
-            fields = [field.cpu().numpy() for field in fields]
-        return Segmentation(*fields, backend=dynamics.backend)  # type: ignore[misc]
-
-    starts = [dynamics.begin(scenes, _starts(init, pixels, phases))]
-    final = solve(
-        starts,
-        KeptTopology(dynamics, valid) if keep_topology else dynamics,
-        max_steps=max_steps,
-        tolerance=tolerance,
-        observe=None if callback is None else lambda *state: callback(result(*state)),
-        observe_every=callback_every,
-        progress=progress,
-        busy=dynamics.busy if isinstance(dynamics, TwoPhase) else tuple,
+    # Whoever watches, or sets the steps, wants the contour's way and not only its end.
+    may_skip = (
+        callback is None and tolerance is not None and max_steps >= _MAX_STEPS and dt1 is None
     )
-    return result(*final)
+    if phases is not None:
+        _checks.count("phases", phases, minimum=2)
+
+    def dynamics_of(model: Model | None) -> TwoPhase | Multiphase:
+        if phases is not None:
+            return Multiphase(model, lengths, phases, **options)
+        seeded, size = init is not None, pixels[0, 0].numel()
+        return TwoPhase(model, lengths, seeded, size, keep_topology, may_skip, **options)
+
+    def run(
+        part: Tensor, known: Tensor | None, starts: list[Tensor] | None, model: Model | None
+    ) -> Segmentation:
+        dynamics, scenes = dynamics_of(model), scenes_of(part, known, lengths)
+        valid = Scene.valid_of(scenes)
+
+        def result(*state: Tensor) -> Segmentation:
+            return _result(*state, valid=valid, phases=phases, backend=dynamics.backend)
+
+        begun = [dynamics.begin(scenes, starts)]
+        final = solve(
+            begun,
+            KeptTopology(dynamics, valid) if keep_topology else dynamics,
+            max_steps=max_steps,
+            tolerance=tolerance,
+            observe=None if callback is None else lambda *x: callback(_like(images, result(*x))),
+            observe_every=callback_every,
+            progress=progress,
+            busy=dynamics.busy if isinstance(dynamics, TwoPhase) else tuple,
+        )
+        return result(*final)
+
+    known, starts, found = read_valid(pixels, roi), _starts(init, pixels, phases), None
+    usual = phases is None and not keep_topology and scheme == "stable" and regularizer == "rd"
+    if may_skip and usual and isinstance(model, GAC) and starts and len(starts) == 1:
+        found = close_up(run, pixels, known, starts[0], model, lengths)
+    return _like(images, found or run(pixels, known, starts, model))
+
+
+def _result(
+    phi: Tensor, *progress: Tensor, valid: Tensor | None, phases: int | None, backend: str
+) -> Segmentation:
+    if valid is not None:
+        phi = phi.where(valid, -1.0)
+        if phases is not None:
+            phi[:, :1].masked_fill_(~valid, 1.0)
+    mask, phi = (phi[:, 0] > 0, phi[:, 0]) if phases is None else (phi.max(1).indices, phi)
+    steps, converged = progress
+    return Segmentation(mask, phi, steps, converged, backend)
+
+
+def _like(images: Any, found: Segmentation) -> Segmentation:
+    """In NumPy, unless the images are tensors."""
+    if isinstance(images, Tensor):
+        return found
+    mask, phi, steps, converged = map(
+        to_numpy, (found.mask, found.phi, found.steps, found.converged)
+    )
+    return Segmentation(mask, phi, steps, converged, found.backend)
 
 
 def _starts(init: Any, images: Tensor, phases: int | None) -> list[Tensor] | None:

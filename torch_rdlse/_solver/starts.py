@@ -20,7 +20,10 @@ def _seeds(points: Tensor, shape: tuple[int, ...]) -> Tensor:
                 f"The seed {tuple(point)} lies outside the image of shape {shape}; "
                 "give seeds in array order, (row, column)."
             )
-        inside |= disk(shape, point, _SEED_RADIUS) > 0
+        corner = [max(int(x - _SEED_RADIUS), 0) for x in point]
+        around = inside[tuple(slice(first, first + 10) for first in corner)]
+        centre = [x - first for x, first in zip(point, corner, strict=True)]
+        around |= disk(around.shape, centre, _SEED_RADIUS) > 0
     return inside
 
 
@@ -43,7 +46,7 @@ def read_start(init: Any, shape: tuple[int, ...]) -> Tensor:
                 f"init has shape {tuple(values.shape)}, which does not fit the image; give a mask "
                 f"or φ of shape {shape}, seeds of shape (N, {len(shape)}), or a tuple of slices."
             )
-    if not (start > 0).any():
+    if not start.max() > 0:
         raise ValueError("init has no pixel inside; mark some, or leave init out.")
     return start
 

@@ -1,9 +1,10 @@
 """When a contour is at rest."""
 
+from typing import Any
+
+import numpy as np
 import torch
 from torch import Tensor
-
-from .._equation.stencils import spatial_axes
 
 CHECK_EVERY = 25  # steps; on a GPU, each check makes the host wait
 TOLERANCE = 0.02
@@ -17,13 +18,14 @@ def is_resting(before: Tensor, after: Tensor, tolerance: float) -> Tensor:
     the contour. Looking ahead tells a slow front, or a region about to appear, from a resting one;
     counting only crossings ignores what diffusion does to φ elsewhere.
     """
+    if before.is_cpu:  # where NumPy compares and counts several times as fast
+        pairs = zip(before.numpy(), after.numpy(), strict=True)
+        return torch.tensor([bool(_rests(*pair, tolerance, np.count_nonzero)) for pair in pairs])
+    return _rests(before, after, tolerance, lambda mask: mask.flatten(1).sum(1), leading=2)
+
+
+def _rests(before: Any, after: Any, tolerance: float, count: Any, leading: int = 1) -> Any:
     inside = before > 0
-    moving = _count((torch.lerp(before, after, _HORIZON + 1.0) > 0) ^ inside)
-    length = sum(_count(inside.diff(dim=dim)) for dim in spatial_axes(inside))
-    return moving <= tolerance * length
-
-
-def _count(mask: Tensor) -> Tensor:
-    if mask.device.type == "cpu":  # where a sum would first copy the mask to int64
-        return torch.stack([sample.count_nonzero() for sample in mask])
-    return mask.flatten(1).sum(1)
+    moving = count((after > before * (_HORIZON / (_HORIZON + 1))) ^ inside)
+    lines = (inside.swapaxes(axis, -1) for axis in range(leading, inside.ndim))
+    return moving <= tolerance * sum(count(x[..., 1:] ^ x[..., :-1]) for x in lines)

@@ -12,6 +12,7 @@ from torch import Tensor
 from ..language import Spec, scratch_channels
 from . import layout, team, window
 from .sweep import tile_kernel
+from .threads import run_together
 
 _PIXELS_PER_THREAD = 2**19  # less work than this does not repay waking a thread
 _PIXELS_PER_FLUSH = 2**28  # Python, and so Ctrl-C, gets a turn this often
@@ -96,7 +97,7 @@ class NumbaEngine:
             table, _rings = self._table()
             work(index * samples // threads, table.ctypes.data, *shared)
 
-        team.run_together(job, threads)
+        run_together(job, threads, elements=self.like.numel())
 
     def _addresses(self, launches: list[dict[str, Tensor]]) -> np.ndarray:
         """For each launch and field: its address, and its bytes from one sample to the next."""

@@ -6,12 +6,9 @@ worker already holds, so any number of workers finishes the job, and one that st
 nothing. Sums are kept per tile and added in tile order, so timing never changes a result.
 """
 
-import contextlib
 import ctypes
 import functools
-import os
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
@@ -86,23 +83,3 @@ def _compiled_work() -> Any:
 def worker() -> Callable[..., None]:
     """The compiled loop of one thread. It takes arrays by their addresses, and frees the GIL."""
     return ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * 12)(_compiled_work().address)
-
-
-@functools.cache
-def _pool(process: int) -> ThreadPoolExecutor:
-    """One pool a process, because threads do not survive a fork. It grows on demand."""
-    return ThreadPoolExecutor(max(os.cpu_count() or 1, 32), thread_name_prefix="torch_rdlse")
-
-
-def run_together(job: Callable[[int], None], threads: int) -> None:
-    """Call ``job(0)`` here and the others on the pool."""
-    helpers = []
-    try:
-        # Once the main thread has returned, pools take no work. One worker can do it all.
-        with contextlib.suppress(RuntimeError):
-            for index in range(1, threads):
-                helpers.append(_pool(os.getpid()).submit(job, index))
-        job(0)
-    finally:  # even after Ctrl-C, no helper may outlive the memory that it writes
-        for helper in helpers:
-            helper.result()
