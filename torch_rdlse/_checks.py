@@ -133,6 +133,13 @@ def readable(value: Tensor) -> bool:
     return value.device.type == "cpu" and may_branch(value)
 
 
+def plain(*values: Tensor) -> bool:
+    """Whether a CPU kernel for float32 with no derivatives may read them."""
+    return all(
+        readable(x) and x.dtype == torch.float32 and not x.requires_grad for x in values
+    ) and all(torch.autograd.forward_ad.unpack_dual(x).tangent is None for x in values)
+
+
 def may_branch(value: Tensor) -> bool:
     """Whether the work may depend on the values: not in a trace, a transform or a CUDA graph."""
     if torch.compiler.is_compiling() or torch.jit.is_tracing() or in_transform():

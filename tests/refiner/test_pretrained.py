@@ -199,6 +199,7 @@ def test_weights_round_trip_and_bad_files_are_named(refine, tmp_path):
 def test_weights_of_format_1_still_mean_the_same():
     stored = torch.load(ROOT / "tests/stored/refiner_1.pt", weights_only=True)
     layer = rd.Refine.pretrained(ROOT / "tests/stored/refiner_1.pt")
+    layer.caution = 0.0  # it is no part of the file
     for logits, image, output in stored["samples"]:
         torch.testing.assert_close(layer(logits, image), output, atol=5e-3, rtol=0)
 
@@ -236,3 +237,21 @@ def test_the_kernel_for_inference_agrees_with_torch(shape, channels, classes, th
     with torch.no_grad():
         found = rd.Refine.pretrained(backend="fused")(logits, image, roi=roi)
     torch.testing.assert_close(found, expected, atol=2e-3, rtol=0)
+
+
+def test_caution_holds_back_unsure_changes_and_not_sure_ones(refine):
+    truth, bold = flower((96, 96)), copy.deepcopy(refine)
+    bold.caution, logits, noise = 0.0, coarse(truth, 8), 0.1 * torch.randn(truth.shape)
+    own = F.interpolate(logits, 96, mode="bilinear") > 0
+    assert errors(refine(logits, noise), own) < 0.7 * errors(bold(logits, noise), own)
+    assert (
+        errors(refine(logits, truth + noise), truth)
+        <= errors(bold(logits, truth + noise), truth) + 3
+    )
+
+
+def test_a_few_large_classes_keep_their_reach(refine):
+    truth = flower((256, 256))
+    logits, image = coarse(truth, 32), truth + 0.1 * torch.randn(truth.shape)
+    found = refine(torch.cat([-logits / 2, logits / 2, 0 * logits - 9], 1), image)
+    assert errors(found[:, :2].diff(dim=1), truth) < errors(logits, truth) / 3

@@ -178,3 +178,26 @@ def test_untrained_heads_change_next_to_nothing(detail):
     options = {"heads": ("weights", "velocity", "features"), "tap": ("0", 2), "detail": detail}
     model = rd.Refined(network, in_channels=1, classes=2, **options)
     torch.testing.assert_close(model(image), rd.Refine()(network(image), image), atol=1e-3, rtol=0)
+
+
+@pytest.mark.parametrize(
+    ("shape", "channels", "classes", "window"),
+    [((41, 50), 3, 3, 19), ((3, 90), 1, 1, 41), ((30, 9), 2, 1, 3), ((13, 20, 18), 5, 2, 13)],
+)
+@pytest.mark.parametrize("masked", [False, True])
+def test_the_kernels_for_inference_agree_with_torch(
+    shape, channels, classes, window, masked, monkeypatch
+):
+    torch.set_num_threads(1 + masked)
+    monkeypatch.setattr("torch_rdlse._evidence.means._WORTH_A_KERNEL", 0)
+    logits = 3 * torch.randn(2, classes, *(size // 6 + 1 for size in shape))
+    image, roi = torch.rand(2, channels, *shape), torch.rand(2, 1, *shape) < 0.9 if masked else None
+    options = {"window": window, "caution": 0.3, "steps": 12, "learn": "noise"}
+    expected = rd.Refine(backend="torch", **options)(logits, image, roi=roi)
+    layer = rd.Refine(backend="fused", **options)
+    with torch.no_grad():
+        found = layer(logits, image, roi=roi)
+    with_gradient = layer(logits, image, roi=roi)
+    assert with_gradient.requires_grad and not torch.equal(found, with_gradient)
+    for result in (found, with_gradient):
+        torch.testing.assert_close(result, expected, atol=2e-3, rtol=0)

@@ -31,6 +31,16 @@ def _rings(spacing: tuple[float, ...]) -> list[list[list[int]]]:
     ]
 
 
+def _margins(spacing: tuple[float, ...]) -> list[int]:
+    return [round(RADII[-1] / h) for h in spacing]
+
+
+def table(field: Tensor, spacing: tuple[float, ...]) -> Tensor:
+    """A ``(N, F, *S)`` field as ``(F, places)``, with zeros as far around it as the rings reach."""
+    pads = [margin for margin in reversed(_margins(spacing)) for _ in range(2)]
+    return F.pad(field.transpose(0, 1), pads).flatten(1)
+
+
 def cell_sides(spacing: tuple[float, ...]) -> list[int]:
     return [max(round(_CELL / h), 1) for h in spacing]
 
@@ -55,13 +65,12 @@ class Band:
             self.member = self.near.flatten().to(phi.dtype)
 
         # Neighbours are read from fields with a margin, at fixed distances in memory.
-        self.margins = [max([step[axis] for step in rings[-1]]) for axis in range(len(spacing))]
-        self.cell = cell_sides(spacing)
+        self.spacing, self.cell, margins = spacing, cell_sides(spacing), _margins(spacing)
         strides: list[int] = []
         rest, self.area, cells = self.pixels, 1, 1
         self.position = self.cells = torch.zeros_like(rest)
         for axis in reversed(range(len(spacing))):
-            size, margin, side = phi.shape[axis + 2], self.margins[axis], self.cell[axis]
+            size, margin, side = phi.shape[axis + 2], margins[axis], self.cell[axis]
             rest, index = rest // size, rest % size
             self.position = self.position + (index + margin) * self.area
             self.cells = self.cells + index // side * cells
@@ -75,11 +84,6 @@ class Band:
                 for step in ring
             ]
         ).view(len(rings), -1, 1)
-
-    def table(self, field: Tensor, fill: float = 0.0) -> Tensor:
-        """A ``(N, F, *S)`` field as ``(F, places)``, with ``fill`` in the margin."""
-        pads = [margin for margin in reversed(self.margins) for _ in range(2)]
-        return F.pad(field.transpose(0, 1), pads, value=fill).flatten(1)
 
     def places(self, samples: Tensor | None = None) -> Tensor:
         """Each pixel's place in a table of the level sets, or of the ``samples`` they lie on."""
@@ -102,7 +106,8 @@ class Band:
 
         Both are ``(P, R)``. A neighbour off the band has no weight.
         """
-        numbers = self.table(self.field(torch.ones_like(self.pixels).cumsum(0), 0), 0)[0]
+        numbers = torch.ones_like(self.pixels).cumsum(0, dtype=torch.int32)
+        numbers = table(self.field(numbers, 0), self.spacing)[0]
         places, links = self.places()[:, None], []
         for offsets, weight in zip(self.offsets[: len(weights)], weights, strict=True):
             neighbours = numbers.index_select(0, (places + offsets.T).flatten())

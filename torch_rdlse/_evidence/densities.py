@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .. import _checks
-from .band import Band
+from .band import Band, table
 from .pyramid import QUIET, Level
 from .rings import Rings, read, ring_means
 
@@ -20,15 +20,29 @@ class Observations(NamedTuple):
     likeness: Tensor  # (LINKED_RINGS, R, P), the same from both ends of a link
 
 
+class View(NamedTuple):
+    """A level of the image, laid out once for the bands of all classes."""
+
+    looks: Tensor  # a table of validity, log energy, log texture, the colours and the energy
+    valid: Tensor | None
+    spacing: tuple[float, ...]
+    halved: tuple[int, ...]
+
+    @staticmethod
+    def of(level: Level) -> "View":
+        valid = torch.ones_like(level.energy) if level.valid is None else level.valid
+        fields = [valid, level.energy.log(), level.texture.log(), level.colours, level.energy]
+        return View(
+            table(torch.cat(fields, 1), level.spacing), level.valid, level.spacing, level.halved
+        )
+
+
 def observe(
-    band: Band, level: Level, samples: Tensor, phi: Tensor, start: Tensor, *, fused: bool
+    band: Band, view: View, samples: Tensor, phi: Tensor, start: Tensor, *, fused: bool
 ) -> Observations:
     """Look around each pixel. ``samples`` names the image of each level set in ``phi``."""
-    valid = torch.ones_like(level.energy) if level.valid is None else level.valid
-    looks = band.table(
-        torch.cat([valid, level.energy.log(), level.texture.log(), level.colours], 1)
-    )
-    beliefs = band.table(torch.cat([torch.tanh(phi / 2), start / 4], 1))
+    sides = 2 * torch.sigmoid(phi) - 1  # tanh(φ / 2), in a third of the time
+    looks, beliefs = view.looks, table(torch.cat([sides, start / 4], 1), view.spacing)
 
     def part(in_image: Tensor, in_phi: Tensor) -> Observations:
         here = read(looks, in_image) + read(beliefs, in_phi)
@@ -39,8 +53,7 @@ def observe(
     places = band.places(samples), band.places()
     if band.member is not None:
         return part(*places)
-    plain = _checks.readable(looks) and not (looks.requires_grad or beliefs.requires_grad)
-    if fused and plain and looks.dtype == torch.float32:
+    if fused and _checks.plain(looks, beliefs):
         from . import rings_cpu
 
         rings, likeness = rings_cpu.ring_means(looks, beliefs, places, band.offsets[..., 0])

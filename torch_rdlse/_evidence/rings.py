@@ -45,8 +45,8 @@ def ring_means(here: list[Tensor], there: list[Tensor]) -> tuple[Rings, Tensor]:
 
     The pixels' fields are ``(P,)``, and their neighbours' ``(rings, R, P)``.
     """
-    _, own_edge, own_texture, *own_colours, _, _ = here
-    valid, edge, texture, *colours, side, start = there
+    _, _, own_texture, *own_colours, own_energy, _, _ = here
+    valid, edge, texture, *colours, energy, side, start = there
     count = valid.sum(1) + 1e-3
     share, weight = valid / count[:, None], count / count.sum(0)
 
@@ -68,7 +68,7 @@ def ring_means(here: list[Tensor], there: list[Tensor]) -> tuple[Rings, Tensor]:
     kernels = wide, wide.square().square() * wide, unshaded
 
     sided, outline = side * share, share / (1 + 16 * start.square()).square()
-    energies = edge[:LINKED_RINGS].exp() + own_edge.exp()
+    energies = energy[:LINKED_RINGS] + own_energy
     likeness = (-1.5 * distance[:LINKED_RINGS] / energies).clamp(min=-12.0).exp()
     rings = Rings(
         weight=weight,

@@ -12,7 +12,7 @@ from .._equation.competition import Leaders
 from .._equation.terms import Scheme, Terms, curvature_limit, diffusion_limit
 from .._evidence import pyramid
 from .._evidence.band import Band, cell_sides
-from .._evidence.densities import observe
+from .._evidence.densities import View, observe
 from .._evidence.pyramid import Level
 from .._evolution.loop import evolve
 from .call import Call, Footprint
@@ -26,6 +26,8 @@ _DEEPEST = 6.0  # φ is cut off here, so that a confident mistake can still be m
 _LEVELS = 5
 _LEVEL_WIDTH = 2.5  # a level is used if the prediction's ramp spans this many of its pixels
 
+CAUTION = 1.3  # chosen on the validation splits of docs/benchmarks.md
+_HEEDED = 0.1  # the share of a small change that is made, so that it still has a gradient
 _REACH = 40  # pixels of a level: the band averages over the cells beside a pixel's own
 _PIXELS = 2**19  # level sets are refined together up to this many pixels
 
@@ -70,8 +72,11 @@ class Cascade(nn.Module):
         super().__init__()
         self.gates, self.evolution = Gates(), Evolution()
 
-    def forward(self, scores: list[Tensor], call: Call) -> None:
-        """Replace each class's ``(B, 1, *S)`` scores in the list by refined ones."""
+    def forward(self, scores: list[Tensor], call: Call, caution: float) -> None:
+        """Replace each class's ``(B, 1, *S)`` scores in the list by refined ones.
+
+        A change in φ counts little up to ``caution``: small ones are as often wrong as right.
+        """
         if call.steps == 0 or len(scores[0]) == 0:
             return
         if torch.is_grad_enabled():  # with no contour the gradients are zero, not missing
@@ -80,7 +85,7 @@ class Cascade(nn.Module):
             scores[0] = scores[0] + 0 * torch.stack(unused).sum() if unused else scores[0]
         leaders = Leaders(scores)
         shape = call.scale or profile(scores, leaders, call.valid, call.spacing)
-        levels = _levels(call, shape)
+        levels = [View.of(level) for level in _levels(call, shape)]
         contested = [k for k, plane in enumerate(scores) if _has_contour(leaders, plane)]
         if len(scores) == 2:  # the margins are each other's negative
             contested = contested[1:]
@@ -93,14 +98,15 @@ class Cascade(nn.Module):
             unit, coarseness, grain = (torch.cat([x] * len(classes)) for x in shape)
             samples = torch.arange(len(margins), device=margins.device) % len(scores[0])
             group = _Group(samples, coarseness, grain, call.maps_of(classes))
-            changes = unit * self._change(margins / unit, levels, group, call)
+            changes = self._change(margins / unit, levels, group, call)
+            changes = unit * changes.sub(changes.clamp(-caution, caution), alpha=1 - _HEEDED)
             for k, change in zip(classes, changes.chunk(len(classes)), strict=True):
                 # Two classes that meet each take half of the change in the margin between them.
                 scores[k] = scores[k].add(change, alpha=1 if len(scores) == 1 else 0.5)
                 if len(scores) == 2:
                     scores[0] = scores[0].sub(change, alpha=0.5)
 
-    def _change(self, margins: Tensor, levels: list[Level], group: _Group, call: Call) -> Tensor:
+    def _change(self, margins: Tensor, levels: list[View], group: _Group, call: Call) -> Tensor:
         start = margins.clamp(-_DEEPEST, _DEEPEST)
         phi = self._descend(start, levels, group, call, 0)
         # What was cut off goes to the extent that φ has left the limit.
@@ -108,7 +114,7 @@ class Cascade(nn.Module):
         return phi - start + (margins - start) * (kept - 1)
 
     def _descend(
-        self, start: Tensor, levels: list[Level], group: _Group, call: Call, depth: int
+        self, start: Tensor, levels: list[View], group: _Group, call: Call, depth: int
     ) -> Tensor:
         """φ after the coarser levels and this one."""
         phi = start
@@ -125,7 +131,7 @@ class Cascade(nn.Module):
         return self._move(phi, start, levels[depth], group, call, depth)
 
     def _move(
-        self, phi: Tensor, start: Tensor, level: Level, group: _Group, call: Call, depth: int
+        self, phi: Tensor, start: Tensor, level: View, group: _Group, call: Call, depth: int
     ) -> Tensor:
         allowed = None if level.valid is None else level.valid[group.samples] > 0
         if depth > 1:

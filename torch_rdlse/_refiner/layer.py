@@ -14,7 +14,7 @@ from .._evolution.backends import BACKENDS, choose_backend
 from .._evolution.bounded import bounded, bounded_weight
 from .._evolution.loop import full_precision
 from .call import Call
-from .cascade import STEPS, Cascade
+from .cascade import CAUTION, STEPS, Cascade
 from .grids import Grid
 from .guide import read_guide
 from .instances import Refiner, refine_labels, refine_stack
@@ -123,7 +123,8 @@ class Refine(nn.Module):
         Near each contour, the local colour densities of both sides give forces. A small network
         weighs them and predicts the edge indicator, and RD-LSE moves the contour, first on coarse
         grids and last on the image's. It was trained on generated scenes, and can be trained on.
-        In a call, ``region``, ``mu`` and ``edge`` multiply what the network predicts.
+        In a call, ``region``, ``mu`` and ``edge`` multiply what the network predicts. Raising
+        the layer's ``caution`` leaves more of the prediction as it is; at 0 every change is made.
 
         Args:
             path: A file from :meth:`save`. The default is the weights that ship with the package.
@@ -133,6 +134,7 @@ class Refine(nn.Module):
             steps=STEPS,
             region=1.0,
             mu=1.0,
+            caution=CAUTION,
             spacing=spacing,
             backend=backend,
             multilabel=multilabel,
@@ -178,7 +180,7 @@ class Refine(nn.Module):
         return bounded_weight(raw, start, signed=False)
 
     def extra_repr(self) -> str:
-        names = ("steps", *_LEARNABLE, "window") if self._cascade is None else ("steps",)
+        names = ("steps", *_LEARNABLE, "window") if self._cascade is None else ("steps", "caution")
         return ", ".join(f"{name}={getattr(self, name)}" for name in names)
 
     def forward(
@@ -325,5 +327,5 @@ class Refine(nn.Module):
         if self._cascade is None:
             refine_windowed(planes, call, self.weights(), self.window)
         else:
-            self._cascade(planes, call)
+            self._cascade(planes, call, self.caution)
         return planes

@@ -28,9 +28,8 @@ def refine_windowed(
     scores: list[Tensor], call: Call, weights: dict[str, Weight], window: int
 ) -> None:
     """Replace each class's ``(B, 1, *S)`` scores in the list by refined ones."""
-    means = WindowedMeans(
-        _sharpened(call, weights["sharpen"]), window_radii(window, call.spacing), call.valid
-    )
+    guide, radii = _sharpened(call, weights["sharpen"]), window_radii(window, call.spacing)
+    means = WindowedMeans(guide, radii, call.valid, fused=call.backend == "fused")
     size = max(_PIXELS // max(scores[0].numel(), 1), 1)
     if not _checks.may_branch(scores[0]):
         size = len(scores)  # a trace is the shorter for having one group
@@ -102,9 +101,11 @@ def depth_sums(scores: list[Tensor], leaders: Leaders, valid: Tensor | None) -> 
     axes, sums = stencils.spatial_axes(scores[0]), []
     for plane in scores:
         margin = leaders.margin(plane)
-        depths = torch.cat([margin, -margin], 1)
-        sides = membership(depths) if valid is None else membership(depths) * valid
-        sums.append(torch.stack([x.sum(axes, keepdim=True) for x in (sides * depths, sides)]))
+        inside = membership(margin)
+        sides = [x if valid is None else x * valid for x in (inside, 1 - inside)]
+        inner, outer = ((side * margin).sum(axes, True) for side in sides)
+        counts = torch.cat([side.sum(axes, True) for side in sides], 1)
+        sums.append(torch.stack([torch.cat([inner, -outer], 1), counts]))
     return stencils.total(sums)
 
 

@@ -7,6 +7,8 @@ from numpy.random import Generator
 from torch import Tensor, nn
 from tqdm import trange
 
+import torch_rdlse as rd
+
 from .patterns import Shape
 from .predictions import predict
 from .scenes import Scene, scene
@@ -53,8 +55,9 @@ def refinement_loss(refined: Tensor, logits: Tensor, truth: Tensor) -> Tensor:
     return (wrong.sum(axes) / (before + 0.5 * outline + 10)).mean()
 
 
-def train(layer: nn.Module, *, seed: int = 0, updates: int = UPDATES) -> None:
-    """Train a layer that takes (logits, image), from the weights that it has."""
+def train(layer: rd.Refine, *, seed: int = 0, updates: int = UPDATES) -> None:
+    """Train a pretrained layer, from the weights that it has."""
+    caution, layer.caution = layer.caution, 0.0  # or it would learn to overstate its changes
     random = np.random.default_rng(seed)
     stocks = {ndim: _Stock(random, shape) for ndim, shape in _SHAPES.items()}
     optimizer = torch.optim.AdamW(layer.parameters(), _RATE, (0.9, 0.98), weight_decay=0.02)
@@ -69,3 +72,4 @@ def train(layer: nn.Module, *, seed: int = 0, updates: int = UPDATES) -> None:
         nn.utils.clip_grad_norm_(layer.parameters(), 0.5)
         optimizer.step()
         schedule.step()
+    layer.caution = caution
