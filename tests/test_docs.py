@@ -33,6 +33,7 @@ def test_examples_and_links(page, tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
+@pytest.mark.untraced
 def test_notebooks(path, monkeypatch):
     if "from_pretrained" in path.read_text(encoding="utf-8") and not os.environ.get("CI"):
         pytest.skip("downloads 88 MB")
@@ -53,6 +54,7 @@ def test_plots_draw_the_zero_level(tmp_path):
     plt.close("all")
 
 
+@pytest.mark.untraced
 def test_the_wheel_built_from_the_sdist_runs_the_demo(tmp_path):
     python("-m", "build", "--no-isolation", "--outdir", tmp_path)
     (wheel,), site = tmp_path.glob("*.whl"), tmp_path / "site"

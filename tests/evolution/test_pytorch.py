@@ -42,6 +42,7 @@ def test_opcheck(window):
 
 
 @every_module
+@pytest.mark.untraced
 def test_compiles_whole(build, inputs, backend):
     torch.compiler.reset()
     module = build(backend="auto" if backend == "fused" else "torch")
@@ -50,6 +51,7 @@ def test_compiles_whole(build, inputs, backend):
     torch.testing.assert_close(both_gradients(compiled, inputs), expected, atol=1e-4, rtol=1e-3)
 
 
+@pytest.mark.untraced
 def test_inductor_sees_no_loop(inputs):
     torch.compiler.reset()
     counter, module = CompileCounterWithBackend("inductor"), rd.RDLSE(rd.ChanVese(), 200)
@@ -60,6 +62,7 @@ def test_inductor_sees_no_loop(inputs):
 
 @every_module
 @pytest.mark.parametrize("choice", ["auto", "fused"])
+@pytest.mark.untraced
 def test_export(build, inputs, choice):
     module = build(backend=choice)
     program = torch.export.export(module, inputs)
@@ -69,6 +72,7 @@ def test_export(build, inputs, choice):
 
 
 @every_module
+@pytest.mark.untraced
 def test_onnx(build, inputs, tmp_path):
     module = build().eval()
     torch.onnx.export(module, inputs, tmp_path / "layer.onnx", verbose=False)
@@ -120,6 +124,7 @@ def test_channels_last_and_inference_mode(build, backend):
 
 
 @pytest.mark.parametrize("order", ["eager", "jvp inside", "jvp outside"])
+@pytest.mark.untraced
 def test_tangents_are_right_or_refused(order, inputs):
     def tangent(backend, order):
         torch.compiler.reset()

@@ -1,5 +1,6 @@
 """Threads, processes, memory, imports and the compile cache."""
 
+import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import psutil
@@ -8,6 +9,7 @@ import torch
 from torch.utils.data import DataLoader
 
 import torch_rdlse as rd
+from torch_rdlse._fused.cpu.threads import run_together
 
 from ..problems import python
 
@@ -63,11 +65,13 @@ def test_repeated_calls_agree_and_hold_no_memory():
     assert used[-1] - used[2] < 3 * phi.nbytes
 
 
+@pytest.mark.untraced
 def test_import_is_light():
     heavy = "{'numba', 'scipy', 'skimage', 'matplotlib', 'triton'}"
     python("-c", f"import sys, torch_rdlse; assert not {heavy} & set(sys.modules)")
 
 
+@pytest.mark.untraced
 def test_import_allocates_no_field():
     watch = """
 import tracemalloc, numpy, torch
@@ -117,3 +121,19 @@ def solve():
 threading.Thread(target=solve).start()
 """
     assert "fused torch.Size" in python("-c", late)
+
+
+@pytest.mark.parametrize("elements", [1, 2**20])
+def test_jobs_run_on_other_threads_and_their_errors_come_back(elements):
+    torch.set_num_threads(3)
+    barrier, seen = threading.Barrier(2, timeout=60), {}
+
+    def job(index):
+        seen[index] = threading.get_ident()
+        barrier.wait()
+        if index:
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        run_together(job, 2, elements=elements)
+    assert sorted(seen) == [0, 1] and seen[0] != seen[1]

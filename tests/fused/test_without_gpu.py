@@ -66,6 +66,7 @@ def test_fake_cuda_tensors_through_refine(backend):
 
 @pytest.mark.parametrize("device", ["cuda", "cpu"])
 @pytest.mark.parametrize("name", CAPTURED)
+@pytest.mark.untraced
 def test_a_pass_reads_nothing_back_and_has_fixed_shapes(name, device, backend):
     """A fake tensor raises on either. Autograd needs a real driver for CUDA, even if it is fake."""
     layer = CAPTURED[name](backend=backend)

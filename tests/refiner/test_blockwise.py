@@ -58,6 +58,7 @@ def test_blocks_leave_no_seams(make, classes, options):
 
 
 @torch.no_grad()
+@pytest.mark.untraced
 def test_a_cluster_of_two_workers():
     distributed, layer = pytest.importorskip("distributed"), rd.Refine.pretrained()
     logits, image = problem()

@@ -221,6 +221,7 @@ print(1024 * (kilobytes("VmHWM") - before) / size)
 
 
 @pytest.mark.skipif("__import__('sys').platform != 'linux'")
+@pytest.mark.untraced
 def test_many_classes_need_little_beyond_the_output():
     assert float(python("-c", PEAK)) < 3
 

@@ -254,6 +254,7 @@ def test_a_misspelt_key_is_named(capsys):
     assert "bakbone" in capsys.readouterr().err
 
 
+@pytest.mark.untraced
 def test_resume_after_a_kill():
     flags = "--trainer.max_steps 60 --trainer.limit_train_batches 5 --trainer.limit_val_batches 1"
     config, root = Path("tiny.yaml").resolve(), Path("runs").resolve()
@@ -282,6 +283,7 @@ if run.subcommand == "fit":
 """
 
 
+@pytest.mark.untraced
 def test_two_processes():
     Path("run.py").write_text(DISTRIBUTED)
     flags = "--config", "tiny.yaml", "--trainer.devices", 2, "--trainer.strategy", "ddp"
