@@ -45,7 +45,12 @@ def precision(found: np.ndarray, truth: np.ndarray) -> float:
 
 
 def distance_watershed(
-    image: np.ndarray, seeds: Any, sigma: float, apart: int = 0, smooth: float = 0
+    image: np.ndarray,
+    seeds: Any,
+    sigma: float,
+    apart: int = 0,
+    smooth: float = 0,
+    compactness: float = 0,
 ) -> np.ndarray:
     mask = ndimage.binary_fill_holes(otsu(image, sigma))
     depth = filters.gaussian(ndimage.distance_transform_edt(mask), smooth)
@@ -53,7 +58,7 @@ def distance_watershed(
         peaks = feature.peak_local_max(depth * mask, apart, threshold_abs=1, exclude_border=False)
         seeds = np.zeros(mask.shape, int)
         seeds[*peaks.T] = np.arange(1, len(peaks) + 1)
-    return segmentation.watershed(-depth, seeds, mask=mask)
+    return segmentation.watershed(-depth, seeds, mask=mask, compactness=compactness)
 
 
 def ours(image: np.ndarray, seeds: Any) -> np.ndarray:
@@ -74,15 +79,14 @@ def _coarse(truth: np.ndarray) -> np.ndarray:
 def masks(data: Path) -> str:
     val, test, rows = samples(data, "val"), samples(data, "test"), []
     for seeded, target in ((True, 0.1), (False, 0.06)):
-        peers = grid(
-            distance_watershed,
-            sigma=(0, 0.5, 1),
-            smooth=(0, 1, 2),
-            apart=(0,) if seeded else (3, 5, 8),
+        on_val, apart = partial(score, split=val, seeded=seeded), (0,) if seeded else (3, 5, 8)
+        plain = max(
+            grid(distance_watershed, sigma=(0, 0.5, 1), smooth=(0, 1, 2), apart=apart), key=on_val
         )
-        best = max(peers, key=partial(score, split=val, seeded=seeded))
-        theirs, own = (score(method, test, seeded) for method in (best, ours))
-        rows.append([seeded, f"{theirs:.3f}", f"{own:.3f}", f"{own - theirs:.3f} (≥ {target})"])
+        compact = max(grid(plain, compactness=(0.03, 0.1, 0.3, 1, 3)), key=on_val)
+        scores = [score(method, test, seeded) for method in (plain, compact, ours)]
+        leads = (f"{scores[2] - x:.3f} (≥ {target})" for x in scores[:2])
+        rows.append([seeded, *(f"{x:.3f}" for x in scores), *leads])
     refine = rd.Refine.pretrained()
     before = np.mean([precision(_coarse(truth), truth) for _, _, truth in test])
     after = np.mean(
@@ -95,7 +99,12 @@ def masks(data: Path) -> str:
         ]
     )
     refined = f"Blocky true labels score {before:.3f}, and refined {after:.3f}.\n"
-    return table(["seeds", "watershed", "`segment_instances`", "lead"], rows) + refined
+    return (
+        table(
+            ["seeds", "watershed", "compact", "`segment_instances`", "lead", "over compact"], rows
+        )
+        + refined
+    )
 
 
 def _disks(count: int) -> np.ndarray:

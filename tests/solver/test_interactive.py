@@ -77,6 +77,22 @@ def test_seeds_keep_their_labels_and_find_a_dim_object():
     assert not mask[disks[2]].any()
 
 
+def test_a_seed_on_no_peak_keeps_its_share():
+    large, small = rd.disk((60, 80), (30, 30), 18), rd.disk((60, 80), (30, 49), 9)
+    image = (torch.maximum(large, small) > 0).numpy() + noise((60, 80), 0.03)
+    mask = rd.segment_instances(image, [(30, 30), (30, 51)]).mask
+    assert iou(mask == 1, large.numpy() > 0) > 0.85 and iou(mask == 2, small.numpy() > 0) > 0.65
+
+
+def test_spots_do_not_split_an_object_and_a_ring_stays_one():
+    spotted = ball((90, 90), 35)
+    for y, x in ((44, 44), (30, 50), (58, 36), (52, 62)):
+        spotted[y : y + 4, x : x + 4] = False
+    for shape in (spotted, ball((90, 90), 30) & ~ball((90, 90), 20)):
+        mask = rd.segment_instances(shape + noise(shape.shape, 0.03)).mask
+        assert mask.max() == 1 and iou(mask > 0, shape) > 0.95
+
+
 def test_instances_in_a_volume_and_in_nothing():
     balls = [rd.disk((16, 32, 56), (7.5, 16, x), 11, spacing=(2, 1, 1)) for x in (18, 37)]
     image = (torch.maximum(*balls) > 0).float()

@@ -23,7 +23,11 @@ from .territories import divide
 _DT2 = 0.005
 _FIRST_STEPS = 20  # of the foreground as a whole, before it is divided
 _SPECK = 3  # pixels
-_CUT, _DIMMEST = 0.45, 0.1  # shares of a dim object's level, and of the image's contrast
+
+# Chosen on the train and val splits of nuclei (docs/benchmarks.md).
+_CUT, _OWN_SAY = 0.44, 0.3  # of an object's level; and the weight of that cut for a bright object
+_DIMMEST, _CLUTTER = 0.05, 1.5  # the lowest level is this, plus these spreads of the ground
+_SMOOTHING = 0.6  # of the whole foreground's
 
 
 @torch.no_grad()
@@ -42,7 +46,7 @@ def segment_instances(
     """Give each object of an image or volume a label of its own.
 
     Each seed gets a territory, which ends at the necks and dark seams between objects. Within it,
-    a front moves by the local contrast, or for a dim object by the seed's own brightness. Fronts
+    a front moves by the local contrast, and by the brightness around its own seed. Fronts
     cannot leave their territories, so they never merge, and one level set serves them all.
 
     Args:
@@ -87,16 +91,17 @@ class _Fronts:
         foreground &= known
         self.land = land = divide(foreground, likeness, seeds, known, spacing)
 
-        # A seed that the foreground misses marks a dim object, which is cut at its own level.
-        count, seeded = len(land.names), land.seeds > 0
+        # Each object is also cut at its own level, which counts the more the dimmer the object is.
+        count, cores = len(land.names), land.numbers[land.cores]
+        sizes = np.bincount(cores, minlength=count).clip(1)
+        levels = np.bincount(cores, land.brightness[land.cores], count) / sizes
         missed = np.bincount(land.numbers[foreground], minlength=count) <= _SPECK
-        sizes = np.bincount(land.seeds[seeded], minlength=count).clip(1)
-        levels = np.bincount(land.seeds[seeded], land.brightness[seeded], count) / sizes
-        cuts = _CUT * levels.clip(_DIMMEST + 2 * found.spreads[0])
+        say = np.where(missed, 1, (_OWN_SAY + 1 - levels).clip(_OWN_SAY, 1))[land.numbers]
+        cuts = _CUT * levels.clip(_DIMMEST + _CLUTTER * found.spreads[0])
         own = (to_numpy(likeness)[0, 0] / cuts[land.numbers] - 1).clip(-1, 1)
-        own = np.where(missed[land.numbers], own, to_numpy(force)[0, 0])
+        own = say * own + (1 - say) * to_numpy(force)[0, 0]
         force = force.new_tensor(np.where(land.numbers > 0, own, -1))[None, None]
-        self.start, self.problem = equation.pose(force.sign(), force=force, mu=mu)
+        self.start, self.problem = equation.pose(force.sign(), force=force, mu=_SMOOTHING * mu)
         self.backend = self.problem.backend
 
     def advance(self, phi: Tensor, steps: int, first: int) -> Tensor:
@@ -110,7 +115,7 @@ class _Fronts:
         """Of each territory, the parts of the inside that hold its seed."""
         from skimage.measure import label
 
-        names, seeds, numbers, _ = self.land
+        names, seeds, numbers, *_ = self.land
         labels = numbers * ((to_numpy(phi)[0, 0] > 0) | (seeds > 0))
         parts, count = label(labels, return_num=True)
         held = np.zeros(count + 1, bool)

@@ -8,8 +8,8 @@ from torch import Tensor
 from .._arrays import as_tensor, to_numpy
 from .inputs import read_label_image
 
-# Chosen on the val split of nuclei (docs/benchmarks.md).
-_NECK, _RIPPLE = 0.07, 0.3  # a peak stands this share of its depth, plus these pixels, above a neck
+# Chosen on the train and val splits of nuclei (docs/benchmarks.md).
+_NECK, _RIPPLE = 0.11, 0.3  # a peak stands this share of its depth, plus these pixels, above a neck
 _THINNEST = 1.5  # pixels from an object's centre to its outline
 
 
