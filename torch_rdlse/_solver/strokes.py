@@ -25,7 +25,7 @@ _MOST_UNLIKELY, _NEAREST = 3.0, 0.1  # bounds on them
 _COLOUR = 0.02  # what a path pays for a change of colour, beside one in the labels' chances
 _CROSSING = 0.45  # what it pays to cross the whole image
 _ACROSS_SLICES = 5.0  # thick slices differ by more than their distance says
-_NODES = 2**17  # paths are sought on a grid of at most this many pixels
+_NODES = {2: 2**17, 3: 2**18}  # paths are sought on a grid of at most this many pixels
 _PINNED = 4.0
 
 
@@ -54,7 +54,7 @@ class StrokeForce:
         looks = torch.cat([chances, self.image * (_COLOUR / self.image.shape[1] ** 0.5)], 1)
         valid = torch.ones_like(looks[:, :1]) if self.valid is None else self.valid.float()
         fields, lengths = [looks, self.strokes.float(), valid], np.array(self.spacing)
-        while math.prod(fields[0].shape[2:]) > _NODES:
+        while math.prod(fields[0].shape[2:]) > _NODES[len(lengths)]:
             axes = np.flatnonzero(lengths < 1.5 * lengths.min()).tolist()
             fields, lengths[axes] = [pyramid.halve(x, axes) for x in fields], 2 * lengths[axes]
         looks = gaussian_blur(fields[0], (_PATH_BLUR * lengths.min() / lengths).tolist())
