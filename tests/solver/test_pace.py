@@ -130,3 +130,17 @@ def test_a_close_up_judges_edges_by_the_whole_image(monkeypatch):
     monkeypatch.setattr("torch_rdlse._solver.close_up._LARGE", 0)
     for picture, whole in zip((image, busy), wholes, strict=True):
         assert iou(rd.segment(picture, rd.GAC(), init=start).mask, whole) > 0.97
+
+
+@pytest.mark.parametrize("dtype", [torch.bool, torch.uint8, torch.bfloat16, torch.float64])
+@pytest.mark.parametrize("region", [None, np.s_[:, :70], np.s_[:, 150:]])
+def test_close_ups_of_thin_volumes_in_any_type_and_region(dtype, region, monkeypatch):
+    shape, spacing = (5, 200, 220), (3, 1, 1)
+    truth, start = (rd.disk(shape, (2, 40, 40), r, spacing=spacing) > 0 for r in (14, 19))
+    image, roi = torch.stack([truth, truth], -1).to(dtype), torch.zeros(shape, dtype=torch.bool)
+    roi[region or ...] = True
+    options = {"init": start, "roi": region and roi, "spacing": spacing, "channel_axis": -1}
+    whole = rd.segment(image, rd.GAC(), **options)
+    monkeypatch.setattr("torch_rdlse._solver.close_up._LARGE", 0)
+    near = rd.segment(image, rd.GAC(), **options)
+    assert near.phi.dtype == whole.phi.dtype and iou(near.mask.numpy(), whole.mask.numpy()) > 0.95

@@ -150,7 +150,7 @@ def cell_sums(
     """The inside's sums for each ``(N, 1, *S)`` φ; or with none, the image's, and its squares'."""
     count, fields = len(guide if phi is None else phi), guide.shape[1] + 1 + (phi is None)
     out, cell = guide.new_empty(count, fields, *cells.counts), np.array(_three(cells.cell, 1))
-    inputs = *map(_volume, (phi, guide, valid)), cell, np.array([sharpness], f32)
+    inputs: list[Any] = [*map(_volume, (phi, guide, valid)), cell, np.array([sharpness], f32)]
     run(_sums, out[:, 0, ..., 0].numel(), *inputs, _volume(out))
     return out
 
@@ -166,6 +166,6 @@ def force(
     """``(N, 1, *S)``, from :func:`cell_sums`. ``numbers`` are the gain, caution and noise."""
     out = guide.new_empty(len(sums), 1, *guide.shape[2:])
     grid = np.array([_three(cells.cell, 1), _three(radii, 0)])
-    inputs = *map(_volume, (sums, whole, guide)), grid, np.array(numbers, f32)
+    inputs: list[Any] = [*map(_volume, (sums, whole, guide)), grid, np.array(numbers, f32)]
     run(_force, sums[:, 0, ..., 0].numel(), *inputs, _volume(out))
     return out

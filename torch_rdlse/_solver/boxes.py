@@ -94,5 +94,5 @@ def advance_in(
             terms = [x if x is None else _part(x, sample, box) for x in problem.terms]
             part = problem._replace(terms=Terms(*terms))  # type: ignore[arg-type]
             inner = part.advance(_part(phi, sample, box), steps, first)
-            moved[sample, :, *box] = to_numpy(inner)[0]
+            moved[sample, 0][box] = to_numpy(inner)[0, 0]
     return torch.from_numpy(moved)

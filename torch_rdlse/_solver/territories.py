@@ -62,7 +62,7 @@ def divide(
 
 
 def _typical(depth: np.ndarray) -> float:
-    return float(depth.sum()) / max(np.count_nonzero(depth), 1)
+    return float(depth.sum()) / max(int(np.count_nonzero(depth)), 1)
 
 
 def _depth(foreground: np.ndarray, spacing: tuple[float, ...]) -> np.ndarray:
