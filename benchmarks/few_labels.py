@@ -72,7 +72,7 @@ class Experiment:
         task = self.task
         if row == ALONE:
             return Alone(network)
-        if row == CONVOLUTIONS:  # wide enough to take about the layer's time
+        if row == CONVOLUTIONS:  # the table gives their time beside the layer's
             return ExtraConvolutions(network, task.channels, 48 if self.ndim == 2 else 32)
         return rd.Refined(
             network,

@@ -77,11 +77,9 @@ def small_object() -> str:
         truth, start = (rd.disk((size,) * 3, radius=radius).numpy() > 0 for radius in (12, 20))
         image = (truth + np.random.default_rng(0).normal(0, 0.1, truth.shape)).astype("f4")
         run = partial(rd.segment, image, rd.GAC(), init=start)
-        whole, setup = race({"whole": run, "setup": partial(run, max_steps=0)}, rounds=3).values()
-        rows.append(
-            [f"{size}³", f"{setup:.2f}", f"{whole - setup:.2f}", f"{iou(run().mask, truth):.3f}"]
-        )
-    return table(["A ball of radius 12", "reading the image, s", "evolution, s", "IoU"], rows)
+        seconds = race({"": run}, rounds=3)[""]
+        rows.append([f"{size}³", f"{seconds:.2f}", f"{iou(run().mask, truth):.3f}"])
+    return table(["A ball of radius 12", "seconds", "IoU"], rows)
 
 
 def windowed_means() -> str:

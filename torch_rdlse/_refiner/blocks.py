@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import pickle
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -80,9 +81,8 @@ class Blocks:
         task = _Task(function, self.spans, self.coarse)
         single = [(1,) * count for count in self.arrays[1].numblocks]
         meta = np.empty((0,) * len(single), object)
-        return list(
-            da.map_blocks(task.boxed, *self.arrays, chunks=single, meta=meta).compute().flat
-        )
+        boxes = da.map_blocks(task.boxed, *self.arrays, chunks=single, meta=meta).compute()
+        return [pickle.loads(result) for result in boxes.flat]
 
     def map(self, function: Callable[[Block], Tensor], dtype: Any) -> Any:
         """The lazy array of each block's result, without its margin."""
@@ -110,7 +110,8 @@ class _Task(NamedTuple):
 
     def boxed(self, *arrays: np.ndarray, block_id: tuple[int, ...] = ()) -> np.ndarray:
         box = np.empty((1,) * len(block_id), object)
-        box.flat[0] = self._run(arrays, self._spans_of(block_id))
+        # As bytes: small tensors that outlive their block keep its freed memory from being reused.
+        box.flat[0] = pickle.dumps(self._run(arrays, self._spans_of(block_id)))
         return box
 
     def cropped(self, *arrays: np.ndarray, block_id: tuple[int, ...] = ()) -> np.ndarray:
