@@ -41,7 +41,7 @@ def observe(
     band: Band, view: View, samples: Tensor, phi: Tensor, start: Tensor, *, fused: bool
 ) -> Observations:
     """Look around each pixel. ``samples`` names the image of each level set in ``phi``."""
-    sides = 2 * torch.sigmoid(phi) - 1  # tanh(φ / 2), in a third of the time
+    sides = 2 * torch.sigmoid(phi) - 1  # tanh(φ / 2)
     looks, beliefs = view.looks, table(torch.cat([sides, start / 4], 1), view.spacing)
 
     def part(in_image: Tensor, in_phi: Tensor) -> Observations:

@@ -10,6 +10,7 @@ from .._arrays import as_tensor
 from .._shapes.starts import disk
 
 _SEED_RADIUS = 3.5
+_SEED_BOX = int(2 * _SEED_RADIUS) + 3  # pixels; it holds the disk around any fractional centre
 
 
 def _seeds(points: Tensor, shape: tuple[int, ...]) -> Tensor:
@@ -21,7 +22,7 @@ def _seeds(points: Tensor, shape: tuple[int, ...]) -> Tensor:
                 "give seeds in array order, (row, column)."
             )
         corner = [max(int(x - _SEED_RADIUS), 0) for x in point]
-        around = inside[tuple(slice(first, first + 10) for first in corner)]
+        around = inside[tuple(slice(first, first + _SEED_BOX) for first in corner)]
         centre = [x - first for x, first in zip(point, corner, strict=True)]
         around |= disk(around.shape, centre, _SEED_RADIUS) > 0
     return inside
