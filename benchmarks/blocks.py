@@ -12,7 +12,7 @@ import skimage.data
 import zarr
 from scipy.ndimage import uniform_filter
 
-from .common import table, verdict
+from .support.common import table, verdict
 
 _CHUNK, _STRIDE = 1024, 8
 

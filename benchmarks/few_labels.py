@@ -21,12 +21,12 @@ from training.data import Data, Prepared
 from training.loss import segmentation_loss
 from training.module import Alone, labels_of
 
-from .common import cached, race, table
-from .fitting import Batch, batches, fit
 from .pretrained.predictions import Sample
 from .pretrained.tuning import RIVALS
-from .rivals import ExtraConvolutions
-from .scores import mean_iou
+from .support.common import cached, race, table
+from .support.fitting import Batch, batches, fit
+from .support.rivals import ExtraConvolutions
+from .support.scores import mean_iou
 
 ALONE, CRF, AS_IT_IS = "network alone", "DenseCRF", "pretrained, as it is"
 CONVOLUTIONS, DETACHED, END_TO_END = "extra convolutions", "layer, detached", "layer, end to end"

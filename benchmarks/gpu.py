@@ -14,9 +14,9 @@ from torch import Tensor
 
 import torch_rdlse as rd
 
-from .common import race, table, verdict
-from .peers import compiled
 from .speed import MODELS, label, scene, step_inputs
+from .support.common import race, table, verdict
+from .support.peers import compiled
 
 _TOLERANCE = {torch.float64: 1e-8, torch.float32: 2e-3}  # of the largest value
 

@@ -13,9 +13,9 @@ from skimage import feature, filters, segmentation
 import torch_rdlse as rd
 from torch_rdlse import io
 
-from .common import race, table, verdict
-from .scenes import disk_and_box
 from .solver import Method, grid, nuclei, otsu
+from .support.common import race, table, verdict
+from .support.scenes import disk_and_box
 
 Sample = tuple[np.ndarray, np.ndarray, np.ndarray]  # image, seeds, instances
 

@@ -16,8 +16,8 @@ from triton.runtime.jit import create_function_from_signature
 import torch_rdlse as rd
 from torch_rdlse._fused.gpu import engine, source
 
-from .common import table
 from .speed import MODELS
+from .support.common import table
 from .traffic import triton_on_meta
 
 Launch = tuple[Any, int, tuple[Any, ...]]  # the kernel, its programs and its arguments

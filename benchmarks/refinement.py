@@ -23,9 +23,9 @@ from training.cli import TRAINER_DEFAULTS
 from training.data import Data
 from training.module import Segmenter, labels_of
 
-from .common import race, table, verdict
-from .rivals import GRIDS, ExtraConvolutions, PostProcess
-from .scores import mean_iou, scores
+from .support.common import race, table, verdict
+from .support.rivals import GRIDS, ExtraConvolutions, PostProcess
+from .support.scores import mean_iou, scores
 
 SEEDS = (0, 1, 2)
 ALONE, UNTRAINED, TRAINED = "network alone", "Refine, untrained", "Refined, trained"

@@ -13,9 +13,9 @@ from skimage import filters, segmentation
 import torch_rdlse as rd
 from torch_rdlse import io
 
-from .common import table
-from .datasets import VOID, labelled
 from .solver import Method, grid
+from .support.common import table
+from .support.datasets import VOID, labelled
 
 _THICK = (5.0, 1.0, 1.0)  # cardiac's slices; its files' spacing is nominal
 

@@ -14,10 +14,10 @@ from skimage import filters, segmentation
 import torch_rdlse as rd
 from torch_rdlse.io import list_images, read
 
-from .common import table
-from .datasets import labelled
-from .peers import itk_gac
-from .scenes import iou
+from .support.common import table
+from .support.datasets import labelled
+from .support.peers import itk_gac
+from .support.scenes import iou
 
 Samples = list[tuple[np.ndarray, np.ndarray]]
 Method = Callable[..., np.ndarray]

@@ -13,10 +13,10 @@ from torch import Tensor
 
 import torch_rdlse as rd
 
-from .common import race, table, table_row, verdict
-from .peers import compiled, sliced_chan_vese
-from .resources import first_call, peak_fields, saved_fields
-from .scenes import disk_and_box
+from .support.common import race, table, table_row, verdict
+from .support.peers import compiled, sliced_chan_vese
+from .support.resources import first_call, peak_fields, saved_fields
+from .support.scenes import disk_and_box
 
 MODELS = {
     "Motion": rd.Motion(-0.5, 0.5),

@@ -10,9 +10,9 @@ import torch
 
 import torch_rdlse as rd
 
-from .common import race, table, verdict
-from .peers import itk_gac
-from .scenes import disk_and_box, iou
+from .support.common import race, table, verdict
+from .support.peers import itk_gac
+from .support.scenes import disk_and_box, iou
 
 _SLACK = 0.005  # of IoU
 Contour = Callable[..., np.ndarray]

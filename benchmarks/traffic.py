@@ -13,8 +13,8 @@ import torch_rdlse as rd
 from torch_rdlse._fused import availability, ops, timeline
 from torch_rdlse._fused.gpu import engine
 
-from .common import table
 from .speed import MODELS, scene
+from .support.common import table
 
 
 class Counter(TorchDispatchMode):

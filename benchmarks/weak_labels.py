@@ -20,9 +20,9 @@ from torch_rdlse import io
 from training.backbones import Backbone, UNet
 from training.fields import standardize
 
-from .common import cached, race, table, verdict
-from .datasets import VOID, labelled
-from .fitting import Batch, batches, fit
+from .support.common import cached, race, table, verdict
+from .support.datasets import VOID, labelled
+from .support.fitting import Batch, batches, fit
 
 UPDATES, CLASSES = 1200, 4
 _WARM_UP = 0.2  # the peers' extra terms start after this share of the updates

@@ -77,6 +77,13 @@ def assert_backends_agree(problem, inputs, steps=3, tolerance=1e-9, **options):
         torch.testing.assert_close(fused[name], expected, rtol=0, atol=atol, msg=f"{name} differs")
 
 
+def set_constants(monkeypatch, constants, **values):
+    """Change fields of an algorithm's frozen constants, for one test."""
+    for name, value in values.items():
+        assert name in vars(constants)
+        monkeypatch.setitem(vars(constants), name, value)
+
+
 def disk_image(size=32, radius=8):
     return (rd.disk((size, size), radius=radius) > 0).float()
 

@@ -9,9 +9,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import torch_rdlse as rd
-from torch_rdlse._evidence.geodesics import geodesic_distances
-from torch_rdlse._evidence.sweeps import swept_distances
-from torch_rdlse._refiner.strokes import geodesic_length
+from torch_rdlse._imaging.geodesics import geodesic_distances, swept_distances
+from torch_rdlse._losses.length import geodesic_length
 
 from .problems import disk_image
 
@@ -101,10 +100,10 @@ def test_bad_scribbles_are_named(scribbles, message):
 @given(st.integers(0, 1000))
 def test_enough_sweeps_find_dijkstras_distances(seed):
     torch.manual_seed(seed)
-    looks, sources = torch.rand(1, 2, 5, 6, 1).double(), torch.rand(1, 2, 5, 6, 1) < 0.1
+    features, sources = torch.rand(1, 2, 5, 6, 1).double(), torch.rand(1, 2, 5, 6, 1) < 0.1
     sources[..., 0, 0, 0], lengths = True, (0.1, 0.2, 0.3)  # in this plane neither has diagonals
-    exact = geodesic_distances(looks[0].numpy(), sources[0].numpy(), lengths, None)
-    found = swept_distances(looks, sources, lengths, 30)[0]
+    exact = geodesic_distances(features[0].numpy(), sources[0].numpy(), lengths, None)
+    found = swept_distances(features, sources, lengths, 30)[0]
     torch.testing.assert_close(found.float(), torch.from_numpy(exact))
 
 

@@ -10,7 +10,7 @@ from ._shapes.distance import signed_distance
 from ._shapes.outlines import contours, surface
 from ._shapes.starts import box, checkerboard, disk
 from ._solver.instances import segment_instances
-from ._solver.loop import Segmentation
+from ._solver.result import Segmentation
 from ._solver.scribbles import segment_scribbles
 from ._solver.segment import segment, segment_batch
 

@@ -1,11 +1,20 @@
 """Between NumPy arrays, Pillow images and tensors."""
 
 import sys
-from typing import Any
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
+
+Array = TypeVar("Array", np.ndarray, Tensor)
+
+
+class PillowImage(Protocol):
+    """``PIL.Image.Image``, without importing it."""
+
+    @property
+    def mode(self) -> str: ...
 
 
 def as_tensor(name: str, array: Any) -> Tensor:

@@ -69,6 +69,12 @@ def spacing(value: Spacing, ndim: int) -> tuple[float, ...]:
     return stored
 
 
+def relative_spacing(value: Spacing, ndim: int) -> tuple[float, ...]:
+    """One length an axis, in pixels of the finest one."""
+    lengths = spacing(value, ndim)
+    return tuple([h / min(lengths) for h in lengths])
+
+
 def batch(name: str, value: Any) -> None:
     """A non-empty, real ``(B, C, *S)`` tensor with 2 or 3 spatial axes."""
     if not isinstance(value, Tensor):

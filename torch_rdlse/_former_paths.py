@@ -1,16 +1,43 @@
-"""The module names that files from ``torch.save(module)`` and ``pickle`` may hold."""
+"""A file from ``torch.save(module)`` or ``pickle`` names each class by a module that may move.
+
+``weights_only=True`` goes by the name alone, and ``safe_globals([Refine])`` allows only the present
+one. So the former names are allowed here, and those of the private parts, which users cannot list.
+Building any of these classes only stores its arguments.
+"""
 
 import importlib
 import sys
+from importlib.util import find_spec
 
-_MOVED = {  # format 1
-    "_layer": "_evolution.layer",
-    "_models": "_equation.models",
-    "_refine": "_refiner.layer",
-    "_wrapper": "_refiner.wrapper",
-    "_solve": "_solver.loop",
-    "_segment": "_solver.segment",
+import torch
+
+from ._refiner.learned.cascade import Cascade, Evolution
+from ._refiner.learned.gates import Gates
+
+_REGULARIZERS = "ReactionDiffusion Unregularized GDRLSE Reinitialization Gaussian Box"
+_MOVED = {  # a former module: the present one, and the classes that files hold
+    # of 869f7d2
+    "_layer": ("_evolution.layer", "RDLSE"),
+    "_models": ("_equation.models", "Motion EdgeBased GAC ChanVese Force"),
+    "_refine": ("_refiner.layer", "Refine"),
+    "_wrapper": ("_refiner.wrapper", "Refined"),
+    "_solve": ("_solver.result", "Segmentation"),
+    "_segment": ("_solver.segment", ""),
+    "regularizers": ("_equation.regularizers", _REGULARIZERS),
+    # of 1451069
+    "_solver.loop": ("_solver.result", "Segmentation"),
+    "_refiner.cascade": ("_refiner.learned.cascade", "Cascade Evolution"),
+    "_refiner.gates": ("_refiner.learned.gates", "Gates"),
 }
 
-for _former, _current in _MOVED.items():
-    sys.modules[f"{__package__}.{_former}"] = importlib.import_module(f".{_current}", __package__)
+for _former, (_present, _classes) in _MOVED.items():
+    _name, _module = (
+        f"{__package__}.{_former}",
+        importlib.import_module(f".{_present}", __package__),
+    )
+    if find_spec(_name) is None:  # a module that is still there has to import them itself
+        sys.modules[_name] = _module
+    torch.serialization.add_safe_globals(
+        [(getattr(_module, name), f"{_name}.{name}") for name in _classes.split()]
+    )
+torch.serialization.add_safe_globals([Cascade, Evolution, Gates])

@@ -8,17 +8,18 @@ from torch import Tensor
 
 from . import _checks
 from ._equation import stencils
-from ._evidence.scaling import standardize
 from ._evolution.loop import full_precision
+from ._imaging.inputs import read_strokes
+from ._imaging.scaling import standardize
+from ._losses.constants import SCRIBBLE_LOSS
+from ._losses.length import geodesic_length
+from ._losses.soft_labels import soft_labels
 from ._refiner.grids import Grid
 from ._refiner.guide import read_guide
 from ._refiner.logits import Logits
-from ._refiner.strokes import geodesic_length, spread_strokes
 from ._shapes.distance import signed_distance
 
 __all__ = ["chan_vese_energy", "contour_length", "scribble_loss", "signed_distance_loss"]
-
-_LENGTH = 1.5  # the weight of the geodesic length in scribble_loss
 
 
 def _checked(name: str, field: Tensor) -> Tensor:
@@ -125,24 +126,26 @@ def scribble_loss(
     _checks.batch("logits", logits)
     _checks.batch("image", image)
     _checks.number("weight", weight, minimum=0)
-    steps = _checks.spacing(spacing, image.ndim - 2)
+    lengths = _checks.relative_spacing(spacing, image.ndim - 2)
     like = logits.new_zeros((), dtype=_checks.working_dtype(logits))
     grid = Grid(like.expand(len(image), 1, *image.shape[2:]), False)
     with full_precision(logits):
         scores = grid.resize(Logits(logits, grid).values).contiguous()
         scores = scores if scores.shape[1] > 1 else torch.cat([torch.zeros_like(scores), scores], 1)
-        strokes = _strokes(scribbles, scores, ignore_index)
-        beliefs, spacing = scores.log_softmax(1), tuple(h / min(steps) for h in steps)
+        _check_scribbles(scribbles, scores)
+        strokes = read_strokes(scribbles, unmarked=ignore_index, classes=scores.shape[1]).masks
+        log_probabilities = scores.log_softmax(1)
         guide, valid = read_guide(image.detach(), None, None, grid)
-        spread = spread_strokes(beliefs.detach(), guide, valid, strokes, spacing)
-        targets = spread.mul_(weight / max(scribbles.numel(), 1))
-        entropy = -(beliefs * (targets + strokes / strokes.sum().clamp(min=1).to(like))).sum()
-        return entropy + weight * _LENGTH * geodesic_length(beliefs.exp(), guide, spacing)
+        targets = soft_labels(log_probabilities.detach(), guide, valid, strokes, lengths)
+        targets = targets.mul_(weight / max(scribbles.numel(), 1))
+        targets = targets + strokes / strokes.sum().clamp(min=1).to(like)
+        entropy = -(log_probabilities * targets).sum()
+        length = geodesic_length(log_probabilities.exp(), guide, lengths)
+        return entropy + weight * SCRIBBLE_LOSS.length_weight * length
 
 
-def _strokes(scribbles: Tensor, scores: Tensor, ignore_index: int) -> Tensor:
-    """Checked scribbles, as a mask for each class."""
-    shape, classes = (len(scores), *scores.shape[2:]), scores.shape[1]
+def _check_scribbles(scribbles: Tensor, scores: Tensor) -> None:
+    shape = (len(scores), *scores.shape[2:])
     if not isinstance(scribbles, Tensor) or scribbles.is_floating_point():
         raise TypeError("scribbles must be a tensor of class indices; convert it with .long().")
     if scribbles.shape != shape or scribbles.device != scores.device:
@@ -150,13 +153,3 @@ def _strokes(scribbles: Tensor, scores: Tensor, ignore_index: int) -> Tensor:
             f"scribbles is {tuple(scribbles.shape)} on {scribbles.device}; it must be {shape} on "
             f"{scores.device}, like the image with no channel axis."
         )
-    indices = torch.arange(classes, device=scores.device).view(-1, *[1] * (scores.ndim - 2))
-    marked = scribbles != ignore_index
-    strokes = (scribbles[:, None] == indices) & marked[:, None]
-    if _checks.readable(scribbles) and strokes.count_nonzero() != marked.count_nonzero():
-        stray = int(scribbles[marked & ~strokes.any(1)][0])
-        raise ValueError(
-            f"scribbles holds {stray}, which is neither a class below {classes} nor "
-            f"ignore_index={ignore_index}; pass the value of unmarked pixels as ignore_index."
-        )
-    return strokes

@@ -7,7 +7,7 @@ import torch
 
 from torch_rdlse.io import atomic
 
-from ..common import table
+from ..support.common import table
 from . import motion, real, segmentation
 
 EXPERIMENTS = (

@@ -10,8 +10,8 @@ from torch import Tensor
 import torch_rdlse as rd
 from torch_rdlse import regularizers as R
 
-from ..scenes import iou
 from ..solver import nuclei, otsu
+from ..support.scenes import iou
 
 # Three strengths for each method.
 _SETTINGS: dict[str, list[dict[str, Any]]] = {

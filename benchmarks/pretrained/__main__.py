@@ -18,7 +18,7 @@ from torch import Tensor
 
 import torch_rdlse as rd
 
-from ..common import cached, race, table, verdict
+from ..support.common import cached, race, table, verdict
 from .ablations import ABLATIONS, ablated
 from .predictions import CASES, Sample, samples_of
 from .scores import counts, paired_interval, summary

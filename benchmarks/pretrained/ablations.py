@@ -10,7 +10,7 @@ from torch import Tensor, nn
 import torch_rdlse as rd
 from training.pretrain.recipe import train
 
-from ..common import cached
+from ..support.common import cached
 
 
 class AddOnce(nn.Module):
@@ -28,8 +28,8 @@ class FixedGates(nn.Module):
         self.forces, self.edge = nn.Parameter(torch.zeros(8)), nn.Parameter(torch.zeros(2))
         self.smoothing = nn.Parameter(torch.zeros(()))
 
-    def forward(self, forces: Tensor, cues: Tensor, *_: Any) -> SimpleNamespace:
-        strength = cues[44]  # the pixel's gradient against its surroundings'
+    def forward(self, forces: Tensor, features: Tensor, *_: Any) -> SimpleNamespace:
+        strength = features[44]  # the pixel's gradient against its surroundings'
         return SimpleNamespace(
             force=3 * self.forces @ forces,
             edge=0.05 + 0.95 * torch.sigmoid(1 + 2 * (self.edge[0] - self.edge[1] * strength)),

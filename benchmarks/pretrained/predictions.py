@@ -13,9 +13,9 @@ from torch import Tensor
 from torch_rdlse import io
 from training.fields import resize
 
-from ..common import cached
-from ..datasets import VOID, labelled
 from ..refinement import ALONE, SEEDS, TASKS, Experiment
+from ..support.common import cached
+from ..support.datasets import VOID, labelled
 
 _PATCH = 14  # DINOv2's
 

@@ -7,7 +7,7 @@ from torch import Tensor
 from training.fields import resize
 from training.module import labels_of
 
-from ..datasets import VOID
+from ..support.datasets import VOID
 from .predictions import Sample
 
 _TOLERANCE = 2  # pixels

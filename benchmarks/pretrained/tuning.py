@@ -13,7 +13,7 @@ from torch import Tensor
 
 from training.fields import resize
 
-from ..rivals import dense_crf
+from ..support.rivals import dense_crf
 from .predictions import Sample
 from .scores import counts, summary
 

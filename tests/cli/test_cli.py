@@ -11,7 +11,7 @@ from PIL import Image
 from scipy import ndimage
 
 import torch_rdlse as rd
-from benchmarks.scenes import iou
+from benchmarks.support.scenes import iou
 from torch_rdlse._cli import batch
 
 from ..io.test_files import GREY, MASK, VOLUME, medical_volume, rdlse

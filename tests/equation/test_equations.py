@@ -9,8 +9,8 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 
 import torch_rdlse as rd
-from benchmarks.peers import sliced_chan_vese
-from benchmarks.scenes import disk_and_box, iou
+from benchmarks.support.peers import sliced_chan_vese
+from benchmarks.support.scenes import disk_and_box, iou
 from torch_rdlse._equation import stencils
 
 from .. import reference

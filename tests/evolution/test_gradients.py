@@ -7,7 +7,7 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 
 import torch_rdlse as rd
-from benchmarks.resources import saved_fields
+from benchmarks.support.resources import saved_fields
 
 from ..equation.test_equations import shapes, spacings
 from ..problems import PROBLEMS, assert_backends_agree, every_problem, gradients

@@ -15,7 +15,7 @@ from PIL import Image
 from skimage.measure import points_in_poly
 
 import torch_rdlse as rd
-from benchmarks.scenes import iou
+from benchmarks.support.scenes import iou
 from torch_rdlse.io import read
 
 from ..problems import ball, cell, noise

@@ -7,7 +7,7 @@ import torch
 import torch.nn.functional as F
 
 import torch_rdlse as rd
-from benchmarks.scenes import iou
+from benchmarks.support.scenes import iou
 
 from ..problems import FAULTS, ball, cell
 

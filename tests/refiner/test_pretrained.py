@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import torch_rdlse as rd
-from benchmarks.scenes import iou
+from benchmarks.support.scenes import iou
 from torch_rdlse import _checks
 
 from ..problems import ROOT, gradients, python, touching_disks

@@ -9,7 +9,7 @@ from scipy.ndimage import gaussian_filter
 from skimage.measure import euler_number, label
 
 import torch_rdlse as rd
-from benchmarks.scenes import iou
+from benchmarks.support.scenes import iou
 
 from ..problems import ball, noise
 

@@ -9,7 +9,7 @@ from PIL import Image
 from scipy import ndimage
 
 import torch_rdlse as rd
-from benchmarks.scenes import iou
+from benchmarks.support.scenes import iou
 
 from ..problems import FAULTS, ball, cell, noise
 

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 import torch_rdlse as rd
 from benchmarks.instances import precision
-from benchmarks.scenes import iou
+from benchmarks.support.scenes import iou
 
 from ..problems import ball, cell, noise, touching_disks
 

@@ -5,7 +5,7 @@ import pytest
 import torch
 
 import torch_rdlse as rd
-from benchmarks.scenes import disk_and_box, iou
+from benchmarks.support.scenes import disk_and_box, iou
 
 from ..problems import disk_image, touching_disks
 
@@ -86,7 +86,7 @@ def test_colour_that_grey_would_hide():
 def test_near_and_far_starts_stop_on_their_own():
     images = disk_image(96, 16).expand(2, 1, 96, 96)
     starts = [rd.disk((96, 96), radius=radius) for radius in (18, 45)]
-    batch = rd.segment_batch(images, rd.GAC(), init=starts, max_steps=1000)  # no head start
+    batch = rd.segment_batch(images, rd.GAC(), init=starts, max_steps=1000)  # no flood fill
     assert batch.converged.all() and batch.steps[0] < batch.steps[1] < 1000
     for index, start in enumerate(starts):
         alone = rd.segment(images[0, 0], rd.GAC(), init=start, max_steps=1000)

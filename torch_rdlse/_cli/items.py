@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from .. import Segmentation, _checks
+from .._arrays import to_numpy
 from .._io.picture import Picture, ReadOptions, suffix
 from .._io.read import read
 from .._io.render import middle
@@ -24,7 +25,7 @@ class Item(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    result: Segmentation  # of NumPy arrays
+    result: Segmentation[np.ndarray]
     film: list[np.ndarray]  # masks on the way there
     labelled: bool = False  # whether the mask holds objects or strokes' labels, and not classes
 
@@ -88,13 +89,13 @@ def still(masks: Tensor) -> np.ndarray:
     return middle(masks.cpu().numpy(), masks.ndim - 1).astype(np.uint8)
 
 
-def outcomes(batch: Segmentation, film: list[np.ndarray]) -> list[Outcome]:
-    masks, phis = batch.mask.cpu().numpy(), batch.phi.cpu().numpy()
+def outcomes(batch: Segmentation[Tensor], film: list[np.ndarray]) -> list[Outcome]:
+    masks, phis, steps, converged = map(
+        to_numpy, (batch.mask, batch.phi, batch.steps, batch.converged)
+    )
     return [
         Outcome(
-            Segmentation(
-                masks[i], phis[i], int(batch.steps[i]), bool(batch.converged[i]), batch.backend
-            ),
+            Segmentation(masks[i], phis[i], int(steps[i]), bool(converged[i]), batch.backend),
             [picture[i] for picture in film],
         )
         for i in range(len(masks))

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from .. import Refine, Segmentation, segment_batch
+from .._margins import labels_of, margins
 from .items import Item, Outcome, given, outcomes, regions, stack, still
 from .predictions import as_logits, holds_objects
 
@@ -41,25 +42,28 @@ class Refining:
 
     @torch.no_grad()
     def __call__(self, items: list[Item], progress: bool) -> list[Outcome]:
-        device, count = self.arguments.device, len(items)
+        device = self.arguments.device
         images = stack([item.picture.pixels for item in items], device)
         logits = stack([item.companions["prediction"] for item in items], device)
         if not logits.is_floating_point():
-            self.layer.spacing = items[0].picture.spacing
+            self.layer.steps, self.layer.spacing = self.steps, items[0].picture.spacing
             labels = self.layer.instances(logits, images, roi=regions(items, device))
-            steps, backend = [self.steps] * count, _backend_in_use(self.arguments)
-            batch = Segmentation(labels, 2.0 * (labels > 0) - 1, steps, [True] * count, backend)
+            batch = self._result(labels, 2.0 * (labels > 0) - 1)
             return [outcome._replace(labelled=True) for outcome in outcomes(batch, [])]
 
         def run(steps: int) -> tuple[Tensor, Tensor]:
             self.layer.steps, self.layer.spacing = steps, items[0].picture.spacing
             scores = self.layer(logits, images, roi=regions(items, device))
-            if scores.shape[1] == 1:
-                return scores[:, 0] > 0, scores[:, 0]
-            first, second = scores.topk(2, dim=1).values.split(1, dim=1)
-            return scores.max(1).indices, scores - second.where(scores == first, first)
+            phi = margins(scores)
+            return labels_of(scores)[:, 0], phi[:, 0] if phi.shape[1] == 1 else phi
 
         shown = range(0, self.steps, self.steps // 20 + 1) if self.arguments.gif else ()
-        backend = _backend_in_use(self.arguments)
-        batch = Segmentation(*run(self.steps), [self.steps] * count, [True] * count, backend)
+        batch = self._result(*run(self.steps))
         return outcomes(batch, [still(run(steps)[0]) for steps in shown])
+
+    def _result(self, masks: Tensor, phi: Tensor) -> Segmentation[Tensor]:
+        steps, done = (
+            torch.full((len(masks),), self.steps),
+            torch.ones(len(masks), dtype=torch.bool),
+        )
+        return Segmentation(masks, phi, steps, done, _backend_in_use(self.arguments))

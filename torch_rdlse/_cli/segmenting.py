@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from .. import GAC, EdgeBased, Segmentation, segment_batch, segment_instances, segment_scribbles
+from .._arrays import to_numpy
 from .arguments import MODEL_FLAGS, MODELS
 from .items import Item, Outcome, given, outcomes, regions, stack, still
 
@@ -85,15 +86,16 @@ class Segmenting:
             result = segment_scribbles(image, strokes, init=start, **options)
         else:
             result = segment_instances(image, start, **options)
-        mask, phi = result.mask.cpu().numpy(), result.phi.cpu().numpy()
-        return Outcome(dataclasses.replace(result, mask=mask, phi=phi), film, labelled=True)
+        mask, phi = to_numpy(result.mask), to_numpy(result.phi)
+        found = Segmentation(mask, phi, int(result.steps), bool(result.converged), result.backend)
+        return Outcome(found, film, labelled=True)
 
     def _solve(self, items: list[Item], model: Any, starts: Any, progress: bool) -> list[Outcome]:
         arguments, film, stride = self.arguments, [], 2
 
         def record(state: Segmentation) -> None:
             nonlocal stride
-            if int(state.steps.max()) % stride == 0:
+            if to_numpy(state.steps).max() % stride == 0:
                 film.append(still(state.mask))
             if len(film) > _MAX_FILM:
                 del film[::2]

@@ -5,7 +5,7 @@ and the divergence is the negative transpose of the gradient, borders included.
 """
 
 from .forward import Geometry, Reaction, Regions, has_edge_in_flux, put_moments
-from .language import Block, Site
+from .language import Block, StencilPoint
 from .pieces import (
     add_up,
     diffused,
@@ -19,7 +19,7 @@ from .pieces import (
 )
 
 
-def _credit(at: Site, term: str, grad: Block, channel: int = 0) -> None:
+def _credit(at: StencilPoint, term: str, grad: Block, channel: int = 0) -> None:
     """Add to a term's gradient if it is wanted."""
     if term in at.spec.wanted and term in at.spec.uniform:
         at.total(term, grad)
@@ -27,7 +27,7 @@ def _credit(at: Site, term: str, grad: Block, channel: int = 0) -> None:
         at.accumulate(f"{term}_grad", grad, channel)
 
 
-def _through_means(at: Site) -> Block:
+def _through_means(at: StencilPoint) -> Block:
     """The cotangent, plus what reaches the later state through the region means taken of it."""
     grad, channels = at.read("cotangent"), range(at.spec.channels)
     sides = memberships(at, at.read("later_phi"))
@@ -42,17 +42,17 @@ def _through_means(at: Site) -> Block:
     return grad
 
 
-def pull(at: Site) -> None:
+def pull(at: StencilPoint) -> None:
     """Complete the cotangent, which the later step could not: its sums were not yet known."""
     at.write("pulled", _through_means(at))
 
 
-def finish(at: Site) -> None:
+def finish(at: StencilPoint) -> None:
     """Complete the cotangent of the first state."""
     at.write("out", _through_means(at))
 
 
-def _regions_adjoint(at: Site, regions: Regions, force_grad: Block) -> None:
+def _regions_adjoint(at: StencilPoint, regions: Regions, force_grad: Block) -> None:
     channels, scale = range(at.spec.channels), at.constant("region_scale")
     _credit(at, "lambda1", -force_grad * regions.misfits[0])
     _credit(at, "lambda2", force_grad * regions.misfits[1])
@@ -161,12 +161,12 @@ class _ReactionAdjoint:
             self.slope_grads[axis] += along * slope
 
 
-def has_slope_grad(at: Site) -> bool:
+def has_slope_grad(at: StencilPoint) -> bool:
     """Whether ∇φ enters Eq. 18 other than through the normals."""
     return at.spec.gate == "gradient" or at.spec.drifts
 
 
-def reaction_adjoint(at: Site) -> None:
+def reaction_adjoint(at: StencilPoint) -> None:
     """Back through Eq. 19, and through all of Eq. 18 that is pointwise."""
     spec, step = at.spec, Reaction(at)
     source = "pulled" if spec.moments else "cotangent"
@@ -190,7 +190,7 @@ def reaction_adjoint(at: Site) -> None:
             at.write("slope_grad", back.slope_grads[axis], axis)
 
 
-def normals_adjoint(at: Site) -> None:
+def normals_adjoint(at: StencilPoint) -> None:
     """Back through div(g n), to the slopes of φ."""
     geometry = Geometry(at)
     scale = geometry.inverse_norm
@@ -207,7 +207,7 @@ def normals_adjoint(at: Site) -> None:
         at.write("full_slope_grad", grad, axis)
 
 
-def gather(at: Site) -> None:
+def gather(at: StencilPoint) -> None:
     """Back through the differences, to φ."""
     grad = at.read("direct_grad")
     if "curvature" in at.spec.inputs:

@@ -1,6 +1,6 @@
 """The stages of a step: normals, reaction, diffusion. The twin of ``_equation/reaction.py``."""
 
-from .language import Block, Site
+from .language import Block, StencilPoint
 from .pieces import (
     add_up,
     cap,
@@ -21,7 +21,7 @@ from .pieces import (
 class Geometry:
     """∇φ, its regularised norm, and the gate |∇φ|² / |∇φ|ε."""
 
-    def __init__(self, at: Site) -> None:
+    def __init__(self, at: StencilPoint) -> None:
         self.slopes = gradient(at, "phi")
         steepness = dot(self.slopes, self.slopes)
         padded = steepness + at.constant("eps_squared")
@@ -32,7 +32,7 @@ class Geometry:
 class Regions:
     """The Chan-Vese force. Each list holds the inside's entry and then the outside's."""
 
-    def __init__(self, at: Site) -> None:
+    def __init__(self, at: StencilPoint) -> None:
         channels, scale = range(at.spec.channels), at.constant("region_scale")
         moments = [at.read("moments", index) * scale for index in range(at.spec.moments)]
         sides = moments[: len(channels) + 1], moments[len(channels) + 1 :]
@@ -60,9 +60,9 @@ class Regions:
 
 
 class Reaction:
-    """Eq. 18 at a site. The adjoint reads the intermediate values; unused ones compile away."""
+    """Eq. 18 at a point. The adjoint reads the intermediate values; unused ones compile away."""
 
-    def __init__(self, at: Site, *, stored_gates: bool = False) -> None:
+    def __init__(self, at: StencilPoint, *, stored_gates: bool = False) -> None:
         self.at, spec = at, at.spec
         self.phi, self.dt, self.geometry = at.read("phi"), at.read("dt1"), Geometry(at)
         if stored_gates:
@@ -141,20 +141,20 @@ class Reaction:
         return self.well_rate * self.well
 
 
-def has_edge_in_flux(at: Site) -> bool:
+def has_edge_in_flux(at: StencilPoint) -> bool:
     return "edge" in at.spec.inputs and not at.spec.advective
 
 
-def _stores_gates(at: Site) -> bool:
+def _stores_gates(at: StencilPoint) -> bool:
     return at.spec.gate == "gradient" and "curvature" in at.spec.inputs
 
 
-def normals(at: Site) -> None:
+def normals(at: StencilPoint) -> None:
     """flux = g n."""
     _write_flux(at, Geometry(at))
 
 
-def normals_and_gates(at: Site) -> None:
+def normals_and_gates(at: StencilPoint) -> None:
     """Also the gates that depend on ∇φ, which spares the reaction a second root."""
     geometry = Geometry(at)
     _write_flux(at, geometry)
@@ -163,7 +163,7 @@ def normals_and_gates(at: Site) -> None:
         at.write("gates", geometry.gate, 1)
 
 
-def _write_flux(at: Site, geometry: Geometry) -> None:
+def _write_flux(at: StencilPoint, geometry: Geometry) -> None:
     scale = geometry.inverse_norm
     if has_edge_in_flux(at):
         scale = scale * at.read("edge")
@@ -171,12 +171,12 @@ def _write_flux(at: Site, geometry: Geometry) -> None:
         at.write("flux", slope * scale, axis)
 
 
-def reaction(at: Site) -> None:
+def reaction(at: StencilPoint) -> None:
     """Eq. 18."""
     at.write("half", Reaction(at, stored_gates=_stores_gates(at)).result)
 
 
-def diffusion(at: Site) -> None:
+def diffusion(at: StencilPoint) -> None:
     """Eq. 19, and the global region sums of the next step while its φ is at hand."""
     phi = diffused(at, "half")
     at.write("out", phi)
@@ -184,19 +184,19 @@ def diffusion(at: Site) -> None:
         _measure(at, phi)
 
 
-def measure(at: Site) -> None:
+def measure(at: StencilPoint) -> None:
     """The region sums of φ; for a window, the fields that are still to be summed."""
     _measure(at, at.read("phi"))
 
 
-def _measure(at: Site, phi: Block) -> None:
+def _measure(at: StencilPoint, phi: Block) -> None:
     moments = []
     for weight, _ in memberships(at, phi):
         moments += [weight, *(weight * at.read("image", c) for c in range(at.spec.channels))]
     put_moments(at, moments, "moments")
 
 
-def put_moments(at: Site, values: list[Block], field: str) -> None:
+def put_moments(at: StencilPoint, values: list[Block], field: str) -> None:
     """Sum the values over the sample, or store them for the window to sum."""
     for index, value in enumerate(values):
         if at.spec.windowed:

@@ -64,7 +64,7 @@ class Spec(NamedTuple):
 
 def _operator(name: str, *, reflected: bool = False) -> Callable[[Block, Value], Block]:
     def method(self: Block, other: Value) -> Block:
-        return self.site.apply(name, *((other, self) if reflected else (self, other)))
+        return self.point.apply(name, *((other, self) if reflected else (self, other)))
 
     return method
 
@@ -72,8 +72,8 @@ def _operator(name: str, *, reflected: bool = False) -> Callable[[Block, Value],
 class Block:
     """One value for each pixel of a block; a comparison gives a block of booleans."""
 
-    def __init__(self, site: Site, code: Any) -> None:
-        self.site, self.code = site, code
+    def __init__(self, point: StencilPoint, code: Any) -> None:
+        self.point, self.code = point, code
 
     __add__, __radd__ = _operator("add"), _operator("add", reflected=True)
     __sub__, __rsub__ = _operator("sub"), _operator("sub", reflected=True)
@@ -83,22 +83,22 @@ class Block:
     equals, min, max = _operator("equal"), _operator("min"), _operator("max")
 
     def __neg__(self) -> Block:
-        return self.site.apply("neg", self)
+        return self.point.apply("neg", self)
 
     def __abs__(self) -> Block:
-        return self.site.apply("abs", self)
+        return self.point.apply("abs", self)
 
     def rsqrt(self) -> Block:
-        return self.site.apply("rsqrt", self)
+        return self.point.apply("rsqrt", self)
 
     def choose(self, if_true: Value, if_false: Value) -> Block:
-        return self.site.apply("where", self, if_true, if_false)
+        return self.point.apply("where", self, if_true, if_false)
 
 
 Value = Block | float
 
 
-class Site:
+class StencilPoint:
     """The block of pixels that a stage is working on, and its access to named fields."""
 
     spec: Spec
@@ -136,7 +136,7 @@ class Site:
         raise NotImplementedError
 
 
-Stage = Callable[[Site], None]
+Stage = Callable[[StencilPoint], None]
 
 
 def scratch_channels(spec: Spec) -> dict[str, int]:

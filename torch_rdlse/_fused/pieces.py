@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._equation.terms import REGION_DEPTH
-from .language import Block, Site
+from .language import Block, StencilPoint
 
 
 def add_up(blocks: Iterable[Block]) -> Block:
@@ -19,30 +19,32 @@ def dot(first: Iterable[Block], second: Iterable[Block]) -> Block:
     return add_up(a * b for a, b in zip(first, second, strict=True))
 
 
-def derivative(at: Site, field: str, axis: int, channel: int = 0, *, odd: bool = False) -> Block:
+def derivative(
+    at: StencilPoint, field: str, axis: int, channel: int = 0, *, odd: bool = False
+) -> Block:
     behind, ahead = (at.neighbour(field, channel, axis, side, odd=odd) for side in (-1, 1))
     return (ahead - behind) * at.grid_constant("half_inverse_h", axis)
 
 
-def _both_sides(at: Site, field: str, axis: int, channel: int = 0) -> Block:
+def _both_sides(at: StencilPoint, field: str, axis: int, channel: int = 0) -> Block:
     return add_up(at.neighbour(field, channel, axis, side, odd=False) for side in (-1, 1))
 
 
-def second_difference(at: Site, field: str, axis: int, channel: int = 0) -> Block:
+def second_difference(at: StencilPoint, field: str, axis: int, channel: int = 0) -> Block:
     return _both_sides(at, field, axis, channel) - 2 * at.read(field, channel)
 
 
-def second_differences(at: Site, field: str) -> Block:
+def second_differences(at: StencilPoint, field: str) -> Block:
     """Their sum over the axes."""
     around = add_up(_both_sides(at, field, axis) for axis in at.axes)
     return around - 2 * at.spec.ndim * at.read(field)
 
 
-def gradient(at: Site, field: str) -> list[Block]:
+def gradient(at: StencilPoint, field: str) -> list[Block]:
     return [derivative(at, field, axis) for axis in at.axes]
 
 
-def divergence(at: Site, field: str) -> Block:
+def divergence(at: StencilPoint, field: str) -> Block:
     if not at.spec.isotropic:
         return add_up(derivative(at, field, axis, axis, odd=True) for axis in at.axes)
     # One running sum from the last axis, so that each mirror's sign rides on an addition.
@@ -56,12 +58,12 @@ def divergence(at: Site, field: str) -> Block:
     return result * at.constant("half_inverse_h0")
 
 
-def laplacian(at: Site, field: str) -> Block:
+def laplacian(at: StencilPoint, field: str) -> Block:
     scales = [at.grid_constant("inverse_h_squared", axis) for axis in at.axes]
     return dot(scales, (second_difference(at, field, axis) for axis in at.axes))
 
 
-def diffused(at: Site, field: str) -> Block:
+def diffused(at: StencilPoint, field: str) -> Block:
     """Eq. 19, which is its own transpose."""
     result = at.read(field)
     if at.spec.isotropic:
@@ -87,14 +89,14 @@ class Capped(NamedTuple):
         return grad if self.raw is self.value else self.raw.equals(self.value).choose(grad, 0.0)
 
 
-def cap(at: Site, raw: Block, limit: str) -> Capped:
+def cap(at: StencilPoint, raw: Block, limit: str) -> Capped:
     if not at.spec.stable:
         return Capped(raw, raw)
     upper = at.constant(limit)
     return Capped(raw, raw.min(upper).max(-upper))
 
 
-def cap_rate(at: Site, weight: Block, gate: Block) -> Capped:
+def cap_rate(at: StencilPoint, weight: Block, gate: Block) -> Capped:
     """``weight · gate`` held in [0, limit]. The gate is never negative."""
     raw = weight * gate
     if not at.spec.stable:
@@ -118,7 +120,7 @@ def _cosine_factor(double: bool) -> list[float]:
     return [float(term.real) for term in fit.convert(kind=np.polynomial.Polynomial).coef]
 
 
-def _arctangent(at: Site, x: Block) -> Block:
+def _arctangent(at: StencilPoint, x: Block) -> Block:
     # atan|x| = π/4 + atan((|x| − 1)/(|x| + 1)) brings the argument within ±tan(π/8).
     large = abs(x) > 1
     small = large.choose(1 / abs(x).max(1.0), abs(x))
@@ -130,13 +132,13 @@ def _arctangent(at: Site, x: Block) -> Block:
     return sign(x) * large.choose(math.pi / 2 - angle, angle)
 
 
-def _lorentzian(at: Site, phi: Block) -> tuple[Block, Block]:
+def _lorentzian(at: StencilPoint, phi: Block) -> tuple[Block, Block]:
     width = at.constant("width")
     value = (width / math.pi) / (phi * phi + width * width)
     return value, (-2 * math.pi / width) * phi * value * value
 
 
-def dirac(at: Site, phi: Block) -> tuple[Block, Block]:
+def dirac(at: StencilPoint, phi: Block) -> tuple[Block, Block]:
     """Eq. 11 or Eq. 12."""
     if at.spec.gate == "lorentz":
         return _lorentzian(at, phi)
@@ -156,7 +158,7 @@ def well(phi: Block) -> tuple[Block, Block]:
     return value, (size * (2 - 3 * size) - 2 * phi * value) / (1 + square)
 
 
-def memberships(at: Site, phi: Block) -> list[tuple[Block, Block]]:
+def memberships(at: StencilPoint, phi: Block) -> list[tuple[Block, Block]]:
     """A pixel's weight in the inside mean, and in the outside mean."""
     if not at.spec.stable:
         inside = 0.5 + _arctangent(at, phi / at.constant("width")) * (1 / math.pi)

@@ -13,7 +13,7 @@ class Call(NamedTuple):
     spacing: tuple[float, ...]  # the finest is 1
     steps: int
     backend: str
-    scale: Any = None  # for a block: the temperature or the profile of the whole prediction
+    scale: Any = None  # for a chunk: the temperature or the profile of the whole prediction
 
     def maps_of(self, classes: list[int]) -> dict[str, Tensor]:
         """The maps for a batch that holds every sample of one class, then of the next."""
@@ -26,10 +26,3 @@ class Call(NamedTuple):
             else:
                 maps[name] = value
         return maps
-
-
-class Footprint(NamedTuple):
-    """What a block needs in order to give the whole image's result, in pixels along each axis."""
-
-    reach: list[int]  # the margin around it
-    period: list[int]  # the margin begins at a multiple of this, so that the cells line up

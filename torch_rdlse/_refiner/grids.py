@@ -22,7 +22,7 @@ class Grid(NamedTuple):
 
     like: Tensor  # (B, 1, *S), of the working dtype
     align_corners: bool
-    # For a block: along each axis, where its pixels lie in its part of the coarse logits.
+    # For a chunk: along each axis, where its pixels lie in its part of the coarse logits.
     places: tuple[Tensor, ...] = ()
 
     def check(self, name: str, field: Tensor) -> None:

@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 
 from .. import _checks
-from .._evidence.extremes import tame
-from .._evidence.scaling import standardize
+from .._imaging.outliers import clip_outliers
+from .._imaging.scaling import standardize
 from .grids import Grid
 
 
@@ -30,4 +30,4 @@ def read_guide(
     """The standardised image or features, and where they count."""
     image, valid = read_valid(image, roi, grid)
     guide = grid.field("image", image) if features is None else grid.field("features", features)
-    return standardize(tame(guide.contiguous(), valid), valid), valid
+    return standardize(clip_outliers(guide.contiguous(), valid), valid), valid

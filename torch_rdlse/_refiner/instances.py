@@ -14,7 +14,7 @@ _APART = 6  # pixels around an object in which it may grow; no other of its clas
 _LOGIT = 4.0
 
 Box = tuple[slice, ...]
-Refiner = Callable[[Tensor], Tensor]  # from (1, K, *S) logits to refined ones
+RefineLogits = Callable[[Tensor], Tensor]  # from (1, K, *S) logits to refined ones
 
 
 def _surroundings(box: Box, spacing: tuple[float, ...]) -> Box:
@@ -33,7 +33,7 @@ def _share_classes(boxes: dict[int, Box], shape: tuple[int, ...]) -> list[np.nda
     return owners
 
 
-def refine_labels(labels: Tensor, refine: Refiner, spacing: tuple[float, ...]) -> Tensor:
+def refine_labels(labels: Tensor, refine: RefineLogits, spacing: tuple[float, ...]) -> Tensor:
     """A ``(*S)`` label image with better outlines. No object is lost, and none is added."""
     from scipy.ndimage import find_objects
 
@@ -58,7 +58,7 @@ def refine_labels(labels: Tensor, refine: Refiner, spacing: tuple[float, ...]) -
     return torch.from_numpy(names[found]).to(labels)
 
 
-def refine_stack(masks: Tensor, refine: Refiner, spacing: tuple[float, ...]) -> Tensor:
+def refine_stack(masks: Tensor, refine: RefineLogits, spacing: tuple[float, ...]) -> Tensor:
     """``(N, *S)`` masks or probabilities, which may overlap, with better outlines."""
     from scipy.ndimage import find_objects
 
@@ -70,10 +70,10 @@ def refine_stack(masks: Tensor, refine: Refiner, spacing: tuple[float, ...]) -> 
     result = masks.clone()
     for owner in _share_classes(boxes, tuple(masks.shape[1:])):
         members = [int(k) for k in np.unique(owner) if k]
-        chances = masks.new_zeros(masks.shape[1:], dtype=torch.float32)
+        probabilities = masks.new_zeros(masks.shape[1:], dtype=torch.float32)
         for k in members:
-            chances[boxes[k]] = masks[k - 1][boxes[k]].float()
-        logits = chances.logit(1e-3).clamp(-_LOGIT, _LOGIT)[None, None]
+            probabilities[boxes[k]] = masks[k - 1][boxes[k]].float()
+        logits = probabilities.logit(1e-3).clamp(-_LOGIT, _LOGIT)[None, None]
         refined = refine(logits)[0, 0].sigmoid()
         for k in members:
             if (part := refined[boxes[k]]).max() > 0.5:

@@ -2,6 +2,7 @@
 
 import copy
 import os
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -14,13 +15,15 @@ from .._evolution.backends import BACKENDS, choose_backend
 from .._evolution.bounded import bounded, bounded_weight
 from .._evolution.loop import full_precision
 from .call import Call
-from .cascade import CAUTION, STEPS, Cascade
 from .grids import Grid
 from .guide import read_guide
-from .instances import Refiner, refine_labels, refine_stack
+from .instances import RefineLogits, refine_labels, refine_stack
+from .learned.constants import LEARNED
+from .learned.refiner import LearnedRefiner
+from .learned.weights import SHIPPED, load_cascade
 from .logits import Logits
-from .weights import SHIPPED, load_cascade, save_cascade
-from .windowed import footprint, refine_windowed
+from .refiner import Refiner
+from .windowed.refiner import WindowedRefiner
 
 _LEARNABLE = ("region", "mu", "caution", "diffusion", "noise", "sharpen")
 _SINCE_FORMAT_1 = {"multilabel": False, "align_corners": False, "keep_topology": False}
@@ -131,10 +134,10 @@ class Refine(nn.Module):
             spacing: As for the constructor, like the other options.
         """
         layer = cls(
-            steps=STEPS,
+            steps=LEARNED.steps,
             region=1.0,
             mu=1.0,
-            caution=CAUTION,
+            caution=LEARNED.caution,
             spacing=spacing,
             backend=backend,
             multilabel=multilabel,
@@ -145,21 +148,34 @@ class Refine(nn.Module):
         return layer
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the weights of a :meth:`pretrained` layer, for ``Refine.pretrained(path)``."""
-        if self._cascade is None:
-            raise TypeError("Only a pretrained layer has such weights; save this one's state_dict.")
-        save_cascade(self._cascade, path)
+        """Write the weights of a :meth:`pretrained` layer, for ``Refine.pretrained(path)``.
+
+        The file appears whole or not at all. It holds no options, nor attributes like ``caution``.
+
+        Raises:
+            TypeError: If the layer is not a pretrained one. Save its ``state_dict`` instead.
+        """
+        self._refiner().save(path)
 
     def reset_parameters(self) -> None:
         """Forget all training, a pretrained layer's too, in order to train from scratch."""
         for raw in self.raw.values():
             nn.init.zeros_(raw)
-        if self._cascade is not None:
-            self._cascade.load_state_dict(Cascade().state_dict())
+        self._refiner().reset_parameters()
 
-    @property
-    def _cascade(self) -> Any:
-        return self._modules.get("cascade")
+    def _refiner(self) -> Refiner:
+        """What does the work, with the present settings. The layer only holds them."""
+        cascade: Any = self._modules.get("cascade")
+        if cascade is None:
+            return WindowedRefiner(steps=self.steps, window=self.window, **self.weights())
+        return LearnedRefiner(cascade, region=self.region, mu=self.mu, caution=self.caution)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        is_setting = name in WindowedRefiner._fields and "cascade" in vars(self).get("_modules", ())
+        if is_setting and name not in (settings := self._refiner().settings()):
+            message = f"A pretrained layer ignores {name}; it has {', '.join(settings)}."
+            warnings.warn(message, stacklevel=2)
+        super().__setattr__(name, value)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(_SINCE_FORMAT_1 | state)
@@ -180,8 +196,7 @@ class Refine(nn.Module):
         return bounded_weight(raw, start, signed=False)
 
     def extra_repr(self) -> str:
-        names = ("steps", *_LEARNABLE, "window") if self._cascade is None else ("steps", "caution")
-        return ", ".join(f"{name}={getattr(self, name)}" for name in names)
+        return ", ".join(f"{name}={getattr(self, name)}" for name in self._refiner().settings())
 
     def forward(
         self,
@@ -244,39 +259,42 @@ class Refine(nn.Module):
         velocity: Tensor | None = None,
         **given: Weight | None,
     ) -> Tensor:
-        """The refined logits. A block is given the whole image's ``scales``, one a contest."""
+        """The refined logits. A chunk is given the whole image's ``scales``, one a contest."""
         grid, classes, ndim = prediction.grid, prediction.given.shape[1], guide.ndim - 2
-        if self._cascade is None:
-            given |= {k: self._weight(k) for k in ("region", "mu") if given.get(k) is None}
+        refiner = self._refiner()
+        given |= {k: v for k, v in refiner.default_maps().items() if given.get(k) is None}
         maps = {k: grid.weight(k, v, classes) for k, v in given.items() if v is not None}
         if velocity is not None:
             maps["velocity"] = grid.field("velocity", velocity, channels=ndim)
         backend = choose_backend(self.backend, guide.device)
-        call = Call(guide, valid, maps, self._spacing(ndim), self.steps, backend)
+        spacing = _checks.relative_spacing(self.spacing, ndim)
+        call = Call(guide, valid, maps, spacing, self.steps, backend)
 
         planes, scales = prediction.planes(), scales or [None] * classes
         if self.multilabel:
             for k in range(classes):
-                own = call._replace(maps=call.maps_of([k]), scale=scales[k])
-                planes[k] = self._refine([planes[k]], own)[0]
+                alone = [planes[k]]
+                refiner.refine(alone, call._replace(maps=call.maps_of([k]), scale=scales[k]))
+                planes[k] = alone[0]
         else:
-            self._refine(planes, call._replace(scale=scales[0]))
+            refiner.refine(planes, call._replace(scale=scales[0]))
         softmax = classes > 1 and not self.multilabel
         refined = prediction.join(planes, valid, softmax=softmax)
         return prediction.with_own_topology(refined, softmax) if self.keep_topology else refined
 
     def _blockwise(self, logits: Any, image: Any, roi: Any) -> Any:
-        from .blockwise import Recipe, refine_blockwise
+        from .blockwise import Layer, refine_blockwise
 
         if self.keep_topology:
             raise ValueError("keep_topology needs the whole image; pass tensors, or turn it off.")
         _checks.batch("image", torch.empty(image.shape, device="meta"))
-        layer = copy.deepcopy(self)  # the result is lazy, and must not follow later changes
-        spacing = self._spacing(image.ndim - 2)
-        reach = footprint(self.steps, self.window, spacing) if self._cascade is None else None
+        frozen = copy.deepcopy(self)  # the result is lazy, and must not follow later changes
+        with torch.no_grad():
+            refiner = frozen._refiner()
         device = next(self.parameters(), torch.empty(0)).device
-        recipe = Recipe(layer._finish, device, spacing, self.align_corners, self.multilabel, reach)
-        return refine_blockwise(recipe, logits, image, roi)
+        spacing = _checks.relative_spacing(self.spacing, image.ndim - 2)
+        layer = Layer(refiner, frozen._finish, device, spacing, self.align_corners, self.multilabel)
+        return refine_blockwise(layer, logits, image, roi)
 
     @torch.no_grad()
     def instances(self, objects: Tensor, image: Tensor, *, roi: Tensor | None = None) -> Tensor:
@@ -297,9 +315,9 @@ class Refine(nn.Module):
             raise ValueError(
                 "instances needs a layer without multilabel; a stack may overlap anyway."
             )
-        spacing, shape = self._spacing(image.ndim - 2), image.shape[2:]
+        spacing, shape = _checks.relative_spacing(self.spacing, image.ndim - 2), image.shape[2:]
 
-        def refiner(index: int) -> Refiner:
+        def refiner(index: int) -> RefineLogits:
             region = roi if roi is None or len(roi) == 1 else roi[index, None]
             return lambda logits: self(logits, image[index, None], roi=region)
 
@@ -317,15 +335,3 @@ class Refine(nn.Module):
         return torch.stack(
             [refine_labels(x.long(), refiner(i), spacing) for i, x in enumerate(objects)]
         ).to(objects.dtype)
-
-    def _spacing(self, ndim: int) -> tuple[float, ...]:
-        spacing = _checks.spacing(self.spacing, ndim)
-        return tuple([h / min(spacing) for h in spacing])
-
-    def _refine(self, planes: list[Tensor], call: Call) -> list[Tensor]:
-        """Refine competing classes, within their list."""
-        if self._cascade is None:
-            refine_windowed(planes, call, self.weights(), self.window)
-        else:
-            self._cascade(planes, call, self.caution)
-        return planes

@@ -8,7 +8,8 @@ from torch import Tensor
 
 from .. import _checks
 from .._evolution.backends import exporting
-from .._shapes.topology import hold_topology, labels_of
+from .._margins import labels_of
+from .._shapes.topology import hold_topology
 from .grids import Grid
 
 _GAP = 10.0  # a forbidden class takes part as if it lay this far below the lowest other logit

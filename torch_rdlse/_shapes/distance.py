@@ -1,15 +1,11 @@
 """From a mask to its signed distance."""
 
-from typing import TypeVar
-
 import numpy as np
 import torch
 from torch import Tensor
 
 from .. import _checks
-from .._arrays import to_numpy
-
-Array = TypeVar("Array", Tensor, np.ndarray)
+from .._arrays import Array, to_numpy
 
 
 def signed_distance(mask: Array, spacing: _checks.Spacing = None) -> Array:

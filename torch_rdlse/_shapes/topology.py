@@ -11,13 +11,16 @@ import torch
 from torch import Tensor
 
 from .._arrays import to_numpy
+from .._margins import labels_of
 
 _BARELY = 1e-3  # the margin of a pixel that is held back
 
 
-def labels_of(scores: Tensor) -> Tensor:
-    """``(B, 1, *S)``: the sign of one level set, or the highest of several."""
-    return scores > 0 if scores.shape[1] == 1 else scores.max(1, keepdim=True).indices
+def marked_components(components: np.ndarray, marked: np.ndarray) -> np.ndarray:
+    """A mask of the numbered components that hold a marked pixel. 0 is no component."""
+    held = np.zeros(components.max() + 1, bool)
+    held[components[marked]], held[0] = True, False
+    return held[components]
 
 
 def _reachable(start: np.ndarray, wanted: np.ndarray, urgency: np.ndarray) -> np.ndarray:

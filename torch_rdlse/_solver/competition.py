@@ -4,10 +4,10 @@ from collections.abc import Callable
 
 from torch import Tensor
 
-from .._equation.competition import best_rival
 from .._evolution.problem import Equation
+from .._margins import margins
 
-_ROUND = 5  # steps after which the labels settle who has each pixel
+_SETTLE_EVERY = 5  # steps after which the labels settle who has each pixel
 
 
 class Competition:
@@ -23,13 +23,13 @@ class Competition:
         self.problem = self.equation.pose(force, **weights)[1]
 
     def advance(self, phi: Tensor, steps: int, first: int) -> Tensor:
-        last, settle = first + steps, _ROUND if phi.shape[1] > 1 else self.every
+        last, settle = first + steps, _SETTLE_EVERY if phi.shape[1] > 1 else self.every
         while first < last:
             count = min(last - first, settle - first % settle)
             phi = self.problem.advance(phi.flatten(0, 1)[:, None], count, first).view(phi.shape)
             first += count
             if first % settle == 0 and phi.shape[1] > 1:
-                phi = (phi - best_rival(phi)) / 2  # exactly one label is positive at each pixel
+                phi = margins(phi) / 2  # exactly one label is positive at each pixel
             if first % self.every == 0:
                 self.pose(phi, self.mu)
         return phi

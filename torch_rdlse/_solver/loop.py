@@ -1,119 +1,127 @@
 """The loop that runs each sample of a batch until its contour rests."""
 
-from collections.abc import Callable
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any, Protocol
+from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from .. import _checks
-from .._arrays import to_numpy
-from .stopping import CHECK_EVERY, TOLERANCE, is_resting
+from .result import Callback, Segmentation, converting, like, only_sample
+from .stopping import STOPPING, is_resting
 
 
 @dataclass(frozen=True)
-class Segmentation:
-    """The result of :func:`segment`. From :func:`segment_batch`, each field has a batch axis.
+class Schedule:
+    """How long to run, and what to show meanwhile."""
 
-    Attributes:
-        mask: Boolean, of the image's spatial shape; with ``phases=K``, labels from 0 to K − 1.
-        phi: The level set, positive inside; with ``phases=K``, one for each phase.
-        steps: The iterations that ran.
-        converged: Whether the contour came to rest within ``max_steps``.
-        backend: ``"fused"`` or ``"torch"``.
-    """
+    max_steps: int
+    callback_every: int
+    tolerance: float | None = STOPPING.tolerance
+    progress: bool = False
 
-    mask: Any
-    phi: Any
-    steps: Any
-    converged: Any
-    backend: str
+    def __post_init__(self) -> None:
+        _checks.count("max_steps", self.max_steps)
+        _checks.count("callback_every", self.callback_every, minimum=1)
+        if self.tolerance is not None:
+            _checks.number("tolerance", self.tolerance, minimum=0)
 
 
-class Dynamics(Protocol):
+class Dynamics(ABC):
     """How a batch evolves."""
 
     backend: str
 
-    def advance(self, phi: Tensor, steps: int, first: int) -> Tensor: ...
+    @abstractmethod
+    def begin(self) -> Tensor:
+        """φ₀."""
+
+    @abstractmethod
+    def advance(self, phi: Tensor, steps: int, first: int) -> Tensor:
+        """φ after more steps, numbered from ``first``. They never run past a check for rest.
+
+        A callback divides the steps between two checks, which must not change their outcome.
+        """
+
+    @abstractmethod
+    def result(self, phi: Tensor) -> tuple[Tensor, Tensor]:
+        """The whole batch's masks and level sets, as the user gets them."""
 
     def keep(self, phi: Tensor, samples: Tensor) -> None:
         """From now on evolve only these samples of the current batch; ``phi`` is their state."""
+        raise NotImplementedError("This solver takes one image at a time.")
+
+    def active_box(self) -> tuple[slice, ...]:
+        """A box outside which nothing needs checking."""
+        return ()
+
+
+@dataclass
+class _Batch:
+    """The samples that still move, and the record of all."""
+
+    phi: Tensor
+    active: Tensor  # the samples that ``phi`` holds
+    steps: Tensor
+    converged: Tensor
+    finished: Tensor | None = None  # φ of all samples, once some have left
+
+    @staticmethod
+    def of(phi: Tensor) -> "_Batch":
+        active = torch.arange(len(phi))
+        return _Batch(phi, active, torch.zeros_like(active), torch.zeros_like(active).bool())
+
+    def whole_phi(self) -> Tensor:
+        if self.finished is None:
+            return self.phi
+        return self.finished.index_copy(0, self.active.to(self.phi.device), self.phi)
+
+    def retire(self, resting: Tensor, dynamics: Dynamics) -> None:
+        self.converged[self.active] = resting
+        if resting.any() and not resting.all():
+            self.finished, self.active = self.whole_phi(), self.active[~resting]
+            moving = (~resting).nonzero()[:, 0].to(self.phi.device)
+            self.phi = self.phi[moving]
+            dynamics.keep(self.phi, moving)
+
+    def result(self, dynamics: Dynamics, *, copy: bool) -> Segmentation[Tensor]:
+        mask, phi = dynamics.result(self.whole_phi().clone() if copy else self.whole_phi())
+        return Segmentation(mask, phi, self.steps.clone(), self.converged.clone(), dynamics.backend)
 
 
 def solve(
-    starts: list[Tensor],
-    dynamics: Dynamics,
-    *,
-    max_steps: int,
-    tolerance: float | None,
-    observe: Callable[[Tensor, Tensor, Tensor], None] | None,
-    observe_every: int,
-    progress: bool,
-    busy: Callable[[], tuple[slice, ...]] = tuple,
-) -> tuple[Tensor, Tensor, Tensor]:
-    """φ, steps and convergence. The start is taken out of ``starts``, so that it can be freed.
-
-    ``busy`` gives a box outside which nothing needs checking.
-    """
+    dynamics: Dynamics, schedule: Schedule, callback: Callback | None
+) -> Segmentation[Tensor]:
+    """Advance until every sample rests, or the steps are used up."""
     from tqdm import tqdm
 
-    phi = checked = starts.pop()
-    active = torch.arange(len(phi))
-    steps, converged = torch.zeros_like(active), torch.zeros(len(phi), dtype=torch.bool)
-    finished: Tensor | None = None
-
-    def everything() -> Tensor:
-        return phi if finished is None else finished.index_copy(0, active.to(phi.device), phi)
-
-    done = 0
-    with tqdm(total=max_steps, unit="step", disable=not progress, leave=False) as bar:
-        while done < max_steps and not converged.all():
-            periods = (CHECK_EVERY, observe_every) if observe else (CHECK_EVERY,)
+    batch, done, max_steps = _Batch.of(dynamics.begin()), 0, schedule.max_steps
+    checked = batch.phi
+    check_every, callback_every = STOPPING.check_every, schedule.callback_every
+    periods = (check_every,) if callback is None else (check_every, callback_every)
+    with tqdm(total=max_steps, unit="step", disable=not schedule.progress, leave=False) as bar:
+        while done < max_steps and not batch.converged.all():
             count = min(max_steps - done, *(period - done % period for period in periods))
-            phi = dynamics.advance(phi, count, done)
+            batch.phi = dynamics.advance(batch.phi, count, done)
             done += count
-            steps[active] = done
+            batch.steps[batch.active] = done
             bar.update(count)
-            if tolerance is not None and done % CHECK_EVERY == 0:
-                box: Any = (..., *busy())
-                resting, checked = is_resting(checked[box], phi[box], tolerance).cpu(), phi
-                converged[active] = resting
-                if resting.any() and not resting.all():
-                    finished, active = everything(), active[~resting]
-                    moving = (~resting).nonzero()[:, 0].to(phi.device)
-                    phi = checked = phi[moving]
-                    dynamics.keep(phi, moving)
-            if observe and (done % observe_every == 0 or done == max_steps or converged.all()):
-                observe(everything().clone(), steps.clone(), converged.clone())
-    return everything(), steps, converged
+            if schedule.tolerance is not None and done % check_every == 0:
+                box: Any = (..., *dynamics.active_box())
+                resting = is_resting(checked[box], batch.phi[box], schedule.tolerance)
+                batch.retire(resting.cpu(), dynamics)
+                checked = batch.phi
+            due = done % callback_every == 0 or done == max_steps or batch.converged.all()
+            if callback is not None and due:
+                callback(batch.result(dynamics, copy=True))
+    return batch.result(dynamics, copy=False)
 
 
 def solve_one(
-    start: Tensor,
-    dynamics: Dynamics,
-    result: Callable[[Tensor], tuple[Tensor, Tensor]],
-    image: Any,
-    max_steps: int,
-    callback: Callable[[Segmentation], Any] | None,
-    callback_every: int,
-) -> Segmentation:
-    """Solve one image. ``result`` turns φ into a mask and a φ, which get the type of ``image``."""
-    _checks.count("max_steps", max_steps)
-    _checks.count("callback_every", callback_every, minimum=1)
-
-    def state(phi: Tensor, steps: Tensor, converged: Tensor) -> Segmentation:
-        mask, phi = (x if isinstance(image, Tensor) else to_numpy(x) for x in result(phi))  # type: ignore[assignment]
-        return Segmentation(mask, phi, int(steps), bool(converged), dynamics.backend)
-
-    final = solve(
-        [start],
-        dynamics,
-        max_steps=max_steps,
-        tolerance=TOLERANCE,
-        observe=None if callback is None else lambda *now: callback(state(*now)),
-        observe_every=callback_every,
-        progress=False,
-    )
-    return state(*final)
+    image: object, dynamics: Dynamics, schedule: Schedule, callback: Callback | None
+) -> Segmentation[Any]:
+    """:func:`solve` for one image, whose type the results get."""
+    callback = converting(callback, only_sample, partial(like, image))
+    return like(image, only_sample(solve(dynamics, schedule, callback)))

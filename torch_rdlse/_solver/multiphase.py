@@ -1,29 +1,40 @@
 """K competing phases: the extension that the paper's conclusion proposes."""
 
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .._equation.competition import best_rival
-from .._equation.models import ChanVese, GivenForce, Model
-from .._evidence.scaling import unit_range
-from .cleaning import Scene
+from .._equation.models import ChanVese, GivenForce
+from .._imaging.sampling import sample_pixels, subsample
+from .._imaging.scaling import unit_range
+from .._margins import labels_of, margins, one_hot
 from .competition import Competition
 from .equation import solver_equation
-from .survey import blur_for, noise_level, sample_pixels
+from .loop import Dynamics
+from .preprocessing.artefacts import MaskedImage, joint_valid
+from .preprocessing.statistics import blur_for, noise_level
+from .task import Task
 
-_REFIT = 5  # steps between two updates of the means
-_MU, _MU_PER_NOISE, _DT2 = 0.03, 0.3, 0.002
+
+@dataclass(frozen=True)
+class Constants:
+    refit_every: int = 5  # steps between two updates of the means
+    mu: float = 0.03  # the curvature's weight in a clean image
+    mu_per_variance: float = 0.3  # more for the noise, in units of the least contrast
+    dt2: float = 0.002
+    kmeans_samples: int = 2**14
+
+
+MULTIPHASE = Constants()
 
 
 def _cluster(image: Tensor, valid: Tensor | None, phases: int) -> np.ndarray:
     """The phases' mean colours by k-means, darkest first."""
     from scipy.cluster.vq import kmeans
 
-    pixels = sample_pixels(image, valid)
-    pixels = pixels[:: len(pixels) // 2**14 + 1 | 1]
+    pixels = subsample(sample_pixels(image, valid), MULTIPHASE.kmeans_samples)
     distinct = np.unique(pixels, axis=0)
     centres = distinct if len(distinct) <= phases else kmeans(pixels, phases, rng=0)[0]
     return centres[np.argsort(centres.sum(1))]
@@ -43,74 +54,66 @@ def _misfits(image: Tensor, means: Tensor) -> Tensor:
     return torch.stack([(image - mean).square().sum(1) for mean in means.unbind(1)], 1)
 
 
-class Multiphase:
-    """The ``Dynamics`` of K phases, each described by its mean colour."""
+class Multiphase(Dynamics):
+    """K phases, each described by its mean colour."""
 
-    def __init__(
-        self, model: Model | None, spacing: tuple[float, ...], phases: int, **options: Any
-    ) -> None:
+    def __init__(self, task: Task, images: list[MaskedImage]) -> None:
+        model, numerics = task.model, task.numerics
         if model is not None and model != ChanVese(mu=getattr(model, "mu", 0.0)):
             raise ValueError("phases= takes no model, or ChanVese with only mu set.")
-        self.mu, self.spacing, self.phases = getattr(model, "mu", None), spacing, phases
-        if options["dt2"] is None:
-            options["dt2"] = _DT2
-        equation = solver_equation(GivenForce(), spacing, options)
-        self.competition = Competition(equation, self._force, _REFIT)
+        if numerics["dt2"] is None:
+            numerics = numerics | {"dt2": MULTIPHASE.dt2}
+        self.task, self.originals, self.mu = task, images, getattr(model, "mu", None)
+        self.valid = self.whole_valid = joint_valid(images)
+        equation = solver_equation(GivenForce(), task.spacing, numerics)
+        self.competition = Competition(equation, self._force, MULTIPHASE.refit_every)
 
-    def begin(self, scenes: list[Scene], starts: list[Tensor] | None) -> Tensor:
-        """Take in the images, and return φ₀."""
-        prepared = [
-            self._prepare(scene, None if starts is None else starts[index])
-            for index, scene in enumerate(scenes)
-        ]
+    def begin(self) -> Tensor:
+        prepared = [self._prepare(x, self.task.start_of(k)) for k, x in enumerate(self.originals)]
         self.images, phi, mus = (torch.cat(parts) for parts in zip(*prepared, strict=True))
-        self.valid = Scene.valid_of(scenes)
         self.competition.pose(phi, mus)
         self.backend = self.competition.problem.backend
         return phi
 
-    def _prepare(self, scene: Scene, labels: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
+    def _prepare(self, masked: MaskedImage, labels: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
+        """One sample's denoised image with a least contrast of 1, its φ₀ and its μ."""
         from scipy.spatial.distance import pdist
 
-        image = smooth = unit_range(scene.image)
-        noise = noise_level(image, scene.valid)
+        phases, valid = self.task.phases, masked.valid
+        assert phases is not None
+        image = smooth = unit_range(masked.image)
+        noise = noise_level(image, valid)
         for _ in range(2):
-            centres = _cluster(smooth, scene.valid, self.phases)
+            centres = _cluster(smooth, valid, phases)
             contrast = float(pdist(centres).min()) if len(centres) > 1 else 1.0
-            smooth = _median(image, blur_for(noise / contrast, self.spacing))
+            smooth = _median(image, blur_for(noise / contrast, self.task.spacing))
         if labels is None:
             labels = _misfits(smooth, smooth.new_tensor(centres)[None]).argmin(1)[0]
-        classes = torch.arange(self.phases, device=image.device).view(-1, *[1] * labels.ndim)
-        labels = labels.to(image.device) * (1 if scene.valid is None else scene.valid[0, 0])
-        phi = (labels == classes).float() * 2 - 1
-        mu = _MU + _MU_PER_NOISE * min(noise / contrast, 2) ** 2 if self.mu is None else self.mu
-        return smooth / contrast, phi[None], image.new_tensor([mu])
+        labels = labels.to(image.device)[None, None] * (1 if valid is None else valid)
+        phi = one_hot(labels, torch.arange(phases, device=image.device)).float() * 2 - 1
+        mu = MULTIPHASE.mu + MULTIPHASE.mu_per_variance * min(noise / contrast, 2) ** 2
+        return smooth / contrast, phi, image.new_tensor([mu if self.mu is None else self.mu])
 
     def _force(self, phi: Tensor) -> Tensor:
-        winning = phi > best_rival(phi)
+        winning = margins(phi) > 0
         members = (winning if self.valid is None else winning & self.valid).flatten(2).float()
         counts = members.sum(2, keepdim=True)
         sums = torch.stack(
             [(members * c[:, None]).sum(2) for c in self.images.flatten(2).unbind(1)], 2
         )
         fit = -_misfits(self.images, torch.where(counts > 0, sums / counts, 1e6))
-        return (fit - best_rival(fit)).clamp(-1, 1)
+        return margins(fit).clamp(-1, 1)
 
     def advance(self, phi: Tensor, steps: int, first: int) -> Tensor:
         return self.competition.advance(phi, steps, first)
+
+    def result(self, phi: Tensor) -> tuple[Tensor, Tensor]:
+        if self.whole_valid is not None:
+            phi = phi.where(self.whole_valid, -1.0)
+            phi[:, :1].masked_fill_(~self.whole_valid, 1.0)
+        return labels_of(phi)[:, 0], phi
 
     def keep(self, phi: Tensor, samples: Tensor) -> None:
         self.images = self.images[samples]
         self.valid = None if self.valid is None else self.valid[samples]
         self.competition.pose(phi, self.competition.mu[samples])
-
-
-def read_labels(labels: Tensor, shape: tuple[int, ...], phases: int) -> Tensor:
-    """Check a start for ``phases`` phases."""
-    whole = tuple(labels.shape) == shape and not labels.is_floating_point()
-    if not whole or not 0 <= labels.long().min() <= labels.long().max() < phases:
-        raise ValueError(
-            f"With phases={phases}, init must be integer labels from 0 to {phases - 1} "
-            f"of shape {shape}."
-        )
-    return labels.long()

@@ -7,20 +7,30 @@ from torch import Tensor
 
 from .. import _checks
 from .._arrays import as_tensor
+from .._imaging.inputs import read_points
 from .._shapes.starts import disk
 
 _SEED_RADIUS = 3.5
 _SEED_BOX = int(2 * _SEED_RADIUS) + 3  # pixels; it holds the disk around any fractional centre
 
 
+def read_starts(init: Any, images: Tensor, phases: int | None) -> list[Tensor] | None:
+    """A ``(*S)`` start for each image: a mask, a φ, or with ``phases``, labels."""
+    if init is None:
+        return None
+    if getattr(init, "ndim", 0) == images.ndim and init.shape[1] == 1:
+        init = init[:, 0]
+    if len(init) != len(images):
+        raise ValueError(f"init has {len(init)} starts for {len(images)} images; give one each.")
+    shape = tuple(images.shape[2:])
+    if phases is None:
+        return [_read_start(start, shape) for start in init]
+    return [_read_labels(start, shape, phases) for start in init]
+
+
 def _seeds(points: Tensor, shape: tuple[int, ...]) -> Tensor:
     inside = torch.zeros(shape, dtype=torch.bool)
-    for point in points.reshape(-1, len(shape)).tolist():
-        if not all(0 <= x <= size - 1 for x, size in zip(point, shape, strict=True)):
-            raise ValueError(
-                f"The seed {tuple(point)} lies outside the image of shape {shape}; "
-                "give seeds in array order, (row, column)."
-            )
+    for point in read_points(points, shape):
         corner = [max(int(x - _SEED_RADIUS), 0) for x in point]
         around = inside[tuple(slice(first, first + _SEED_BOX) for first in corner)]
         centre = [x - first for x, first in zip(point, corner, strict=True)]
@@ -28,7 +38,7 @@ def _seeds(points: Tensor, shape: tuple[int, ...]) -> Tensor:
     return inside
 
 
-def read_start(init: Any, shape: tuple[int, ...]) -> Tensor:
+def _read_start(init: Any, shape: tuple[int, ...]) -> Tensor:
     """A boolean mask, or φ if ``init`` is a float array with negative values."""
     if isinstance(init, tuple) and init and all(isinstance(part, slice) for part in init):
         if len(init) != len(shape):
@@ -58,8 +68,12 @@ def _mask_or_phi(values: Tensor) -> Tensor:
     return values.float() if values.min() < 0 else values > values.max() / 2
 
 
-def frame(shape: tuple[int, ...]) -> Tensor:
-    """Everything but a thin border, for a contour that is to shrink onto the objects."""
-    inside = torch.zeros(shape, dtype=torch.bool)
-    inside[tuple(slice(2, -2) if size > 8 else slice(None) for size in shape)] = True
-    return inside
+def _read_labels(init: Any, shape: tuple[int, ...], phases: int) -> Tensor:
+    labels = as_tensor("init", init)
+    whole = tuple(labels.shape) == shape and not labels.is_floating_point()
+    if not whole or not 0 <= labels.long().min() <= labels.long().max() < phases:
+        raise ValueError(
+            f"With phases={phases}, init must be integer labels from 0 to {phases - 1} "
+            f"of shape {shape}."
+        )
+    return labels.long()

@@ -1,14 +1,22 @@
 """When a contour is at rest."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-CHECK_EVERY = 25  # steps; on a GPU, each check makes the host wait
-TOLERANCE = 0.02
-_HORIZON = 8  # in checks
+
+@dataclass(frozen=True)
+class Constants:
+    check_every: int = 25  # steps; on a GPU, each check makes the host wait
+    horizon: int = 8  # checks over which the contour's motion is extrapolated
+    tolerance: float = 0.02  # the defaults of ``segment``
+    max_steps: int = 5000
+
+
+STOPPING = Constants()
 
 
 def is_resting(before: Tensor, after: Tensor, tolerance: float) -> Tensor:
@@ -25,7 +33,7 @@ def is_resting(before: Tensor, after: Tensor, tolerance: float) -> Tensor:
 
 
 def _rests(before: Any, after: Any, tolerance: float, count: Any, leading: int = 1) -> Any:
-    inside = before > 0
-    moving = count((after > before * (_HORIZON / (_HORIZON + 1))) ^ inside)
+    inside, horizon = before > 0, STOPPING.horizon
+    moving = count((after > before * (horizon / (horizon + 1))) ^ inside)
     lines = (inside.swapaxes(axis, -1) for axis in range(leading, inside.ndim))
     return moving <= tolerance * sum(count(x[..., 1:] ^ x[..., :-1]) for x in lines)

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ..language import Spec, scratch_channels
-from . import layout, team, window
+from . import layout, thread_pool, window
 from .sweep import tile_kernel
 from .threads import run_together
 
@@ -87,11 +87,11 @@ class NumbaEngine:
             *self._addresses([moving for _, moving in queue]),
             self.tiles,
             np.zeros((samples, len(self.tiles), totals)),
-            np.zeros(samples * team.COUNTERS, np.int64),
+            np.zeros(samples * thread_pool.COUNTERS, np.int64),
         )
         shared = [array.ctypes.data for array in arrays]
         shared += [samples, len(queue), totals, self.spec.double]
-        work, threads = team.worker(), _threads(self.like.numel() * len(queue))
+        work, threads = thread_pool.worker(), _threads(self.like.numel() * len(queue))
 
         def job(index: int) -> None:
             table, _rings = self._table()

@@ -19,7 +19,7 @@ from ..language import Spec, Stage
 from ..programs import stages
 from .compiler import compile_cached
 from .layout import LANES
-from .site import VectorSite
+from .stencil_point import VectorPoint
 from .tile import Tile
 from .vectors import I64, between, greatest, least, loop
 
@@ -67,13 +67,13 @@ def _emit_band(tile: Tile, program: Program, front: Any, y: Any, rows: tuple[Any
         due = between(builder, z, *_reach(tile, halo, 0))
         if tile.spec.ndim == 3:
             due = builder.and_(due, between(builder, y, *_reach(tile, halo, 1)))
-        turns.append((stage, due, VectorSite(tile, halo, z, y)))
+        turns.append((stage, due, VectorPoint(tile, halo, z, y)))
     with loop(builder, *rows, I64(1)) as row:
-        for stage, due, site in turns:
+        for stage, due, point in turns:
             with builder.if_then(due, likely=True):
-                site.run(stage, row)
-    for _, _, site in turns:
-        site.close()
+                point.run(stage, row)
+    for _, _, point in turns:
+        point.close()
     tile.flush_totals()
 
 

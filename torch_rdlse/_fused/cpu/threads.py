@@ -56,7 +56,7 @@ def _run_on_openmp(job: Job, threads: int) -> None:
         except BaseException as error:  # Ctrl-C too, which C would drop
             errors.append(error)
 
-    # The whole team is asked for, since OpenMP ends the threads that a smaller one leaves out.
+    # The whole pool is asked for, since OpenMP ends the threads that a smaller one leaves out.
     _openmp_parallel()(_Body(body), None, torch.get_num_threads(), 0)
     if errors:
         raise errors[0]

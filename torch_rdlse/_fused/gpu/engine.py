@@ -10,8 +10,8 @@ from torch import Tensor
 from ..language import MOVING, Spec, Stage, scratch_channels
 from ..programs import stages
 from . import kernels
-from .site import is_recomputed, record
 from .source import THREADS, WARPS
+from .stencil_point import is_recomputed, record
 
 
 def run(kernel: Any, programs: int, like: Tensor, *arguments: Any) -> None:

@@ -1,0 +1,1 @@
+"""Image processing that the solvers, the refiners and the losses share."""

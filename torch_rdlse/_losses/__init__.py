@@ -1,0 +1,1 @@
+"""What ``losses.scribble_loss`` is made of."""

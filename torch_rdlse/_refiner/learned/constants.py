@@ -1,0 +1,59 @@
+"""The learned refiner's constants, which torch and the CPU kernel both read."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Constants:
+    """The weights were trained with these, so all but the last group are part of their format.
+
+    φ is scaled so that its typical size is 4, and the image to a variance of 1.
+    """
+
+    # The levels
+    max_levels: int = 5
+    min_ramp_pixels: float = 2.5  # a level is used if the prediction's ramp spans so many of them
+    max_ramp_pixels: float = 128.0  # it also keeps huge logits far from a boundary out of the mean
+    hue_gain: float = 2.0  # a change of hue marks an outline more surely than one of brightness
+    variance_floor: float = 1e-4  # squared differences below this are rounding
+
+    # The evolution on a level
+    steps: int = 6
+    dirac_width: float = 4.0
+    eps: float = 2.0  # of |∇φ|ε
+    max_phi: float = 6.0  # φ is cut off here, so that a confident mistake can still be moved
+
+    # The band
+    half_width: int = 3  # pixels on each side of the contour
+    block: int = 20  # pixels; three blocks make the stretch of a contour that is averaged
+    ring_radii: tuple[float, ...] = (1.0, 2.9, 5.4, 9.0)  # the first ring is the adjacent pixels
+    linked_rings: int = 3  # the rings over which messages pass
+
+    # The rings' kernels. A rate multiplies a squared difference, in units of its local mean.
+    wide_rate: float = 2.5  # of colour; the narrow kernel is the fifth power of this one
+    hue_rate: float = 1.5  # the kernel that shading does not mislead has this, and the next three
+    shading_rate: float = 0.5  # of brightness
+    hue_floor: float = 0.02  # a share of the colours' mean, added to that of the hues
+    texture_floor: float = 0.3  # added to the mean of the texture's differences
+    affinity_rate: float = 1.5  # of colour, in units of the two pixels' energy
+    min_exponent: float = -12.0  # lower ones would give denormals, which are slow
+    outline_sharpness: float = 16.0  # of the weight that picks out the network's own outline
+    count_floor: float = 1e-3  # added to a ring's valid neighbours, of which there may be none
+
+    # The gates
+    forces: int = 8
+    features: int = 50  # from the rings
+    context_features: int = 5  # φ, coarseness, grain, whether the level is the finest, and ndim
+    hidden: int = 40  # channels
+    summary: int = 12  # channels that are averaged along the contour, after the second layer
+    hops: tuple[int, ...] = (0, 1, 2, 1, 0)  # the ring over which each layer passes its messages
+    min_edge: float = 0.05
+
+    # No part of the format
+    caution: float = 1.3  # chosen on the validation splits of docs/benchmarks.md
+    unsure_share: float = 0.1  # of a change below ``caution`` is made, so that it has a gradient
+    reach: int = 40  # pixels of a level: the band averages over the blocks beside a pixel's own
+    chunk_neighbours: int = 2**17  # gathered at a time, so that they stay in the cache
+
+
+LEARNED = Constants()

@@ -1,0 +1,42 @@
+"""The file that holds the pretrained refiner's weights."""
+
+import os
+import pickle
+from pathlib import Path
+
+import torch
+
+from ..._files import atomic
+from .cascade import Cascade
+
+FORMAT = 1
+SHIPPED = Path(__file__).with_name("pretrained.pt")
+
+
+def load_cascade(path: str | os.PathLike[str]) -> Cascade:
+    advice = "Pass a file that Refine.save wrote, or no path for the weights that ship."
+    with open(path, "rb") as file:
+        try:
+            stored = torch.load(file, "cpu", weights_only=True)
+        except (pickle.UnpicklingError, RuntimeError, EOFError, OSError, LookupError) as error:
+            raise ValueError(f"{path} is cut short or holds more than weights. {advice}") from error
+    if not isinstance(stored, dict) or not {"format", "weights"} <= stored.keys():
+        raise ValueError(f"{path} holds no weights of a refiner. {advice}")
+    if stored["format"] != FORMAT:
+        raise ValueError(
+            f"{path} has format {stored['format']}, and this release reads {FORMAT}; "
+            "upgrade torch_rdlse."
+        )
+    with torch.random.fork_rng(devices=[]):  # loading leaves the caller's random numbers alone
+        cascade = Cascade()
+    try:
+        cascade.load_state_dict(stored["weights"])
+    except RuntimeError as error:
+        raise ValueError(f"The weights in {path} do not fit the refiner. {advice}") from error
+    return cascade
+
+
+def save_cascade(cascade: Cascade, path: str | os.PathLike[str]) -> None:
+    weights = {name: value.detach().cpu() for name, value in cascade.state_dict().items()}
+    with atomic(path) as draft, draft.open("wb") as file:
+        torch.save({"format": FORMAT, "weights": weights}, file)

@@ -1,0 +1,1 @@
+"""``Refine()``: RD-LSE under a Chan-Vese force with windowed means."""

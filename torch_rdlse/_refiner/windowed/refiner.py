@@ -1,0 +1,133 @@
+"""The evolution of all classes, in rounds with the same means."""
+
+import math
+import os
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ... import _checks
+from ..._equation import stencils
+from ..._equation.defaults import window_radii
+from ..._equation.models import Weight
+from ..._equation.terms import Scheme, Terms, diffusion_limit
+from ..._evolution.loop import evolve
+from ..._imaging.local_means import block_sides
+from ..._margins import TopTwo
+from ..call import Call
+from ..refiner import Contest, Footprint, class_groups
+from .constants import WINDOWED
+from .force import RegionForce
+from .temperature import depth_sums, temperature_of
+
+
+class WindowedRefiner(NamedTuple):
+    """Its fields are those of ``Refine``."""
+
+    steps: int
+    region: Weight
+    mu: Weight
+    caution: Weight
+    diffusion: Weight
+    noise: Weight
+    sharpen: Weight
+    window: int
+
+    def settings(self) -> tuple[str, ...]:
+        return self._fields
+
+    def default_maps(self) -> dict[str, Weight]:
+        return {"region": self.region, "mu": self.mu}
+
+    def refine(self, scores: Contest, call: Call) -> None:
+        guide, radii = self._sharpened(call), window_radii(self.window, call.spacing)
+        force = RegionForce(guide, radii, call.valid, fused=call.backend == "fused")
+        top, temperature = TopTwo(scores), call.scale
+        if temperature is None:
+            temperature = temperature_of(depth_sums(scores, top, call.valid))
+        for first in range(0, call.steps, WINDOWED.steps_per_round):
+            top = TopTwo(scores) if first else top
+            round_ = call._replace(steps=min(WINDOWED.steps_per_round, call.steps - first))
+            for classes in class_groups(list(range(len(scores))), scores[0]):
+                margins = torch.cat([top.margin(scores[k]) for k in classes], 1) / temperature
+                phi = self._round(margins, force, round_, call.maps_of(classes))
+                if len(scores) == 1:
+                    scores[0] = phi * temperature
+                    continue
+                # Two classes that meet each take half of the change in the margin between them.
+                for k, change in zip(classes, (phi - margins).split(1, 1), strict=True):
+                    scores[k] = torch.addcmul(scores[k], change, temperature, value=0.5)
+
+    def _sharpened(self, call: Call) -> Tensor:
+        if not isinstance(self.sharpen, Tensor) and self.sharpen == 0:
+            return call.guide
+        sigmas = [WINDOWED.sharpen_sigma / h for h in call.spacing]
+        blurred = stencils.gaussian_blur(call.guide, sigmas)
+        if call.valid is not None:
+            share = stencils.gaussian_blur(call.valid.to(blurred.dtype), sigmas)
+            blurred = blurred * call.valid / share.clamp(min=1e-3)
+        return call.guide + self.sharpen * (call.guide - blurred)
+
+    def _round(
+        self, margins: Tensor, region_force: RegionForce, call: Call, maps: dict[str, Tensor]
+    ) -> Tensor:
+        """``(B, K, *S)`` margins after one round."""
+
+        def stacked(field: Tensor) -> Tensor:
+            return field.transpose(0, 1).flatten(0, 1)[:, None]
+
+        def unstacked(field: Tensor) -> Tensor:
+            return field[:, 0].unflatten(0, (margins.shape[1], len(margins))).transpose(0, 1)
+
+        phi, full_round = stacked(margins), WINDOWED.steps_per_round
+        bias = unstacked(maps["bias"].expand_as(phi)) if "bias" in maps else None
+        force = maps["region"] * stacked(region_force.of(margins, bias, self.caution, self.noise))
+        dt1 = math.pi * WINDOWED.dirac_width / full_round
+        terms = Terms(
+            dt1=_checks.weight("dt1", dt1, phi),
+            dt2=_checks.weight("dt2", self.diffusion * diffusion_limit(call.spacing), phi),
+            curvature=maps["mu"],
+            speed=force + maps["speed"] if "speed" in maps else force,
+            velocity=maps["velocity"] / (full_round * dt1) if "velocity" in maps else None,
+            edge=maps["edge"].clamp(0.0, 1.0) if "edge" in maps else None,
+        )
+        scheme = Scheme(call.spacing, "lorentz", True, 1.0, WINDOWED.dirac_width)
+        return unstacked(evolve(phi, terms, scheme, call.steps, backend=call.backend))
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        raise TypeError("Only a pretrained layer has such weights; save this one's state_dict.")
+
+    def reset_parameters(self) -> None:
+        """The layer holds all of its weights."""
+
+    def first_sums(
+        self, contests: Iterable[Contest], valid: Tensor, own: Tensor, spacing: tuple[float, ...]
+    ) -> Tensor:
+        return torch.stack([depth_sums(scores, TopTwo(scores), own) for scores in contests])
+
+    def second_sums(
+        self,
+        contests: Iterable[Contest],
+        first: Tensor,
+        valid: Tensor,
+        own: Tensor,
+        spacing: tuple[float, ...],
+    ) -> Tensor:
+        return first.new_empty(0)  # one pass gives the temperature
+
+    def scales(self, first: Tensor, second: Tensor) -> list[Any]:
+        return [temperature_of(sums) for sums in first]
+
+    def footprint(
+        self, scales: list[Any], shape: Sequence[int], spacing: tuple[float, ...]
+    ) -> Footprint:
+        """Each round reaches as far as its window and its steps do; the blur comes on top."""
+        radii = window_radii(self.window, spacing)
+        rounds, sides = math.ceil(self.steps / WINDOWED.steps_per_round), block_sides(radii)
+        blur = math.ceil(3 * WINDOWED.sharpen_sigma)
+        reach = [
+            rounds * (r + side) + self.steps + blur for r, side in zip(radii, sides, strict=True)
+        ]
+        return Footprint(reach, sides)

@@ -1,0 +1,1 @@
+"""What each solver finds in an image before it starts: its artefacts, noise and contrast."""

@@ -1,0 +1,51 @@
+"""Boxes, as tuples of slices."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+Box = tuple[Any, ...]
+
+
+def whole_box(shape: Sequence[int]) -> Box:
+    return tuple(slice(0, size) for size in shape)
+
+
+def box_pixels(box: Box) -> int:
+    return math.prod(part.stop - part.start for part in box)
+
+
+def bounding_box(mask: np.ndarray) -> Box:
+    """The smallest box around a mask; around an empty one, the first pixel."""
+    if mask.ndim == 0:
+        return ()
+    marked = np.flatnonzero(mask.reshape(len(mask), -1).any(1))
+    span = slice(int(marked[0]), int(marked[-1]) + 1) if len(marked) else slice(0, 1)
+    return span, *bounding_box(np.asarray(mask[span].any(0)))
+
+
+def hull(boxes: list[Box], shape: Sequence[int], margin: int = 0) -> Box:
+    """The smallest box around these, with a margin of so many pixels."""
+    return tuple(
+        slice(
+            max(min((box[axis].start for box in boxes), default=0) - margin, 0),
+            min(max((box[axis].stop for box in boxes), default=1) + margin, size),
+        )
+        for axis, size in enumerate(shape)
+    )
+
+
+def disjoint_cover(mask: np.ndarray, most: int) -> list[Box]:
+    """At most so many boxes that cover a mask and do not overlap. The mask is filled in."""
+    from scipy import ndimage
+
+    while True:
+        boxes = ndimage.find_objects(ndimage.label(mask)[0])
+        if len(boxes) > most:
+            return ndimage.find_objects(mask)
+        if len(boxes) < 2 or all(mask[box].all() for box in boxes):
+            return boxes
+        for box in boxes:
+            mask[box] = 1

@@ -1,0 +1,29 @@
+"""The speed-ups' constants."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Constants:
+    # The narrow band
+    band_block: int = 4  # pixels; its boxes are made of such blocks
+    max_boxes: int = 16  # each costs a call, so more than these are taken as one
+    max_band_share: float = 0.8  # of the image; larger boxes save less than their copies cost
+
+    # The flood fill
+    min_gap: float = 4.0  # pixels; narrower openings are left to the evolution
+    max_gap: int = 32  # a balloon that needs wider openings is too weak to be sure of
+    min_open_edge: float = 0.4  # space is open only where g is above this
+
+    # The crop
+    crop_above_pixels: int = 2**21
+    max_crop_share: float = 0.2  # of the image
+    crop_margin: int = 20  # pixels; a contour must stay half of it away from the crop's border
+    max_crop_sigma: float = 3.0  # a wider blur would reach across the margin
+    slope_probes: int = 1024  # places at which an image's mean slope is read
+
+    # The held means
+    early_refreshes: tuple[int, ...] = (0, 4, 12)  # steps before the first check that take means
+
+
+SPEEDUPS = Constants()

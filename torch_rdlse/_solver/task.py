@@ -1,0 +1,30 @@
+"""A checked call of ``segment_batch``."""
+
+from typing import Any, NamedTuple
+
+from torch import Tensor
+
+from .._equation.models import Model
+from .loop import Schedule
+from .stopping import STOPPING
+
+
+class Task(NamedTuple):
+    images: Tensor  # (B, C, *S)
+    valid: Tensor | None  # (B, 1, *S), true where to work; None is everywhere
+    starts: list[Tensor] | None  # (*S) each: a mask, φ, or with phases, labels
+    model: Model | None
+    spacing: tuple[float, ...]  # the finest is 1
+    phases: int | None
+    keep_topology: bool
+    numerics: dict[str, Any]  # dt1, dt2, scheme, regularizer and backend
+    schedule: Schedule
+
+    def start_of(self, sample: int) -> Tensor | None:
+        return None if self.starts is None else self.starts[sample]
+
+    @property
+    def may_skip(self) -> bool:
+        """Whether only the contour at rest matters. Whoever sets the steps wants its way there."""
+        to_rest = self.schedule.tolerance is not None and self.numerics["dt1"] is None
+        return to_rest and self.schedule.max_steps >= STOPPING.max_steps and not self.keep_topology

@@ -1,0 +1,32 @@
+"""The two-phase solver's constants."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Constants:
+    # With no model. Chosen on the train and val splits of the nuclei in docs/benchmarks.md.
+    window: int = 41  # pixels
+    well: float = 0.35  # under it, weak evidence moves nothing and the contour settles
+    dt2: float = 0.001
+    dt2_per_noise: float = 0.02
+    max_windowed_pixels: int = 2**26  # past this, local means and cuts take too much memory
+
+    # A start whose sides differ by less than this share of the contrast would hardly move.
+    min_start_contrast: float = 0.1
+    min_start_contrast_with_well: float = 0.4
+
+    # The contrast that matters to a start
+    distinct_separation: float = 5.0  # deviations between two phases that are surely not one
+    seeded_share: float = 0.9  # a start with this share in one phase lies in that phase
+    transition_width: int = 3  # pixels over which one phase passes into the next
+    preview_pixels: int = 2**16  # a larger image is first looked at in every other pixel,
+    preview_start_pixels: int = 8  # if so many of those lie in the start
+
+    # The attraction of a contour that has no balloon
+    edge_level: float = 0.3  # a g below this is an edge
+    attraction_range: float = 12.0  # pixels
+    attraction_speed: float = 0.6
+
+
+TWO_PHASE = Constants()

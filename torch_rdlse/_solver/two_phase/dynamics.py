@@ -1,0 +1,75 @@
+"""A batch of masks under one model."""
+
+import torch
+from torch import Tensor
+
+from ..._equation.models import ChanVese
+from ..loop import Dynamics
+from ..preprocessing.artefacts import MaskedImage, joint_valid
+from ..speedups.choice import choose_stepper
+from ..speedups.narrow_band import NarrowBand
+from ..stopping import STOPPING
+from ..task import Task
+from .preparation import Preparation
+
+
+class TwoPhase(Dynamics):
+    def __init__(self, task: Task, images: list[MaskedImage]) -> None:
+        self.task, self.images, self.preparation = task, images, Preparation(task)
+        self.equation = self.preparation.equation
+        self.valid = self.whole_valid = joint_valid(images)
+
+    def begin(self) -> Tensor:
+        starts = map(self.task.start_of, range(len(self.images)))
+        phis, inputs, blanks = zip(*map(self.preparation.of, self.images, starts), strict=True)
+        phi = self._confine(_joined(list(phis)))
+        self.inputs = {name: _joined([x[name] for x in inputs]) for name in inputs[0]}
+        blank = torch.tensor(blanks, device=phi.device).view(-1, *[1] * (phi.ndim - 1))
+        self.blank = blank if any(blanks) else None
+        self._pose(phi, flood=self.task.may_skip)
+        return phi
+
+    def _pose(self, phi: Tensor, *, flood: bool) -> None:
+        problem = self.equation.pose(phi, **self.inputs)[1]
+        self.backend = problem.backend
+        if self.valid is not None:
+            terms = problem.terms
+            forces = {name: getattr(terms, name) for name in ("speed", "lambda1", "lambda2")}
+            forces = {name: x * self.valid for name, x in forces.items() if x is not None}
+            problem = problem._replace(terms=terms._replace(**forces))
+        self.stepper = choose_stepper(problem, self.equation.model, phi, self.valid, flood=flood)
+
+    def _confine(self, phi: Tensor) -> Tensor:
+        """Outside the region of interest, φ = 0 counts toward neither of Chan-Vese's means."""
+        if self.valid is None:
+            return phi
+        return phi.where(self.valid, 0.0 if isinstance(self.equation.model, ChanVese) else -1.0)
+
+    def advance(self, phi: Tensor, steps: int, first: int) -> Tensor:
+        moved = self.stepper.advance(phi, steps, first)
+        moved = moved if self.blank is None else phi.where(self.blank, moved)
+        return moved if (first + steps) % STOPPING.check_every else self._confine(moved)
+
+    def result(self, phi: Tensor) -> tuple[Tensor, Tensor]:
+        phi = phi if self.whole_valid is None else phi.where(self.whole_valid, -1.0)
+        return phi[:, 0] > 0, phi[:, 0]
+
+    def keep(self, phi: Tensor, samples: Tensor) -> None:
+        for name, weight in self.equation.weights(phi.ndim - 2).items():
+            if isinstance(weight, Tensor) and weight.ndim in (1, phi.ndim) and len(weight) > 1:
+                self.inputs.setdefault(name, weight.to(phi.device))
+        self.inputs = {name: value[samples] for name, value in self.inputs.items()}
+        self.blank, self.valid = (x if x is None else x[samples] for x in (self.blank, self.valid))
+        former = self.stepper
+        self._pose(phi, flood=False)
+        if isinstance(former, NarrowBand) and isinstance(self.stepper, NarrowBand):
+            # The fills go on where they were, since a space is flooded only once.
+            self.stepper.fills = [x for k, x in enumerate(former.fills) if k in samples]
+
+    def active_box(self) -> tuple[slice, ...]:
+        return self.stepper.active_box() if isinstance(self.stepper, NarrowBand) else ()
+
+
+def _joined(samples: list[Tensor]) -> Tensor:
+    """One sample, which may be a large volume, is not copied."""
+    return samples[0] if len(samples) == 1 else torch.cat(samples)

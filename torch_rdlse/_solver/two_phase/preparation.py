@@ -1,0 +1,145 @@
+"""From an image and a start, or none, to φ₀ and the inputs of the equation."""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..._equation.edge_indicator import edge_indicator
+from ..._equation.models import GAC, ChanVese, EdgeModel, Motion
+from ..._imaging.scaling import unit_range
+from ..._shapes.distance import signed_distance
+from ..._shapes.topology import hold_topology
+from ..equation import solver_equation
+from ..preprocessing.artefacts import MaskedImage
+from ..preprocessing.objectness import curvature_weight, objectness
+from ..preprocessing.statistics import Statistics, image_statistics
+from ..task import Task
+from .attraction import edge_attraction
+from .constants import TWO_PHASE
+from .contrast import suppress_far_phases
+
+
+class _ChanVeseWithWell(ChanVese):
+    _defaults = ChanVese._defaults._replace(well=TWO_PHASE.well)
+
+
+class Prepared(NamedTuple):
+    """One sample."""
+
+    phi: Tensor
+    inputs: dict[str, Tensor]  # of Equation.pose
+    blank: bool  # whether the image shows nothing to move the start to
+
+
+class Preparation:
+    """Chooses what a task leaves open: the model, its weights and the starts."""
+
+    def __init__(self, task: Task) -> None:
+        self.spacing, self.keep_topology = task.spacing, task.keep_topology
+        self.automatic = task.model is None
+        self.local = task.images[0, 0].numel() <= TWO_PHASE.max_windowed_pixels
+        # Windowed means cannot tell which way to go from a seed deep inside an object.
+        window = TWO_PHASE.window if self.local and task.starts is None else None
+        self.model = task.model or _ChanVeseWithWell(window=window)
+        self.equation = solver_equation(self.model, task.spacing, task.numerics)
+
+    def of(self, masked: MaskedImage, start: Tensor | None) -> Prepared:
+        """For one image and its ``(*S)`` start."""
+        (image, valid), model = masked, self.model
+        reads_image = isinstance(model, ChanVese | EdgeModel)
+        if start is not None:
+            start = start.to(image.device)[None, None]
+            if reads_image:
+                image = suppress_far_phases(image, valid, start > 0, self.spacing)
+        if isinstance(model, EdgeModel) and self.equation.scheme == "stable":
+            # This g does not depend on the contrast, so only an automatic start needs statistics.
+            scaled = unit_range(image)
+            blank = not scaled.max() > 0
+            if start is None and _shrinks(model) and not blank:
+                start = _frame(image)
+            if start is not None:
+                phi = self._level_set(start, valid)
+                return Prepared(phi, self._edges(model, scaled, valid), blank)
+            del scaled
+
+        statistics = image_statistics(image, valid, self.spacing, even_lighting=self.automatic)
+        image, blank = statistics.image, False
+        if start is not None:
+            image = statistics.smooth() if self.automatic else image
+            blank = reads_image and not image.any()
+            if isinstance(model, ChanVese) and not blank:
+                start, blank = self._movable(start, statistics, valid)
+        elif isinstance(model, EdgeModel) and _shrinks(model) and image.any():
+            start = _frame(image)
+        else:
+            objects = objectness(statistics, self.spacing, local=self.local)
+            start, image = objects > 0.5, objects if self.automatic else image
+        phi = self._level_set(start, valid)
+        if isinstance(model, EdgeModel):
+            return Prepared(phi, self._edges(model, image, valid), blank)
+        weights = self._automatic_weights(statistics) if self.automatic else {}
+        inputs = {name: image.new_tensor([value]) for name, value in weights.items()}
+        return Prepared(phi, inputs | {"image": image}, blank)
+
+    def _movable(
+        self, start: Tensor, statistics: Statistics, valid: Tensor | None
+    ) -> tuple[Tensor, bool]:
+        """A start that Chan-Vese can move, and whether the image shows nothing to move it to."""
+        known = torch.ones_like(start > 0) if valid is None else valid
+        sides = [((start > 0) & known)[0, 0], ((start <= 0) & known)[0, 0]]
+        counts = [int(side.count_nonzero()) for side in sides]
+        inside, outside = (
+            (statistics.image[0] * side).flatten(1).sum(1) / max(count, 1)
+            for side, count in zip(sides, counts, strict=True)
+        )
+        if not statistics.two_phases:
+            error = statistics.noise * sum(len(inside) / max(count, 1) for count in counts) ** 0.5
+            return start, float((inside - outside).norm()) < 4 * error
+        contrast = float((inside - outside) @ statistics.direction.flatten())
+        with_well, plain = TWO_PHASE.min_start_contrast_with_well, TWO_PHASE.min_start_contrast
+        if abs(contrast) >= (with_well if self.automatic else plain):
+            return start, False
+        phase = (statistics.log_likelihood_ratio() > 0.5) == (contrast >= 0)
+        if self.keep_topology:
+            phase = hold_topology(2.0 * (phase & known) - 1, (start > 0) & known) > 0
+        return phase, False
+
+    def _automatic_weights(self, statistics: Statistics) -> dict[str, float]:
+        weights = {"mu": curvature_weight(statistics)}
+        if self.equation.dt2 is None:
+            weights["dt2"] = TWO_PHASE.dt2 + TWO_PHASE.dt2_per_noise * min(statistics.noise, 2)
+        return weights
+
+    def _edges(self, model: EdgeModel, image: Tensor, valid: Tensor | None) -> dict[str, Tensor]:
+        stable = self.equation.scheme == "stable"
+        edge = edge_indicator(
+            image,
+            self.spacing,
+            sigma=model.sigma,
+            threshold=model.threshold,
+            stable=stable,
+            valid=valid,
+        )
+        if stable and isinstance(model, GAC) and not torch.as_tensor(model.balloon).any():
+            return {"edge": edge, "velocity": edge_attraction(edge, self.spacing)}
+        return {"edge": edge}
+
+    def _level_set(self, start: Tensor, valid: Tensor | None) -> Tensor:
+        distance = self.equation.regularizer._keeps_distance or isinstance(self.model, Motion)
+        if start.dtype == torch.bool:
+            mask = start if valid is None else start & valid
+            return signed_distance(mask, self.spacing) if distance else mask.float().mul_(2).sub_(1)
+        # A Dirac gate all but shuts where |φ| is large, and the far field would never move.
+        return start.clone() if distance or self.equation.scheme == "paper" else start.clamp(-1, 1)
+
+
+def _shrinks(model: Any) -> bool:
+    return bool(torch.as_tensor(model.balloon).float().mean() <= 0)
+
+
+def _frame(image: Tensor) -> Tensor:
+    """Everything but a thin border, for a contour that is to shrink onto the objects."""
+    inside = torch.zeros(1, 1, *image.shape[2:], dtype=torch.bool, device=image.device)
+    inside[0, 0][tuple(slice(2, -2) if size > 8 else slice(None) for size in image.shape[2:])] = 1
+    return inside
