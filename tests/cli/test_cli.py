@@ -195,6 +195,41 @@ def test_scribbles():
     assert rdlse("segment", "in/a.png", "--scribbles", "s.png", "-o", "n.png", "--phases", 3) == 2
 
 
+@pytest.mark.parametrize(
+    ("canvas", "ground", "thing", "void"),
+    [(255, 0, 1, 255), (255, 4, 9, 255), (0, 4, 9, 255), (128, 0, 255, 128), (-1, 0, 1, -1)],
+)
+def test_ignored_pixels_of_strokes_are_unmarked(canvas, ground, thing, void):
+    strokes = np.full(MASK.shape, canvas, "u1" if void > 0 else "i1")
+    strokes[16, 12:28], strokes[35], strokes[12, 2:20] = thing, ground, void
+    np.save("s.npy", strokes)
+    command = "segment", "in/a.png", "--scribbles", "s.npy", "--ignore", void, "--gif"
+    assert rdlse(*command, "-o", "m.npy") == rdlse(*command, "--init", "m.npy", "-o", "n.npy") == 0
+    for found in map(np.load, ("m.npy", "n.npy")):
+        assert set(np.unique(found)) == {ground, thing} and iou(found == thing, MASK) > 0.97
+
+
+def test_a_trimap_is_strokes_with_a_thin_band_to_ignore():
+    inner, outer = ndimage.binary_erosion(MASK), ndimage.binary_dilation(MASK, iterations=2)
+    np.save("s.npy", np.select([inner, outer], [255, 128]))
+    assert rdlse("segment", "in/a.png", "--scribbles", "s.npy", "--ignore", 128, "-o", "m.png") == 0
+    assert iou(mask("m.png"), MASK) > 0.97
+
+
+def test_ignore_with_nothing_to_act_on_is_named(capsys):
+    assert rdlse("segment", "in/a.png", "--ignore", 255, "-o", "m.png") == 0
+    assert "--ignore has no effect" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("flags", ["--model gac", "--keep-topology --seed 16,13 --seed 16,26"])
+@pytest.mark.slow
+def test_a_gif_changes_no_result(flags):
+    Image.fromarray(np.pad(GREY, ((0, 60), (0, 60)), "edge")).save("wide.png")
+    for out, extra in (("plain", []), ("filmed", ["--gif"])):
+        assert rdlse("segment", "wide.png", "-o", out, "--phi", *flags.split(), *extra) == 0
+    assert np.array_equal(np.load("plain/wide_phi.npy"), np.load("filmed/wide_phi.npy"))
+
+
 def test_instances_get_a_row_each_and_a_depth_that_holds_them():
     np.save("many.npy", np.tile(rd.disk((12, 12), radius=4).numpy() > 0, (18, 18)))
     flags = "--instances", "--spacing", "0.5,0.5", "--csv", "s.csv", "--contours"

@@ -82,7 +82,8 @@ def _file_command(commands: Any, name: str, summary: str, examples: str) -> argp
     add("--channel-axis", type=_axis, metavar="N|none", help="settles slices against channels")
     add("--time-as-depth", action="store_true", help="read a stack's frames as slices")
     add("--roi", type=Path, metavar="PATH", help="a mask of where to work, or a folder of them")
-    add("--ignore", type=float, metavar="VALUE", help="a label that marks pixels as undecided")
+    meaning = "the value of undecided pixels in --prediction, --init and --scribbles"
+    add("--ignore", type=float, metavar="VALUE", help=meaning)
     add("--spacing", type=_numbers, metavar="[Z,]Y,X", help="in place of the header's")
     add("--max-voxels", type=_count, default=MAX_VOXELS, metavar="N", help="default: 1024^3")
 
@@ -131,7 +132,7 @@ def build_parser() -> argparse.ArgumentParser:
     add("--scribbles", type=Path, metavar="PATH", help="painted labels to spread, or a folder")
     add("--instances", action="store_true", help="a label for each object; --seed or --init seeds")
     add("--track", action="store_true", help="start each frame of a time-lapse from the last")
-    add("--max-steps", type=_count, default=5000, metavar="N", help="default: 5000")
+    add("--max-steps", type=_count, default=5000, metavar="N", help="5000 in every mode")
     add = segment.add_argument_group("start").add_mutually_exclusive_group().add_argument
     add("--init", type=Path, metavar="PATH", help="a mask or phi, or a folder")
     add("--box", type=_box, metavar="Y0:Y1,X0:X1")

@@ -1,6 +1,7 @@
 """What ``rdlse segment`` does with a batch of images."""
 
 import dataclasses
+import sys
 from argparse import Namespace
 from typing import Any
 
@@ -8,8 +9,10 @@ import numpy as np
 
 from .. import GAC, EdgeBased, Segmentation, segment_batch, segment_instances, segment_scribbles
 from .._arrays import to_numpy
+from .._io.render import middle
 from .arguments import MODEL_FLAGS, MODELS
 from .items import Item, Outcome, given, outcomes, regions, stack, still
+from .strokes import StrokeCoding
 
 _MAX_FILM = 100
 
@@ -21,6 +24,8 @@ def _check_modes(arguments: Namespace) -> None:
         used = [name for name in foreign if getattr(arguments, name) not in (None, False)]
         if getattr(arguments, mode) and used:
             raise ValueError(f"--{used[0].replace('_', '-')} does not go with --{mode}; drop one.")
+    if arguments.ignore is not None and not (arguments.init or arguments.scribbles):
+        print("warning: --ignore has no effect without --init or --scribbles.", file=sys.stderr)
 
 
 class Segmenting:
@@ -39,7 +44,7 @@ class Segmenting:
 
     def prepare(self, flag: str, values: np.ndarray) -> np.ndarray:
         """A companion file's values, as this command uses them."""
-        if flag == "init" and self.arguments.ignore is not None:
+        if flag == "init" and self.arguments.ignore is not None and not self.arguments.scribbles:
             return np.where(values == self.arguments.ignore, 0, values)
         return values
 
@@ -75,7 +80,7 @@ class Segmenting:
             "roi": regions([item], arguments.device),
             "spacing": item.picture.spacing,
             "max_steps": arguments.max_steps,
-            "callback": (lambda state: film.append(still(state.mask[None])[0]))
+            "callback": (lambda state: film.append(middle(to_numpy(state.mask), state.mask.ndim)))
             if arguments.gif
             else None,
             "callback_every": 5,
@@ -83,12 +88,14 @@ class Segmenting:
         }
         if arguments.scribbles:
             strokes = item.companions["scribbles"].max(0)
-            result = segment_scribbles(image, strokes, init=start, **options)
+            coding = StrokeCoding.of(strokes, arguments.ignore)
+            start = None if start is None else coding.encode(start)
+            result = segment_scribbles(image, coding.encode(strokes), init=start, **options)
         else:
-            result = segment_instances(image, start, **options)
-        mask, phi = to_numpy(result.mask), to_numpy(result.phi)
+            coding, result = StrokeCoding(None, 0), segment_instances(image, start, **options)
+        mask, phi = coding.decode(to_numpy(result.mask)), to_numpy(result.phi)
         found = Segmentation(mask, phi, int(result.steps), bool(result.converged), result.backend)
-        return Outcome(found, film, labelled=True)
+        return Outcome(found, [coding.decode(x).astype(np.uint8) for x in film], labelled=True)
 
     def _solve(self, items: list[Item], model: Any, starts: Any, progress: bool) -> list[Outcome]:
         arguments, film, stride = self.arguments, [], 2
