@@ -12,6 +12,12 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+def pytest_ignore_collect(collection_path, config):
+    """The recipes' tests are all slow, and importing Lightning would add seconds to a quick run."""
+    quick = config.getoption("markexpr") == "not slow"
+    return True if quick and collection_path.parts[-2:] == ("tests", "training") else None
+
+
 @pytest.hookimpl(wrapper=True)
 def pytest_pyfunc_call(pyfuncitem):
     """Coverage doubles the time of compilers and exporters, which are plain Python."""

@@ -4,7 +4,7 @@ import argparse
 import inspect
 
 import torch_rdlse as rd
-from torch_rdlse import viz
+from torch_rdlse import io, viz
 from torch_rdlse._cli.arguments import build_parser
 from training.callbacks import MaskWriter
 from training.data import Data
@@ -19,13 +19,17 @@ def parameters(function):
     }
 
 
+def is_ours(method):
+    return (getattr(method, "__module__", None) or "").startswith("torch_rdlse")
+
+
 def callables():
-    for module in (rd, rd.losses, rd.regularizers, viz):
+    for module in (rd, rd.losses, rd.regularizers, viz, io):
         for name in module.__all__:
             if callable(value := getattr(module, name)):
                 yield f"{module.__name__}.{name}", value
-                for member, method in inspect.getmembers(value, inspect.isfunction):
-                    if not member.startswith("_") and method.__module__.startswith("torch_rdlse"):
+                for member, method in inspect.getmembers(value, inspect.isroutine):
+                    if not member.startswith("_") and is_ours(method):
                         yield f"{module.__name__}.{name}.{member}", method
     yield from ((f"training.{x.__name__}", x.__init__) for x in (Segmenter, Data, MaskWriter))
 

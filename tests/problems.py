@@ -50,7 +50,18 @@ PROBLEMS = {
     "chan_vese": Problem(rd.ChanVese(), ("mu", "lambda2"), ("nu", "lambda1"), 2, ("velocity",)),
     "windowed": Problem(rd.ChanVese(window=5), ("nu", "lambda1"), ("mu", "lambda2"), 1),
 }
-every_problem = pytest.mark.parametrize("problem", PROBLEMS.values(), ids=PROBLEMS)
+
+
+def cases(values, names, quick):
+    """Parameters, of which the quick run takes one: each of the others compiles its own kernels."""
+    assert quick in names
+    return [
+        pytest.param(value, id=name, marks=() if name == quick else pytest.mark.slow)
+        for value, name in zip(values, names, strict=True)
+    ]
+
+
+every_problem = pytest.mark.parametrize("problem", cases(PROBLEMS.values(), PROBLEMS, "chan_vese"))
 CAPTURED = {
     "RDLSE": partial(rd.RDLSE, rd.ChanVese(), 60, learn="mu"),  # long enough for checkpoints
     "Refine": partial(rd.Refine, steps=2, learn="mu"),

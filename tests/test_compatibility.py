@@ -1,9 +1,11 @@
 """Programs and files made with a release keep working. The samples are never regenerated."""
 
 import json
+import pickle
 
 import pytest
 import torch
+from torch import nn
 
 import torch_rdlse as rd
 
@@ -11,11 +13,33 @@ from . import interface
 from .problems import ROOT
 
 STORED = ROOT / "tests/stored"
+RELEASES = ["1", "1451069"]  # the first is 869f7d2
+MODULES = {
+    "1": ["Motion", "EdgeBased", "GAC", "ChanVese", "Force", "paper", "Refine", "Refined"],
+    "1451069": ["Motion", "EdgeBased", "GAC", "ChanVese", "Refine", "pretrained", "Refined"],
+}
+PUBLIC = [getattr(module, name) for module in (rd, rd.regularizers) for name in module.__all__]
+SAFE = [
+    *(value for value in PUBLIC if isinstance(value, type)),
+    *(nn.ParameterDict, nn.ModuleDict, nn.ModuleList, nn.Sequential, nn.Linear, nn.Conv2d),
+    *(getattr, torch._C._VariableFunctionsClass),  # the stored Force holds a function of torch's
+]
 
 
-def test_the_released_interface_is_whole():
-    released = json.loads((STORED / "interface_1.json").read_text("utf-8"))
+def load_pickles(release, weights_only):
+    with torch.serialization.safe_globals(SAFE):
+        return torch.load(STORED / f"pickles_{release}.pt", weights_only=weights_only)
+
+
+@pytest.mark.parametrize("release", RELEASES)
+def test_the_released_interface_is_whole(release):
+    released = json.loads((STORED / f"interface_{release}.json").read_text("utf-8"))
     current = interface.describe()
+    # segment passed its **options on to segment_batch, so it has to take all of those.
+    del released["torch_rdlse.segment"]["options"]
+    released["torch_rdlse.segment"] |= {
+        name: kind for name, kind in released["torch_rdlse.segment_batch"].items() if kind[0] == "-"
+    }
     for name, parameters in released.items():
         assert parameters.items() <= current[name].items(), name
         for added in current[name].keys() - parameters.keys():
@@ -24,16 +48,49 @@ def test_the_released_interface_is_whole():
             assert "POSITIONAL" not in kind or name.startswith("training"), (name, added)
 
 
-@pytest.mark.parametrize(
-    "name", ["Motion", "EdgeBased", "GAC", "ChanVese", "Force", "paper", "Refine", "Refined"]
-)
-def test_whole_modules_of_format_1_give_the_same_output(name):
-    sample = torch.load(STORED / "pickles_1.pt", weights_only=False)[name]
+@pytest.mark.parametrize("weights_only", [False, True])
+@pytest.mark.parametrize(("release", "name"), [(x, name) for x in RELEASES for name in MODULES[x]])
+def test_whole_modules_give_the_same_output(release, name, weights_only):
+    sample = load_pickles(release, weights_only)[name]
     assert "steps=" in repr(sample["module"])
     found = sample["module"](*sample["inputs"])
     torch.testing.assert_close(found, sample["output"], atol=1e-4, rtol=0)
 
 
-def test_a_pickled_result_of_format_1_opens():
-    result = torch.load(STORED / "pickles_1.pt", weights_only=False)["Segmentation"]
+@pytest.mark.parametrize("weights_only", [False, True])
+@pytest.mark.parametrize("release", RELEASES)
+def test_a_pickled_result_opens(release, weights_only):
+    result = load_pickles(release, weights_only)["Segmentation"]
     assert isinstance(result, rd.Segmentation) and torch.equal(result.mask, result.phi > 0)
+
+
+@pytest.mark.parametrize("name", ["Refine", "pretrained", "Refined"])
+def test_state_dicts_of_1451069_still_mean_the_same(name):
+    layer = rd.Refine.pretrained(keep_topology=True)
+    layer.caution = 0.5
+    module = {
+        "Refine": rd.Refine(window=9, learn=("mu", "noise"), multilabel=True, align_corners=True),
+        "pretrained": layer,
+        "Refined": rd.Refined(nn.Conv2d(1, 2, 4, 4), in_channels=1, classes=2, layer=layer),
+    }[name]
+    sample = torch.load(STORED / "modules_1451069.pt", weights_only=True)[name]
+    module.load_state_dict(sample["state_dict"])
+    torch.testing.assert_close(module(*sample["inputs"]), sample["output"], atol=1e-4, rtol=0)
+
+
+def test_a_pretrained_layer_saved_today_needs_only_public_names_to_load(tmp_path):
+    torch.save(rd.Refine.pretrained(), tmp_path / "layer.pt")
+    with pytest.raises(pickle.UnpicklingError):
+        torch.load(tmp_path / "layer.pt", weights_only=True)
+    with torch.serialization.safe_globals([rd.Refine, nn.ParameterDict, nn.ModuleList, nn.Linear]):
+        assert "caution=1.3" in repr(torch.load(tmp_path / "layer.pt", weights_only=True))
+
+
+@pytest.mark.parametrize(
+    "path",
+    ["_segment.segment", "_solver.segment.segment_batch", "_solver.scribbles.segment_scribbles",
+     "_solver.instances.segment_instances"],
+)  # fmt: skip
+def test_a_pickled_function_opens(path):
+    module, name = path.rsplit(".", 1)
+    assert pickle.loads(f"ctorch_rdlse.{module}\n{name}\n.".encode()) is getattr(rd, name)

@@ -21,6 +21,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.slow
 def test_examples_and_links(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     text, namespace = page.read_text(encoding="utf-8"), {}
@@ -33,6 +34,7 @@ def test_examples_and_links(page, tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
+@pytest.mark.slow
 @pytest.mark.untraced
 def test_notebooks(path, monkeypatch):
     if "from_pretrained" in path.read_text(encoding="utf-8") and not os.environ.get("CI"):
@@ -54,6 +56,7 @@ def test_plots_draw_the_zero_level(tmp_path):
     plt.close("all")
 
 
+@pytest.mark.slow
 @pytest.mark.untraced
 def test_the_wheel_built_from_the_sdist_runs_the_demo(tmp_path):
     python("-m", "build", "--no-isolation", "--outdir", tmp_path)

@@ -129,6 +129,7 @@ def test_samples_do_not_affect_each_other(problem, backend):
      {"size": 256}, {"size": 64, "ndim": 3}],
     ids=str,
 )  # fmt: skip
+@pytest.mark.slow
 def test_default_gac_finds_the_objects_and_stays(scene):
     image, truth, start = disk_and_box(**scene)
     first = rd.segment(image, rd.GAC(), init=start)

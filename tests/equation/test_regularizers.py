@@ -36,6 +36,7 @@ def test_reinitialisation_restores_the_distance(ndim, scale, sign):
     ("variant", "slope", "limit"),
     [(1, 2, 1), (1, 0.7, 1), (2, 2, 1), (2, 0.7, 1), (2, 0.3, 0), (3, 1, 0)],
 )
+@pytest.mark.slow
 def test_gdrlse_draws_the_slope_to_its_wells(variant, slope, limit):
     ramp = slope * (torch.arange(12) - 5.5).expand(3, 12)
     phi = regularize(ramp, R.GDRLSE(variant), 2000)

@@ -10,7 +10,7 @@ import torch_rdlse as rd
 from benchmarks.support.resources import saved_fields
 
 from ..equation.test_equations import shapes, spacings
-from ..problems import PROBLEMS, assert_backends_agree, every_problem, gradients
+from ..problems import PROBLEMS, assert_backends_agree, cases, every_problem, gradients
 
 MODELS = [
     rd.Motion(0.5, 0.5),
@@ -20,7 +20,7 @@ MODELS = [
     rd.ChanVese(),
     rd.ChanVese(window=15),
 ]
-every_model = pytest.mark.parametrize("model", MODELS, ids=PROBLEMS)
+every_model = pytest.mark.parametrize("model", cases(MODELS, PROBLEMS, "gac"))
 
 
 @every_problem
@@ -38,12 +38,14 @@ def test_gradcheck(problem, shape, backend):
 @example((130, 20), (1.0, 1.0, 1.0), 2, 0)  # several tiles
 @example((66, 35, 120), (1.0, 1.0, 1.0), 1, 0)
 @example((5, 6), (1.0, 1.0, 1.0), 65, 0)  # checkpoints
+@pytest.mark.slow
 def test_the_adjoint_matches_autograd(problem, shape, spacing, steps, seed):
     inputs = problem.inputs(shape, seed=seed)
     assert_backends_agree(problem, inputs, steps, spacing=spacing[: len(shape)])
 
 
 @every_problem
+@pytest.mark.slow
 def test_the_adjoint_in_the_papers_scheme(problem):
     assert_backends_agree(problem, problem.inputs((7, 19)), scheme="paper", tolerance=1e-7)
 
@@ -57,6 +59,7 @@ def test_float32(problem):
 
 @pytest.mark.parametrize("name", ["gac", "chan_vese"])
 @pytest.mark.parametrize("h", [1e-6, 1e4])
+@pytest.mark.slow
 def test_extreme_spacings_in_float32(name, h):
     inputs = PROBLEMS[name].inputs((9, 37), dtype=torch.float32)
     inputs |= {"dt1": inputs["dt1"] * min(h, 1) ** 2, "dt2": inputs["dt2"] * h**2}
@@ -64,6 +67,7 @@ def test_extreme_spacings_in_float32(name, h):
 
 
 @pytest.mark.parametrize("shape", [(9, 1100), (7, 40, 30), (45, 5)])
+@pytest.mark.slow
 def test_windows_over_several_strips_and_past_the_image(shape):
     problem = PROBLEMS["windowed"]._replace(model=rd.ChanVese(window=41))
     assert_backends_agree(problem, problem.inputs(shape))
@@ -75,6 +79,7 @@ def test_no_gradient_is_dead(problem, backend):
     assert all(grad.abs().max() > 1e-6 for grad in grads.values())
 
 
+@pytest.mark.slow
 def test_gradients_of_shared_inputs_alone():
     phi, image, mu = torch.randn(3, 1, 8, 9), torch.rand(1, 2, 8, 9), torch.rand(1, 1, 8, 1)
     found, expected = (
@@ -89,6 +94,7 @@ def test_gradients_of_shared_inputs_alone():
 
 @every_model
 @pytest.mark.parametrize("start", ["binary", "zero", "flat", "logit"])
+@pytest.mark.slow
 def test_gradients_stay_small_and_point_downhill(model, start):
     image = torch.tensor(skimage.data.coins()[150:280, 20:200] / 255)[None, None].float()
     target = (image > 0.45).float()
@@ -122,12 +128,14 @@ def test_flat_input(model, level):
         assert all(value.isfinite().all() for value in results.values())
 
 
+@pytest.mark.slow
 def test_what_is_saved_for_backward(backend):
     phi, image = torch.randn(1, 1, 64, 64), torch.rand(1, 1, 64, 64)
     assert saved_fields(rd.RDLSE(rd.ChanVese(), 400, backend=backend), phi, image) <= 60
     assert saved_fields(rd.RDLSE(rd.ChanVese(), 50), phi, image) <= 1.5 * 50
 
 
+@pytest.mark.slow
 def test_second_derivatives():
     phi, image = PROBLEMS["windowed"].inputs((4, 5))["phi"], torch.rand(2, 1, 4, 5)
     phi.requires_grad_()

@@ -80,6 +80,7 @@ def test_learning_starts_from_the_given_weights():
     torch.testing.assert_close(learned(PHI, IMAGE), layer()(PHI, IMAGE), atol=1e-4, rtol=0)
 
 
+@pytest.mark.slow
 def test_300_updates_keep_the_weights_valid_and_the_loss_low():
     learned = layer(steps=15, learn=("mu", "nu", "lambda1", "lambda2", "dt1", "dt2"))
     noisy, optimizer = (
@@ -104,6 +105,7 @@ def test_300_updates_keep_the_weights_valid_and_the_loss_low():
 @pytest.mark.parametrize(
     "model", [rd.ChanVese(), rd.GAC(), rd.EdgeBased(), rd.Motion(1, 1)], ids=type
 )
+@pytest.mark.slow
 def test_absurd_weights_stay_finite(model, backend):
     learned = layer(model, 200, learn=(*model._weights, "dt1", "dt2"), backend=backend)
     for parameter in learned.parameters():

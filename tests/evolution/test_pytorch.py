@@ -8,7 +8,7 @@ from torch._dynamo.testing import CompileCounterWithBackend
 import torch_rdlse as rd
 from torch_rdlse._fused import ops
 
-from ..problems import gradients
+from ..problems import cases, gradients
 
 MODULES = {
     "chan_vese": lambda **options: rd.RDLSE(rd.ChanVese(), 3, learn="mu", **options),
@@ -17,7 +17,7 @@ MODULES = {
     "refine": lambda **options: rd.Refine(steps=3, learn="mu", **options),
     "pretrained": rd.Refine.pretrained,
 }
-every_module = pytest.mark.parametrize("build", MODULES.values(), ids=MODULES)
+every_module = pytest.mark.parametrize("build", cases(MODULES.values(), MODULES, "refine"))
 
 
 @pytest.fixture
@@ -30,6 +30,7 @@ def both_gradients(module, inputs):
 
 
 @pytest.mark.parametrize("window", [[], [1, 2]])
+@pytest.mark.slow
 def test_opcheck(window):
     phi, image = torch.randn(2, 1, 5, 6), torch.rand(2, 1, 5, 6)
     terms = [*(torch.full((2, 1, 1, 1), 0.1) for _ in range(3)), image]
@@ -42,6 +43,7 @@ def test_opcheck(window):
 
 
 @every_module
+@pytest.mark.slow
 @pytest.mark.untraced
 def test_compiles_whole(build, inputs, backend):
     torch.compiler.reset()
@@ -51,6 +53,7 @@ def test_compiles_whole(build, inputs, backend):
     torch.testing.assert_close(both_gradients(compiled, inputs), expected, atol=1e-4, rtol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.untraced
 def test_inductor_sees_no_loop(inputs):
     torch.compiler.reset()
@@ -60,8 +63,20 @@ def test_inductor_sees_no_loop(inputs):
     assert counter.op_count < 50
 
 
+@pytest.mark.slow
+@pytest.mark.untraced
+def test_the_pretrained_layer_under_inductor(inputs):
+    torch.compiler.reset()
+    module = rd.Refine.pretrained()
+    with torch.no_grad():
+        found, expected = torch.compile(module, fullgraph=True)(*inputs), module(*inputs)
+    assert (expected - inputs[0]).abs().max() > 0.1
+    torch.testing.assert_close(found, expected, atol=1e-3, rtol=1e-3)
+
+
 @every_module
 @pytest.mark.parametrize("choice", ["auto", "fused"])
+@pytest.mark.slow
 @pytest.mark.untraced
 def test_export(build, inputs, choice):
     module = build(backend=choice)
@@ -72,6 +87,7 @@ def test_export(build, inputs, choice):
 
 
 @every_module
+@pytest.mark.slow
 @pytest.mark.untraced
 def test_onnx(build, inputs, tmp_path):
     module = build().eval()
@@ -124,6 +140,7 @@ def test_channels_last_and_inference_mode(build, backend):
 
 
 @pytest.mark.parametrize("order", ["eager", "jvp inside", "jvp outside"])
+@pytest.mark.slow
 @pytest.mark.untraced
 def test_tangents_are_right_or_refused(order, inputs):
     def tangent(backend, order):

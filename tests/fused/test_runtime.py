@@ -37,6 +37,7 @@ def test_four_threads_at_once():
 
 
 @pytest.mark.parametrize("context", ["fork", "spawn"])
+@pytest.mark.slow
 def test_data_loader_workers(context):
     expected = solve()
     loader = DataLoader(
@@ -54,6 +55,7 @@ def test_any_number_of_threads_gives_the_definition():
         torch.testing.assert_close(found, expected, atol=2e-3, rtol=0)
 
 
+@pytest.mark.slow
 def test_repeated_calls_agree_and_hold_no_memory():
     torch.set_num_threads(2)
     phi, image = torch.randn(1, 1, 96, 128, 128), torch.rand(1, 2, 96, 128, 128)
@@ -65,12 +67,14 @@ def test_repeated_calls_agree_and_hold_no_memory():
     assert used[-1] - used[2] < 3 * phi.nbytes
 
 
+@pytest.mark.slow
 @pytest.mark.untraced
 def test_import_is_light():
     heavy = "{'numba', 'scipy', 'skimage', 'matplotlib', 'triton'}"
     python("-c", f"import sys, torch_rdlse; assert not {heavy} & set(sys.modules)")
 
 
+@pytest.mark.slow
 @pytest.mark.untraced
 def test_import_allocates_no_field():
     watch = """
@@ -84,6 +88,7 @@ assert all(event.cpu_memory_usage < 2**20 for event in run.events())
     python("-c", watch)
 
 
+@pytest.mark.slow
 def test_no_compiler_no_cache_no_avx():
     refuse = (
         "import numba.core.caching as c; c._CacheLocator.ensure_cache_path = lambda _: open('/')"
@@ -91,6 +96,7 @@ def test_no_compiler_no_cache_no_avx():
     python("-c", refuse + SOLVE, PATH="", NUMBA_CPU_NAME="generic")
 
 
+@pytest.mark.slow
 def test_the_cache_serves_a_second_process_and_mends_itself(tmp_path):
     def log():
         return python("-c", SOLVE, NUMBA_CACHE_DIR=str(tmp_path), NUMBA_DEBUG_CACHE="1")
@@ -104,12 +110,14 @@ def test_the_cache_serves_a_second_process_and_mends_itself(tmp_path):
     assert "data loaded" in mended and "data saved" not in mended
 
 
+@pytest.mark.slow
 def test_without_numbas_private_hooks_only_the_cache_is_lost():
     python(
         "-c", "import numba.core.ccallback, numba.core.caching as c; del c.FunctionCache" + SOLVE
     )
 
 
+@pytest.mark.slow
 def test_a_thread_that_outlives_the_main_one():
     late = """
 import threading, torch, torch_rdlse as rd

@@ -16,6 +16,7 @@ on_a_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU
 
 
 @pytest.mark.skipif(INTERPRETED, reason="this is the interpreted run")
+@pytest.mark.slow
 @pytest.mark.untraced
 def test_under_the_interpreter():
     """Triton reads its switch on import, so the class below runs in another process."""

@@ -66,6 +66,7 @@ def test_fake_cuda_tensors_through_refine(backend):
 
 @pytest.mark.parametrize("device", ["cuda", "cpu"])
 @pytest.mark.parametrize("name", CAPTURED)
+@pytest.mark.slow
 @pytest.mark.untraced
 def test_a_pass_reads_nothing_back_and_has_fixed_shapes(name, device, backend):
     """A fake tensor raises on either. Autograd needs a real driver for CUDA, even if it is fake."""
@@ -83,6 +84,7 @@ def test_a_pass_reads_nothing_back_and_has_fixed_shapes(name, device, backend):
 
 @pytest.mark.parametrize(("shape", "expected"), [((6, 7), 1), ((6, 7, 8), 2)])
 @pytest.mark.parametrize("name", [name for name in PROBLEMS if name != "windowed"])
+@pytest.mark.slow
 def test_launches_a_step(name, shape, expected, launches):
     inputs, counts = PROBLEMS[name].inputs(shape, dtype=torch.float32), []
     with FakeTensorMode():
@@ -95,6 +97,7 @@ def test_launches_a_step(name, shape, expected, launches):
 
 @every_problem
 @pytest.mark.parametrize("shape", [(6, 7), (6, 7, 8)])
+@pytest.mark.slow
 def test_every_kernel_compiles_without_spills_or_float64(problem, shape, launches):
     inputs = problem.inputs(shape, dtype=torch.float32)
     with FakeTensorMode():
@@ -107,6 +110,7 @@ def test_every_kernel_compiles_without_spills_or_float64(problem, shape, launche
 
 
 @pytest.mark.parametrize("model", [rd.GAC(), rd.ChanVese(), rd.ChanVese(window=5)])
+@pytest.mark.slow
 def test_sizes_make_no_new_variants(model):
     def variants(sizes):
         found = [x for n in sizes for x in ptx.launches(model, (n, 7 * n + 2), 3)]
@@ -115,6 +119,7 @@ def test_sizes_make_no_new_variants(model):
     assert variants(range(2, 32)) == variants([5])
 
 
+@pytest.mark.slow
 def test_offsets_past_two_to_the_31(launches):
     with FakeTensorMode():
         huge = torch.empty(2, 1, 1400, 1400, 1400, device="cuda")

@@ -14,6 +14,7 @@ from ..problems import ROOT, python
     and not (importlib.util.find_spec("napari") and shutil.which("xvfb-run")),
     reason="needs napari and Xvfb",
 )
+@pytest.mark.slow
 def test_in_a_real_viewer(tmp_path):
     printed = python(
         ROOT / "tests/napari/in_a_viewer.py",

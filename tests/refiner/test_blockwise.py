@@ -45,6 +45,7 @@ def agreement(found, expected):
     [(3, {}), (2, {"multilabel": True, "align_corners": True}), (1, {"spacing": (3, 1, 1)})],
 )
 @torch.no_grad()
+@pytest.mark.slow
 def test_blocks_leave_no_seams(make, classes, options):
     logits, image = problem(classes, len(options.get("spacing", "yx")))
     layer, roi = make(**options), np.ones_like(image, bool)
@@ -58,7 +59,9 @@ def test_blocks_leave_no_seams(make, classes, options):
 
 
 @torch.no_grad()
+@pytest.mark.slow
 @pytest.mark.untraced
+@pytest.mark.slow
 def test_a_cluster_of_two_workers():
     distributed, layer = pytest.importorskip("distributed"), rd.Refine.pretrained()
     logits, image = problem()
@@ -88,6 +91,7 @@ def test_an_empty_roi_leaves_the_networks_word():
 
 
 @pytest.mark.parametrize("kind", ["logits", "labels"])
+@pytest.mark.slow
 def test_the_command_reads_and_writes_zarr(kind, in_tmp_path, capsys, monkeypatch):
     monkeypatch.setattr("torch_rdlse._io.zarr_store._BLOCK_VALUES", 200**2)
     logits, image = problem(3)

@@ -107,6 +107,7 @@ def test_two_classes_are_the_binary_case_and_samples_are_independent(refine):
 
 
 @pytest.mark.parametrize("shape", [(70, 33), (9, 14, 17), (1, 5)])
+@pytest.mark.slow
 def test_visiting_every_pixel_gives_the_same_values_and_gradients(shape, monkeypatch):
     layer = rd.Refine.pretrained(
         spacing=(2, 1, 1)[-len(shape) :] if len(shape) == 3 else None
@@ -127,6 +128,7 @@ def test_visiting_every_pixel_gives_the_same_values_and_gradients(shape, monkeyp
     torch.testing.assert_close(run(), near_contours)
 
 
+@pytest.mark.slow
 def test_every_input_has_the_right_gradient_on_both_backends():
     channels = {
         "logits": 3,
@@ -156,6 +158,7 @@ def test_every_input_has_the_right_gradient_on_both_backends():
     )
 
 
+@pytest.mark.slow
 def test_it_trains_on_inside_refined():
     truth = flower((48, 48))
     image, wanted = truth + 0.1 * torch.randn(truth.shape), F.max_pool2d(truth.float(), 3, 1, 1)
@@ -221,6 +224,7 @@ print(1024 * (kilobytes("VmHWM") - before) / size)
 
 
 @pytest.mark.skipif("__import__('sys').platform != 'linux'")
+@pytest.mark.slow
 @pytest.mark.untraced
 def test_many_classes_need_little_beyond_the_output():
     assert float(python("-c", PEAK)) < 3
@@ -249,6 +253,29 @@ def test_caution_holds_back_unsure_changes_and_not_sure_ones(refine):
         errors(refine(logits, truth + noise), truth)
         <= errors(bold(logits, truth + noise), truth) + 3
     )
+
+
+@pytest.mark.parametrize("name", ["mu", "region"])
+def test_an_attribute_is_the_default_of_the_calls_argument(refine, name):
+    inputs, changed = (torch.randn(1, 1, 6, 6), torch.rand(1, 1, 48, 48)), copy.deepcopy(refine)
+    setattr(changed, name, 0.3)
+    assert torch.equal(changed(*inputs), refine(*inputs, **{name: 0.3}))
+    assert torch.equal(changed(*inputs, **{name: 1.0}), refine(*inputs))
+    assert not torch.equal(changed(*inputs), refine(*inputs)) and f"{name}=0.3" in repr(changed)
+
+
+def test_a_setting_of_the_windowed_refiner_is_not_ignored_in_silence():
+    with pytest.warns(UserWarning, match="ignores window"):
+        rd.Refine.pretrained().window = 41
+    with pytest.raises(TypeError, match="state_dict"):
+        rd.Refine().save("unused.pt")
+
+
+def test_a_subclass_gets_its_own_kind():
+    class Mine(rd.Refine):
+        pass
+
+    assert type(Mine.pretrained()) is Mine and type(rd.Refine.pretrained()) is rd.Refine
 
 
 def test_a_few_large_classes_keep_their_reach(refine):

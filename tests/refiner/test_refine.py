@@ -59,6 +59,7 @@ def test_any_image_normalisation():
 
 
 @pytest.mark.parametrize("shape", [(12, 14), (6, 8, 10)])
+@pytest.mark.slow
 def test_every_map_has_the_right_gradient(shape):
     coarse = [size // 2 for size in shape]
     channels = {

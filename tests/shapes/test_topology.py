@@ -55,6 +55,7 @@ def test_phases_keep_theirs_within_a_region(shape):
 @every_dimension
 @pytest.mark.parametrize("build", [rd.Refine, rd.Refine.pretrained])
 @pytest.mark.parametrize(("classes", "multilabel"), [(1, False), (3, False), (2, True)])
+@pytest.mark.slow
 def test_refiners_keep_the_networks(shape, build, classes, multilabel):
     logits = torch.tensor(np.stack([blobs(shape, k, 1.2) for k in range(classes)])).float()[None]
     image = (logits[:, :1].roll(1, -1) > 0.5).float()

@@ -125,6 +125,7 @@ def test_gac_with_no_balloon_settles_on_a_nearby_edge(radius):
 @pytest.mark.parametrize(
     "init", [None, rd.disk((64, 64), (34.5, 31.5), 14) > 0], ids=["no start", "start"]
 )
+@pytest.mark.slow
 def test_every_regulariser_with_its_defaults(name, model, init):
     truth = ball((64, 64), 18)
     result = rd.segment(

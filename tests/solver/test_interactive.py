@@ -9,8 +9,9 @@ from hypothesis import strategies as st
 import torch_rdlse as rd
 from benchmarks.instances import precision
 from benchmarks.support.scenes import iou
+from torch_rdlse._solver.scribbles.constants import SCRIBBLES
 
-from ..problems import ball, cell, noise, touching_disks
+from ..problems import ball, cell, noise, set_constants, touching_disks
 
 DISK = ball((64, 64), 14)
 
@@ -57,6 +58,34 @@ def test_strokes_on_one_slice_segment_a_volume_within_a_region():
     image = truth + 0.15 * torch.randn(truth.shape)
     mask = rd.segment_scribbles(image, marks, spacing=(2, 1, 1), roi=roi).mask
     assert iou(mask.numpy() == 2, truth.numpy()) > 0.93 and not mask[:9, :, :3].any()
+
+
+def test_on_thick_slices_a_slices_own_strokes_count_for_more(monkeypatch):
+    """The object jumps between slices, and looks just like the tissue beside it."""
+    columns = np.indices((6, 48, 64))[2]
+    borders = np.array([20, 44] * 3).reshape(-1, 1, 1)
+    truth = columns < borders
+    image = (np.abs(columns - borders + 0.5) < 2) + noise(truth.shape, 0.02)
+    marks = np.zeros(truth.shape, int)
+    for plane, border in zip(marks, borders.ravel(), strict=True):
+        plane[8::16, 2 : border - 4], plane[8::16, border + 4 : -2] = 2, 1
+
+    def score():
+        return iou(rd.segment_scribbles(image, marks, spacing=(3, 1, 1)).mask == 2, truth)
+
+    weighted = score()
+    set_constants(monkeypatch, SCRIBBLES, thick_slice_cost=1.0)
+    assert weighted > max(score(), 0.99)
+
+
+def test_strokes_cross_thick_slices_on_a_coarser_grid(monkeypatch):
+    spacing = (6, 1, 1)
+    truth = rd.disk((9, 64, 64), radius=20, spacing=spacing).numpy() > 0
+    marks = np.zeros(truth.shape, int)
+    marks[4, 32, 20:44], marks[4, 3], marks[0, 60] = 2, 1, 1
+    set_constants(monkeypatch, SCRIBBLES, max_nodes_3d=truth.size // 3)
+    mask = rd.segment_scribbles(truth + noise(truth.shape, 0.1), marks, spacing=spacing).mask
+    assert iou(mask == 2, truth) > 0.93
 
 
 @pytest.mark.parametrize("seeds", [None, [(20, 17), (20, 43)]])

@@ -1,13 +1,17 @@
 """The fixed solver."""
 
+import inspect
+
 import numpy as np
 import pytest
 import torch
 
 import torch_rdlse as rd
 from benchmarks.support.scenes import disk_and_box, iou
+from torch_rdlse._equation import stencils
+from torch_rdlse._solver.two_phase.constants import TWO_PHASE
 
-from ..problems import disk_image, touching_disks
+from ..problems import disk_image, set_constants, touching_disks
 
 DISK = disk_image().numpy() > 0
 
@@ -71,6 +75,28 @@ def test_thin_parts_and_holes_survive():
 def test_heavy_noise(ndim):
     image, truth, _ = disk_and_box(64, ndim=ndim, noise=0.2)
     assert iou(rd.segment(image).mask, truth) > 0.85
+
+
+@pytest.mark.parametrize("excess", [0, 1])
+def test_past_the_limit_a_volume_gets_global_means_and_cuts(excess, monkeypatch):
+    image, truth, _ = disk_and_box(96, ndim=3, noise=0.1)
+    set_constants(monkeypatch, TWO_PHASE, max_windowed_pixels=image.size - excess)
+    windows = []
+
+    def window_sum(field, radii, whole=stencils.window_sum):
+        windows.append(radii)
+        return whole(field, radii)
+
+    monkeypatch.setattr("torch_rdlse._imaging.local_means.window_sum", window_sum)
+    result = rd.segment(image)
+    assert result.converged and iou(result.mask, truth) > 0.95
+    assert bool(windows) != bool(excess)
+
+
+def test_segment_names_every_option_of_a_batch():
+    single, batch = (inspect.signature(f).parameters for f in (rd.segment, rd.segment_batch))
+    assert all(single[name] == batch[name] for name in batch.keys() - {"images"})
+    assert single.keys() - batch.keys() == {"image", "channel_axis"}
 
 
 def test_uneven_lighting():

@@ -25,6 +25,7 @@ def densely(*arguments, **options):
 
 @pytest.mark.parametrize("balloon", [-0.3, -0.5, -1.0])
 @pytest.mark.parametrize(("size", "ndim"), [(256, 2), (64, 3)])
+@pytest.mark.slow
 def test_a_flood_fill_ends_at_the_same_mask(size, ndim, balloon):
     image, _, start = disk_and_box(size, ndim=ndim)
     quick, dense = (run(image, rd.GAC(balloon), init=start) for run in (rd.segment, densely))
@@ -136,6 +137,7 @@ def test_a_crop_judges_edges_by_the_whole_image(monkeypatch):
 
 @pytest.mark.parametrize("dtype", [torch.bool, torch.uint8, torch.bfloat16, torch.float64])
 @pytest.mark.parametrize("region", [None, np.s_[:, :70], np.s_[:, 150:]])
+@pytest.mark.slow
 def test_crops_of_thin_volumes_in_any_type_and_region(dtype, region, monkeypatch):
     shape, spacing = (5, 200, 220), (3, 1, 1)
     truth, start = (rd.disk(shape, (2, 40, 40), r, spacing=spacing) > 0 for r in (14, 19))

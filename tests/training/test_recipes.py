@@ -31,7 +31,7 @@ from ..problems import ROOT, disk_image, python
 TINY = (
     "data: {size: 32, crop: [32, 32], batch_size: 4}\ntrainer: {max_steps: 3, accelerator: cpu}\n"
 )
-pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::UserWarning")]
 
 
 @pytest.fixture(autouse=True)
@@ -295,19 +295,13 @@ def test_two_processes():
     assert sorted(Path("written").read_text().split()) == [f"shape_{i:04d}.png" for i in range(15)]
 
 
-def test_a_checkpoint_and_config_of_format_1_still_open():
-    folder = ROOT / "tests/stored"
-    arguments = [
-        "test",
-        "--config",
-        folder / "recipe_1.yaml",
-        "--ckpt_path",
-        folder / "recipe_1.ckpt",
-    ]
-    assert main([*map(str, arguments)]).trainer.callback_metrics["test_iou"] > 0.85
-    assert (
-        Segmenter.load_from_checkpoint(folder / "recipe_1.ckpt", weights_only=True).mode == "both"
-    )
+@pytest.mark.parametrize("release", ["1", "1451069"])
+def test_a_checkpoint_and_config_of_a_release_still_open(release):
+    stem = ROOT / f"tests/stored/recipe_{release}"
+    config, checkpoint = f"{stem}.yaml", f"{stem}.ckpt"
+    trainer = main(["test", "--config", config, "--ckpt_path", checkpoint]).trainer
+    assert trainer.callback_metrics["test_iou"] > 0.85
+    assert Segmenter.load_from_checkpoint(checkpoint, weights_only=True).mode == "both"
 
 
 def test_the_lovasz_hinge_of_a_confident_mask_is_its_lost_iou():

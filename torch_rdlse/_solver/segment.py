@@ -73,7 +73,8 @@ def segment(
             way step by step, and does not jump across open space.
         tolerance: A contour rests when fewer pixels than this share of its length would change
             side in the next 200 steps. None always runs ``max_steps``.
-        callback: Called with the :class:`Segmentation` so far. It does not change the result.
+        callback: Called with the :class:`Segmentation` so far. The result stays the same, but for
+            rounding in Chan-Vese's global means.
         callback_every: The steps between two calls.
         progress: Show a progress bar.
         dt1: As for :class:`RDLSE`.
