@@ -1,4 +1,8 @@
-"""Level-set segmentation as a differentiable PyTorch module. φ is positive inside."""
+"""Level-set segmentation as a differentiable PyTorch module.
+
+φ is positive inside. In shapes, ``S`` stands for 2 or 3 spatial axes, in array order. The method
+is that of Zhang et al., "Re-initialization Free Level Set Evolution via Reaction Diffusion".
+"""
 
 from . import _former_paths as _former_paths
 from . import losses, regularizers

@@ -9,7 +9,11 @@ from pathlib import Path
 
 @contextlib.contextmanager
 def atomic(path: str | os.PathLike[str]) -> Iterator[Path]:
-    """Yields a hidden file beside ``path``, which takes its place if the block succeeds."""
+    """A context in which to write a file that appears whole or not at all.
+
+    Yields:
+        A hidden path beside ``path``. Its file takes that place if the block succeeds.
+    """
     path = Path(path)
     path.parent.mkdir(parents=True, exist_ok=True)
     # Writers tell the format by a lower-case suffix.

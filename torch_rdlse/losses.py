@@ -41,6 +41,12 @@ def signed_distance_loss(
         mask: The same shape, positive inside.
         truncate: In the units of ``spacing``. The loss is in units of it.
         spacing: The pixel size along each axis.
+
+    Returns:
+        A scalar.
+
+    Raises:
+        ValueError: If the shapes differ, ``truncate`` is not positive, or a value is not finite.
     """
     _checks.positive("truncate", truncate)
     phi = _checked("phi", phi) / truncate
@@ -58,11 +64,25 @@ def _perimeter(membership: Tensor, spacing: tuple[float, ...]) -> Tensor:
 
 
 def contour_length(phi: Tensor, *, spacing: _checks.Spacing = None) -> Tensor:
-    """∫|∇σ(2φ/h)|, h being the finest spacing: the length, or area, of each zero level, ``(B, K)``.
+    """The length, or area, of each zero level: ``∫|∇σ(2φ/h)|``, h being the finest spacing.
 
-    >>> import torch_rdlse as rd
-    >>> round(float(contour_length(rd.disk((32, 32), radius=8)[None, None])) / math.pi)
-    16
+    Args:
+        phi: ``(B, K, *S)``, about a signed distance near its zero level.
+        spacing: The pixel size along each axis. The result is in its units.
+
+    Returns:
+        ``(B, K)``.
+
+    Raises:
+        ValueError: If φ has not 4 or 5 axes, or a value that is not finite.
+
+    References:
+        The length term of :ref:`Chan and Vese <chan-vese>`.
+
+    Example:
+        >>> import torch_rdlse as rd
+        >>> round(float(contour_length(rd.disk((32, 32), radius=8)[None, None])) / math.pi)
+        16
     """
     phi = _checked("phi", phi)
     steps = _checks.spacing(spacing, phi.ndim - 2)
@@ -82,7 +102,16 @@ def chan_vese_energy(
         logits: ``(B, K, *S)``. K = 1 is binary; K > 1 is softmax classes.
         image: ``(B, C, *S)``.
         mu: Raising it favours shorter, smoother boundaries.
-        spacing: The pixel size along each axis.
+        spacing: The pixel size along each axis. Only the ratios matter.
+
+    Returns:
+        A scalar.
+
+    Raises:
+        ValueError: If the grids differ, ``mu`` is negative, or a value is not finite.
+
+    References:
+        :ref:`Chan and Vese <chan-vese>`.
     """
     _checks.number("mu", mu, minimum=0)
     logits = _checked("logits", logits)
@@ -122,6 +151,17 @@ def scribble_loss(
         ignore_index: The value of an unmarked pixel.
         weight: Of the last two terms. At 0 this is partial cross-entropy.
         spacing: The pixel size along each axis. Only the ratios matter.
+
+    Returns:
+        A scalar.
+
+    Raises:
+        ValueError: If ``scribbles`` does not fit the image, or, on the CPU, holds a value that is
+            neither a class nor ``ignore_index``.
+        TypeError: If ``scribbles`` is not an integer tensor.
+
+    References:
+        The loss is this library's own. Its evolution is that of :ref:`Zhang et al. <zhang>`.
     """
     _checks.batch("logits", logits)
     _checks.batch("image", image)

@@ -1,6 +1,8 @@
 """Plots of level sets. They need the ``viz`` extra.
 
-Arrays may be NumPy or torch, with any leading axes of length 1, such as ``(1, 1, H, W)``.
+Arrays may be NumPy or torch, with any leading axes of length 1, such as ``(1, 1, H, W)``. Each
+plot raises ``ValueError`` if an array has other axes than those, and ``ImportError`` without
+matplotlib. ``ax`` is the axes to draw in; the default is a new figure.
 """
 
 from collections.abc import Sequence
@@ -58,9 +60,14 @@ def _outline(ax: Any, phi: Any, color: str) -> list[Any]:
 
 
 def overlay(image: Any, labels: Any) -> np.ndarray:
-    """A ``(C, *S)`` image as 8-bit RGB with each label's outline; a volume's middle slice.
+    """An image with each label's outline; for a volume, its middle slice. It needs no matplotlib.
 
-    It needs no matplotlib.
+    Args:
+        image: ``(C, *S)``.
+        labels: ``(*S)``, Boolean or integers.
+
+    Returns:
+        ``(H, W, 3)`` of 8-bit RGB.
     """
     image, labels = to_numpy(image), to_numpy(labels)
     return render.overlay(render.middle(image, labels.ndim), render.middle(labels, labels.ndim))
@@ -69,9 +76,16 @@ def overlay(image: Any, labels: Any) -> np.ndarray:
 def plot_contours(
     image: Any, phi: Any, *, start: Any = None, color: str = _RED, ax: Any = None
 ) -> Any:
-    """Draw the zero level of φ (or a mask's outline), and of ``start`` in cyan, over an image.
+    """Draw the zero level of φ, or a mask's outline, over an image.
 
-    ``image`` is grey, or RGB with its channels first or last. Returns the axes.
+    Args:
+        image: ``(H, W)``, or RGB with its channels first or last.
+        phi: ``(H, W)``.
+        start: Another φ or mask, drawn in cyan.
+        color: Of the zero level.
+
+    Returns:
+        The axes.
     """
     ax, picture = _axes(ax), _array("image", image, 2, 3)
     if picture.ndim == 3:
@@ -86,7 +100,15 @@ def plot_contours(
 
 
 def plot_phi(phi: Any, *, ax: Any = None) -> Any:
-    """Draw a 2D φ as a surface. ``ax`` must have ``projection="3d"``. Returns the axes."""
+    """Draw a φ as a surface.
+
+    Args:
+        phi: ``(H, W)``.
+        ax: It must have ``projection="3d"``.
+
+    Returns:
+        The axes.
+    """
     ax, level = _axes(ax, "3d"), _array("phi", phi, 2)
     rows, columns = np.indices(level.shape)
     limit = np.abs(level).max()
@@ -95,7 +117,14 @@ def plot_phi(phi: Any, *, ax: Any = None) -> Any:
 
 
 def plot_profile(states: Sequence[Any], *, ax: Any = None) -> Any:
-    """Draw the middle row of each 2D or 3D φ in a sequence, the last in red. Returns the axes."""
+    """Draw the middle row of each φ in a sequence, the last in red.
+
+    Args:
+        states: Each is ``(H, W)`` or ``(D, H, W)``.
+
+    Returns:
+        The axes.
+    """
     ax = _axes(ax)
     for index, state in enumerate(states, 1):
         level = _array("Each state", state, 2, 3)
@@ -106,7 +135,15 @@ def plot_profile(states: Sequence[Any], *, ax: Any = None) -> Any:
 
 
 def plot_slices(volume: Any, phi: Any, *, spacing: _checks.Spacing = None) -> Any:
-    """Draw the three middle slices of a volume with the zero level. Returns the figure."""
+    """Draw the three middle slices of a volume with the zero level.
+
+    Args:
+        volume: ``(D, H, W)``, like ``phi``.
+        spacing: The voxel size along each axis, which sets the aspect ratios.
+
+    Returns:
+        The figure.
+    """
     volume, level = _array("volume", volume, 3), _array("phi", phi, 3)
     steps = _checks.spacing(spacing, 3)
     figure, axes = _pyplot().subplots(1, 3, figsize=(8, 3), layout="constrained")
@@ -119,7 +156,16 @@ def plot_slices(volume: Any, phi: Any, *, spacing: _checks.Spacing = None) -> An
 
 
 def plot_surface(phi: Any, *, spacing: _checks.Spacing = None, ax: Any = None) -> Any:
-    """Draw the zero level of a 3D φ. ``ax`` must have ``projection="3d"``. Returns the axes."""
+    """Draw the zero level of a volume's φ.
+
+    Args:
+        phi: ``(D, H, W)``.
+        spacing: The voxel size along each axis.
+        ax: It must have ``projection="3d"``.
+
+    Returns:
+        The axes.
+    """
     ax, level = _axes(ax, "3d"), _array("phi", phi, 3)
     vertices, faces = surface(level, spacing=spacing)
     if len(faces):
@@ -130,9 +176,16 @@ def plot_surface(phi: Any, *, spacing: _checks.Spacing = None, ax: Any = None) -
 
 
 def animate(image: Any, states: Sequence[Any], *, interval: int = 80) -> Any:
-    """A matplotlib animation of 2D states over an image, ``interval`` ms apart.
+    """Animate an evolution over its image.
 
-    Keep it with ``.save("evolution.gif")``, or show it in a notebook with ``.to_jshtml()``.
+    Args:
+        image: As for :func:`plot_contours`.
+        states: Each is an ``(H, W)`` φ or mask.
+        interval: Milliseconds between two frames.
+
+    Returns:
+        A matplotlib animation. Keep it with ``.save("evolution.gif")``, or show it in a notebook
+        with ``.to_jshtml()``.
     """
     ax = plot_contours(image, np.zeros_like(_array("Each state", states[0], 2)))
     frames = [_outline(ax, state, _RED) for state in states]

@@ -52,11 +52,19 @@ class EdgeModel(Model):
 
 @dataclass(frozen=True)
 class Motion(Model):
-    """``φ_t = (speed + curvature·κ) |∇φ|`` (Section 5.2). It needs no image.
+    """Plain motion: ``φ_t = (speed + curvature·κ) |∇φ|``. It needs no image.
+
+    Each weight is a number, or a tensor ``(B,)`` or ``(B, 1, *S)``.
 
     Args:
         speed: Distance per unit time along the outward normal; positive grows the region.
         curvature: Raising it rounds the contour and shrinks it faster.
+
+    Raises:
+        ValueError: If ``curvature`` is negative, or a weight is not finite.
+
+    References:
+        :ref:`Zhang et al. <zhang>`, Section 5.2, after Osher and Sethian.
     """
 
     speed: Weight = 0.0
@@ -68,7 +76,9 @@ class Motion(Model):
 
 @dataclass(frozen=True)
 class EdgeBased(EdgeModel):
-    """``φ_t = (length·div(g n) + balloon·g) δ(φ)`` (Section 5.3).
+    """Variational edge model: ``φ_t = (length·div(g n) + balloon·g) δ(φ)``.
+
+    ``length`` and ``balloon`` are numbers, or tensors ``(B,)`` or ``(B, 1, *S)``.
 
     Args:
         length: Raising it smooths the contour and binds it more tightly to edges.
@@ -78,6 +88,12 @@ class EdgeBased(EdgeModel):
         width: The Dirac's ρ.
         sigma: The blur before edges are found, in pixels. Raise it for noise.
         threshold: Raising it makes the contour ignore weaker edges. Stable scheme only.
+
+    Raises:
+        ValueError: If ``dirac`` is unknown, or a number other than ``balloon`` is negative.
+
+    References:
+        :ref:`Zhang et al. <zhang>`, Section 5.3.
     """
 
     length: Weight = 2.0
@@ -102,13 +118,21 @@ class EdgeBased(EdgeModel):
 
 @dataclass(frozen=True)
 class GAC(EdgeModel):
-    """Geodesic active contour: ``φ_t = (div(g n) + balloon·g) |∇φ|`` (Section 5.4).
+    """Geodesic active contour: ``φ_t = (div(g n) + balloon·g) |∇φ|``.
+
+    ``balloon`` is a number, or a tensor ``(B,)`` or ``(B, 1, *S)``.
 
     Args:
         balloon: Positive grows the region, negative shrinks it, until an edge stops it. A larger
             size reaches into narrower gaps, and leaks through weaker edges.
         sigma: The blur before edges are found, in pixels. Raise it for noise.
         threshold: Raising it makes the contour ignore weaker edges. Stable scheme only.
+
+    Raises:
+        ValueError: If ``sigma`` is negative, or ``threshold`` is not positive.
+
+    References:
+        :ref:`Zhang et al. <zhang>`, Section 5.4.
     """
 
     balloon: Weight = -0.5
@@ -122,9 +146,10 @@ class GAC(EdgeModel):
 
 @dataclass(frozen=True)
 class ChanVese(Model):
-    """``φ_t = (μκ − ν − λ₁‖I − c_in‖² + λ₂‖I − c_out‖²) δ(φ)`` (Section 5.5).
+    """Region model: ``φ_t = (μκ − ν − λ₁‖I − c_in‖² + λ₂‖I − c_out‖²) δ(φ)``.
 
-    The default weights suit a contrast of about 1 between the regions.
+    The default weights suit a contrast of about 1 between the regions. Each of the four is a
+    number, or a tensor ``(B,)`` or ``(B, 1, *S)``.
 
     Args:
         mu: Raising it smooths the contour and removes small parts.
@@ -134,6 +159,12 @@ class ChanVese(Model):
         window: The side, in pixels along the finest axis, of the box in which the means are
             taken. None takes them over the whole image. Use a window for uneven lighting.
         width: The ρ of the Dirac (Eq. 12).
+
+    Raises:
+        ValueError: If ``window`` is even or below 3, or a number other than ``nu`` is negative.
+
+    References:
+        :ref:`Chan and Vese <chan-vese>`, as in :ref:`Zhang et al. <zhang>`, Section 5.5.
     """
 
     mu: Weight = 0.1
@@ -169,9 +200,16 @@ class Force(Model):
     A plain callable given as a model stands for ``Force(callable)``.
 
     Args:
-        function: Takes φ and the image (or None) and returns a field that broadcasts to φ.
+        function: Takes φ, ``(B, 1, *S)``, and the image, ``(B, C, *S)`` or None. It returns a
+            field that broadcasts to φ.
         curvature: Raising it smooths the contour.
-        gate: ``"gradient"`` for |∇φ| (Eq. 3), ``"lorentz"`` or ``"cosine"`` for a Dirac (Eq. 4).
+        gate: ``"gradient"`` for ``|∇φ|``; ``"lorentz"`` or ``"cosine"`` for a Dirac.
+
+    Raises:
+        ValueError: If ``gate`` is unknown, or ``curvature`` is negative.
+
+    References:
+        :ref:`Zhang et al. <zhang>`, Eqs. 3 and 4.
     """
 
     function: Callable[..., Tensor]

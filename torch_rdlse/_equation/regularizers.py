@@ -22,7 +22,11 @@ class _Regularizer:
 
 @dataclass(frozen=True)
 class ReactionDiffusion(_Regularizer):
-    """``"rd"``: Algorithm 1, a reaction step and then a diffusion step of length ``dt2``."""
+    """``"rd"``: Algorithm 1, a reaction step and then a diffusion step of length ``dt2``.
+
+    References:
+        :ref:`Zhang et al. <zhang>`, Section 4.1.
+    """
 
     def _step(self, phi: Tensor, terms: Terms, scheme: Scheme, index: int) -> Tensor:
         return reaction_diffusion_step(phi, terms, scheme)
@@ -30,7 +34,11 @@ class ReactionDiffusion(_Regularizer):
 
 @dataclass(frozen=True)
 class Unregularized(_Regularizer):
-    """``"none"``: the reaction step alone."""
+    """``"none"``: the reaction step alone.
+
+    References:
+        :ref:`Zhang et al. <zhang>`, Eq. 18.
+    """
 
     def _step(self, phi: Tensor, terms: Terms, scheme: Scheme, index: int) -> Tensor:
         return reaction.react(phi, terms, scheme)
@@ -41,9 +49,15 @@ class GDRLSE(_Regularizer):
     """``"gdrlse1"`` to ``"gdrlse3"``: adds ``α div(r(|∇φ|) ∇φ)`` within the step (Eq. 10).
 
     Args:
-        variant: 1 draws |∇φ| to 1 (Eq. 7); 2 draws it to 0 or 1 (Eq. 8); 3 flattens φ (Eq. 9).
+        variant: 1 draws the slope to 1 (Eq. 7); 2 to 0 or 1 (Eq. 8); 3 flattens φ (Eq. 9).
         alpha: The term's weight. Δt₁·α is capped at the diffusion's stability limit.
         rho: The width of the step in variant 3's rate.
+
+    Raises:
+        ValueError: If ``variant`` is not 1, 2 or 3, ``alpha`` is negative or ``rho`` not positive.
+
+    References:
+        :ref:`Zhang et al. <zhang>`, Section 2.2.
     """
 
     variant: int
@@ -82,7 +96,13 @@ class Reinitialization(_Regularizer):
     Args:
         every: Steps between two re-initialisations.
         iterations: Iterations of Eq. 5 in each.
-        sign: ``"sussman"`` for S = φ₀/√(φ₀² + h²), ``"peng"`` for S = φ/√(φ² + |∇φ|²h²).
+        sign: ``"sussman"`` for ``S = φ₀/√(φ₀² + h²)``, ``"peng"`` for ``S = φ/√(φ² + |∇φ|²h²)``.
+
+    Raises:
+        ValueError: If ``sign`` is unknown, or a count is out of range.
+
+    References:
+        :ref:`Zhang et al. <zhang>`, Section 2.2.
     """
 
     every: int = 10
@@ -112,7 +132,14 @@ class Reinitialization(_Regularizer):
 
 @dataclass(frozen=True, kw_only=True)
 class Gaussian(_Regularizer):
-    """``"gaussian"``: a blur of ``sigma`` times the finest spacing after each step (Section 6)."""
+    """``"gaussian"``: a blur of ``sigma`` times the finest spacing after each step.
+
+    Raises:
+        ValueError: If ``sigma`` is not positive.
+
+    References:
+        :ref:`Zhang et al. <zhang>`, Section 6.
+    """
 
     sigma: float = 0.35
 
@@ -126,7 +153,14 @@ class Gaussian(_Regularizer):
 
 @dataclass(frozen=True, kw_only=True)
 class Box(_Regularizer):
-    """``"box"``: the mean over ``size`` pixels an axis after every ``every`` steps (Section 6)."""
+    """``"box"``: the mean over ``size`` pixels an axis after every ``every`` steps.
+
+    Raises:
+        ValueError: If ``size`` is even or below 3, or ``every`` is below 1.
+
+    References:
+        :ref:`Zhang et al. <zhang>`, Section 6.
+    """
 
     size: int = 3
     every: int = 1

@@ -16,7 +16,9 @@ from .problem import Equation, Problem
 
 
 class RDLSE(nn.Module):
-    """Reaction-diffusion level set evolution (Algorithm 1), unrolled for a fixed number of steps.
+    """Reaction-diffusion level set evolution (RD-LSE), unrolled for a fixed number of steps.
+
+    Each step is::
 
         φ ← φ + Δt₁ · F(φ, I) · gate(φ)      then      φ ← φ + Δt₂ · Δφ
 
@@ -28,12 +30,21 @@ class RDLSE(nn.Module):
         steps: The number of iterations.
         dt1: The reaction's time step. The default is stable for the model's own weights.
         dt2: The diffusion's time step. Raising it smooths φ and erodes thin parts.
-        spacing: The pixel size along each axis, in array order.
+        spacing: The pixel size along each axis, in array order. Speeds and time steps are in its
+            units.
         learn: Names of weights and time steps that become bounded parameters.
         scheme: ``"stable"``, or ``"paper"`` for the published discretisation to the letter,
             which gives masks but no usable gradients.
         regularizer: A name, or an object from :mod:`torch_rdlse.regularizers`.
         backend: ``"fused"``, ``"torch"``, or ``"auto"`` for fused wherever it can serve.
+
+    Raises:
+        ValueError: If ``dt2`` is past its stability limit, a name is unknown, or ``learn`` goes
+            with ``scheme="paper"`` or names a weight that is a tensor.
+        TypeError: If ``model`` is neither a model nor a callable.
+
+    References:
+        :ref:`Zhang et al. <zhang>`, Algorithm 1.
 
     Example:
         >>> import torch, torch_rdlse as rd
@@ -110,6 +121,12 @@ class RDLSE(nn.Module):
 
         Returns:
             The final φ, with the shape and dtype of ``phi``.
+
+        Raises:
+            ValueError: If a shape or device does not fit φ, or, on the CPU, a value is not finite.
+            TypeError: If φ is not a float tensor, the model lacks its image, or it has no such
+                weight or ``edge``.
+            RuntimeError: If ``backend="fused"`` cannot serve this call.
         """
         start, problem = self._pose(phi, image, edge=edge, velocity=velocity, **weights)
         return problem.advance(start, self.steps).to(phi.dtype)
@@ -117,9 +134,17 @@ class RDLSE(nn.Module):
     def trajectory(
         self, phi: Tensor, image: Tensor | None = None, *, every: int = 1, **inputs: Any
     ) -> Tensor:
-        """The start, the state after each ``every`` steps and the last one: ``(T, B, 1, *S)``.
+        """Evolve φ, and keep its states. Gradients flow from every one.
 
-        The other arguments are those of :meth:`forward`. Gradients flow from every state.
+        Args:
+            phi: As for :meth:`forward`, like ``image`` and all other inputs.
+            every: The steps between two states.
+
+        Returns:
+            ``(T, B, 1, *S)``: the start, the state after each ``every`` steps, and the last one.
+
+        Raises:
+            ValueError: If ``every`` is below 1, or as for :meth:`forward`.
         """
         _checks.count("every", every, minimum=1)
         start, problem = self._pose(phi, image, **inputs)
@@ -129,7 +154,14 @@ class RDLSE(nn.Module):
         return torch.stack(states).to(phi.dtype)
 
     def weights(self, *, ndim: int = 2) -> dict[str, Weight]:
-        """The current weights and time steps, learned ones included, on a grid of ``ndim`` axes."""
+        """The current weights and time steps, learned ones included.
+
+        Args:
+            ndim: The number of spatial axes, on which the default time steps depend.
+
+        Returns:
+            A number or a tensor for each name.
+        """
         return self._equation().weights(ndim) | self._own_weights(ndim)
 
     def extra_repr(self) -> str:

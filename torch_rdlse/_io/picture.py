@@ -25,8 +25,15 @@ MICRONS = {
 class Picture:
     """An image, volume or time-lapse, with its geometry.
 
-    ``pixels`` is ``(C, *S)``, or ``(T, C, *S)`` if it is ``timed``. ``spacing`` is in array order,
-    in ``unit``. The pose, ``origin`` and ``direction``, is in ITK's (x, y, z).
+    Attributes:
+        pixels: ``(C, *S)``, or ``(T, C, *S)`` if it is ``timed``.
+        spacing: The pixel size along each axis, in array order and in ``unit``.
+        origin: The first pixel's position, in ITK's (x, y, z).
+        direction: The axes' direction cosines, as ITK lists them.
+        unit: Of length, such as ``"mm"``.
+        thickness: Of a volume of one slice, which is read as an image.
+        interval: Seconds between frames; 0 if a time-lapse does not say, and None if it is none.
+        header: Of a NIfTI file.
     """
 
     pixels: np.ndarray
@@ -35,17 +42,18 @@ class Picture:
     origin: tuple[float, ...] | None = None
     direction: tuple[float, ...] | None = None
     unit: str | None = None
-    thickness: float = 1.0  # of a volume of one slice, which is read as an image
-    interval: float | None = None  # seconds between frames, or 0 if a time-lapse does not say
-    header: Any = None  # of a NIfTI file
+    thickness: float = 1.0
+    interval: float | None = None
+    header: Any = None
 
     @property
     def timed(self) -> bool:
+        """Whether it is a time-lapse."""
         return self.interval is not None
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """``S``."""
+        """The spatial shape, ``S``."""
         return self.pixels.shape[1 + self.timed :]
 
 
@@ -65,7 +73,11 @@ def suffix(path: Path) -> str:
 
 
 def stem(path: Path) -> str:
-    """The name without an image format's suffix."""
+    """A file's name without its image format's suffix.
+
+    Returns:
+        ``"scan"`` for ``scan.nii.gz``. Any other suffix stays.
+    """
     return path.name[: len(path.name) - len(suffix(path))]
 
 

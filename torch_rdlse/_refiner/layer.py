@@ -33,7 +33,7 @@ class Refine(nn.Module):
     """Moves a network's boundaries onto the image's: logits in, logits out, in 2D or 3D.
 
     :meth:`pretrained` gives the better masks. This constructor gives a faster layer with six
-    weights, in which each class's margin over its best rival is a level set that evolves by
+    weights, in which each class's margin over its best rival is a level set that evolves by::
 
         φ_t = δ(φ) · (mu · div(g n) + g · (speed + region · R)) − V·∇φ
 
@@ -61,6 +61,14 @@ class Refine(nn.Module):
         align_corners: Interpolate as a network does that was trained with this option.
         keep_topology: Keep the components, holes and handles of the network's masks, for each
             class but 0. That runs on the host, so such a layer cannot be exported.
+
+    Raises:
+        ValueError: If a weight is negative, ``diffusion`` is above 1, ``window`` is even, or a
+            name is unknown.
+
+    References:
+        :ref:`Zhang et al. <zhang>`, Algorithm 1, with a local form of the force of
+        :ref:`Chan and Vese <chan-vese>`. For ``keep_topology``, :ref:`Han et al. <han>`.
 
     Example:
         >>> import torch, torch_rdlse as rd
@@ -126,12 +134,23 @@ class Refine(nn.Module):
         Near each contour, the local colour densities of both sides give forces. A small network
         weighs them and predicts the edge indicator, and RD-LSE moves the contour, first on coarse
         grids and last on the image's. It was trained on generated scenes, and can be trained on.
-        In a call, ``region``, ``mu`` and ``edge`` multiply what the network predicts. Raising
-        the layer's ``caution`` leaves more of the prediction as it is; at 0 every change is made.
+
+        The layer's attributes ``region`` and ``mu``, which are 1, multiply the force and the
+        smoothing that the network predicts; so do a call's, in their place, and its ``edge``.
+        Its ``caution``, 1.3, is the size below which a change is mostly taken back, where a
+        typical margin is 4. Raise it to leave more as it is; at 0 every change is made. It has no
+        ``diffusion``, ``noise``, ``sharpen`` or ``window``, and setting one gives a warning.
 
         Args:
             path: A file from :meth:`save`. The default is the weights that ship with the package.
             spacing: As for the constructor, like the other options.
+
+        Returns:
+            A :class:`Refine`, which is called like any other.
+
+        Raises:
+            ValueError: If the file is damaged, holds no refiner, or is of a later format.
+            OSError: If it cannot be opened.
         """
         layer = cls(
             steps=LEARNED.steps,
@@ -181,7 +200,11 @@ class Refine(nn.Module):
         super().__setstate__(_SINCE_FORMAT_1 | state)
 
     def weights(self) -> dict[str, Weight]:
-        """The current value of each of the six weights, learned or not."""
+        """The six weights, learned or not.
+
+        Returns:
+            The current value for each name: a number, or a scalar tensor if it is learned.
+        """
         return {name: self._weight(name) for name in _LEARNABLE}
 
     def _weight(self, name: str) -> Weight:
@@ -234,6 +257,12 @@ class Refine(nn.Module):
 
         Returns:
             Logits of shape ``(B, K, *S)`` and the dtype of ``logits``.
+
+        Raises:
+            ValueError: If a map is finer than the image, a batch size or device differs, or, on
+                the CPU, the logits hold NaN or +inf.
+            TypeError: If the logits are not floats, or Dask arrays come with other maps.
+            RuntimeError: If ``backend="fused"`` cannot serve, or ``keep_topology`` is exported.
         """
         given: Any = {"region": region, "mu": mu, "speed": speed, "bias": bias, "edge": edge}
         if hasattr(logits, "__dask_graph__") or hasattr(image, "__dask_graph__"):
@@ -300,6 +329,8 @@ class Refine(nn.Module):
     def instances(self, objects: Tensor, image: Tensor, *, roi: Tensor | None = None) -> Tensor:
         """Refine the outlines of separate objects. The same objects come out, with no gradient.
 
+        Each stays within 6 pixels of its bounding box.
+
         Args:
             objects: Integer labels ``(B, *S)``, as from Cellpose or StarDist, with 0 for
                 background. Or, for one image, masks or probabilities ``(N, 1, *S)`` that may
@@ -309,6 +340,10 @@ class Refine(nn.Module):
 
         Returns:
             A tensor of the shape and dtype of ``objects``.
+
+        Raises:
+            ValueError: If ``objects`` has neither form, labels are negative, a stack's values lie
+                outside [0, 1], or the layer is ``multilabel``.
         """
         _checks.batch("image", image)
         if self.multilabel:

@@ -41,6 +41,13 @@ class Refined(nn.Module):
         layer: The default is a :class:`Refine` that learns ``region``, ``mu``, ``caution`` and
             ``diffusion``. ``Refine.pretrained()`` is the better start.
 
+    Raises:
+        ValueError: If ``ndim`` is not 2 or 3, or a head is unknown.
+        AttributeError: If the network has no submodule of the name in ``tap``.
+
+    References:
+        As for :class:`Refine`.
+
     Example:
         >>> import torch, torch_rdlse as rd
         >>> model = rd.Refined(torch.nn.Conv2d(3, 2, 4, stride=4), in_channels=3, classes=2)
@@ -93,13 +100,30 @@ class Refined(nn.Module):
             nn.init.zeros_(parameter)
 
     def load_network(self, weights: Mapping[str, Tensor] | str | os.PathLike[str]) -> None:
-        """Load the bare network's ``state_dict``, or a file that holds it."""
+        """Load the bare network's ``state_dict``, or a file that holds it.
+
+        Raises:
+            RuntimeError: If its keys or shapes are not the network's.
+        """
         if not isinstance(weights, Mapping):
             weights = torch.load(weights, map_location="cpu", weights_only=True)
         self.network.load_state_dict(weights)  # type: ignore[arg-type]
 
     def forward(self, image: Tensor, *, roi: Tensor | None = None) -> Any:
-        """The refined logits; for a dict, the same dict with them in place, and ``"unrefined"``."""
+        """Run the network, and refine its logits.
+
+        Args:
+            image: ``(B, C, *S)``.
+            roi: As for :meth:`Refine.forward`.
+
+        Returns:
+            Logits ``(B, K, *S)``. If the network gives a dict, so does this: with the refined
+            logits in their place, and the network's own under ``"unrefined"``.
+
+        Raises:
+            ValueError: If the channels, classes or axes are not those that it was built with.
+            TypeError: If the network returns no logits.
+        """
         output, tapped = self._run_network(image)
         refined = self._refine(_logits(output), image, tapped, roi)
         if isinstance(output, Mapping):
@@ -110,9 +134,18 @@ class Refined(nn.Module):
     def both(
         self, image: Tensor, *, detach: bool = False, roi: Tensor | None = None
     ) -> tuple[Tensor, Tensor]:
-        """The refined logits and the network's own, both on the image's grid, for a loss on each.
+        """Run the network and the layer, for a loss on each.
 
-        With ``detach``, no gradient passes from the layer or the heads into the network.
+        Args:
+            image: ``(B, C, *S)``.
+            detach: Let no gradient pass from the layer or the heads into the network.
+            roi: As for :meth:`Refine.forward`.
+
+        Returns:
+            The refined logits and the network's own, both ``(B, K, *S)``.
+
+        Raises:
+            ValueError: As for :meth:`forward`.
         """
         output, tapped = self._run_network(image)
         logits = _logits(output)

@@ -9,13 +9,24 @@ from .._arrays import Array, to_numpy
 
 
 def signed_distance(mask: Array, spacing: _checks.Spacing = None) -> Array:
-    """The Euclidean distance to the boundary of a ``(B, K, *S)`` mask, positive inside.
+    """The Euclidean distance to the boundary of a mask, positive inside.
 
     The boundary lies halfway between pixels. A mask without one gives plus or minus the length of
     the diagonal. The transform runs on the CPU and has no gradient.
 
-    >>> signed_distance(torch.tensor([[[[0, 0, 1, 1]]]]))
-    tensor([[[[-1.5000, -0.5000,  0.5000,  1.5000]]]])
+    Args:
+        mask: ``(B, K, *S)``, a tensor or a NumPy array. Positive values are inside.
+        spacing: The pixel size along each axis. The distance is in its units.
+
+    Returns:
+        φ of the mask's shape, kind and device, in float32, or float64 if the mask is.
+
+    Raises:
+        ValueError: If the mask has not 4 or 5 axes, or a value that is not finite.
+
+    Example:
+        >>> signed_distance(torch.tensor([[[[0, 0, 1, 1]]]]))
+        tensor([[[[-1.5000, -0.5000,  0.5000,  1.5000]]]])
     """
     from scipy.ndimage import distance_transform_edt
 

@@ -21,9 +21,22 @@ def _closed(phi: Tensor | np.ndarray, ndim: int) -> np.ndarray:
 
 
 def contours(phi: Tensor | np.ndarray, *, spacing: _checks.Spacing = None) -> list[np.ndarray]:
-    """The sub-pixel zero level of an ``(H, W)`` φ, as closed ``(N, 2)`` lines of (row, column).
+    """The sub-pixel zero level of an image's φ, by marching squares.
 
     With rows for x and columns for y, outlines run anticlockwise and holes clockwise.
+
+    Args:
+        phi: ``(H, W)``.
+        spacing: The pixel size along each axis. The coordinates are in its units.
+
+    Returns:
+        Closed lines, each an ``(N, 2)`` array of (row, column).
+
+    Raises:
+        ValueError: If φ has not 2 axes.
+
+    References:
+        :ref:`Lorensen and Cline <lorensen>`, as scikit-image implements it.
     """
     from skimage.measure import find_contours
 
@@ -34,7 +47,21 @@ def contours(phi: Tensor | np.ndarray, *, spacing: _checks.Spacing = None) -> li
 def surface(
     phi: Tensor | np.ndarray, *, spacing: _checks.Spacing = None
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The closed zero level of a ``(D, H, W)`` φ: vertices in array order, and triangles."""
+    """The closed zero level of a volume's φ, by marching cubes.
+
+    Args:
+        phi: ``(D, H, W)``.
+        spacing: The voxel size along each axis. The coordinates are in its units.
+
+    Returns:
+        The ``(V, 3)`` vertices in array order, and ``(F, 3)`` triangles of their indices.
+
+    Raises:
+        ValueError: If φ has not 3 axes.
+
+    References:
+        :ref:`Lorensen and Cline <lorensen>`, as scikit-image implements it.
+    """
     from skimage.measure import marching_cubes
 
     framed, steps = _closed(phi, 3), _checks.spacing(spacing, 3)

@@ -37,13 +37,24 @@ def disk(
     *,
     spacing: _checks.Spacing = None,
 ) -> Tensor:
-    """The signed distance to a disk or ball, of shape ``shape``.
+    """The signed distance to a disk or ball.
 
-    ``center`` is in pixels and defaults to the middle. ``radius`` is in the units of ``spacing``
-    and defaults to a quarter of the shortest side.
+    Args:
+        shape: ``S``.
+        center: In pixels. The default is the middle.
+        radius: In the units of ``spacing``. The default is a quarter of the shortest side.
+        spacing: The pixel size along each axis. The distance is in its units.
 
-    >>> int((disk((9, 9), radius=1.2) > 0).sum())
-    5
+    Returns:
+        A float tensor ``(*S)``, positive inside.
+
+    Raises:
+        ValueError: If the shape has not 2 or 3 axes, ``center`` another number, or the radius is
+            not positive.
+
+    Example:
+        >>> int((disk((9, 9), radius=1.2) > 0).sum())
+        5
     """
     offsets = _offsets(shape, [(n - 1) / 2 for n in shape] if center is None else center, spacing)
     if radius is None:
@@ -62,8 +73,20 @@ def box(
 ) -> Tensor:
     """The signed distance to the box of the pixels ``start <= index < stop``.
 
-    >>> int((box((9, 9), (2, 3), (4, 8)) > 0).sum())
-    10
+    Args:
+        shape: ``S``.
+        start: An index for each axis, like ``stop``.
+        spacing: The pixel size along each axis. The distance is in its units.
+
+    Returns:
+        A float tensor ``(*S)``, positive inside.
+
+    Raises:
+        ValueError: If the box is empty, or has other axes than the shape's 2 or 3.
+
+    Example:
+        >>> int((box((9, 9), (2, 3), (4, 8)) > 0).sum())
+        10
     """
     lower = _offsets(shape, [index - 0.5 for index in start], spacing)
     upper = _offsets(shape, [index - 0.5 for index in stop], spacing)
@@ -78,7 +101,18 @@ def box(
 
 
 def checkerboard(shape: Sequence[int], size: int = 5) -> Tensor:
-    """A smooth φ in [−1, 1] whose sign changes every ``size`` pixels along each axis."""
+    """A smooth φ whose sign alternates, which starts Chan-Vese everywhere at once.
+
+    Args:
+        shape: ``S``.
+        size: The pixels between two changes of sign, along each axis.
+
+    Returns:
+        A float tensor ``(*S)`` in [−1, 1].
+
+    Raises:
+        ValueError: If the shape has not 2 or 3 axes, or ``size`` is below 1.
+    """
     _checks.count("size", size, minimum=1)
     phi = torch.ones(())
     for offset in _offsets(shape, [-0.5] * len(shape), None):
