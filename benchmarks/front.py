@@ -33,11 +33,11 @@ def logits_from_clicks(image: Tensor, inside: Points, outside: Points) -> Tensor
     features = F.normalize(dinov2_features(image), dim=1)[0]
     (rows, columns), (height, width) = features.shape[1:], image.shape[2:]
 
-    def likeness(points: Points) -> Tensor:
+    def similarity(points: Points) -> Tensor:
         picked = [features[:, y * rows // height, x * columns // width] for y, x in points]
         return torch.einsum("nc,chw->nhw", torch.stack(picked), features).amax(0)
 
-    return 10 * (likeness(inside) - likeness(outside))[None, None]
+    return 10 * (similarity(inside) - similarity(outside))[None, None]
 
 
 @torch.no_grad()

@@ -1,5 +1,6 @@
 """The examples in the README and the docs, the notebooks and the plots all run."""
 
+import inspect
 import os
 import re
 import shlex
@@ -15,6 +16,7 @@ import torch_rdlse as rd
 from torch_rdlse import viz
 from torch_rdlse._cli.main import main
 
+from . import interface
 from .problems import ROOT, disk_image, python
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -33,7 +35,28 @@ def test_examples_and_links(page, tmp_path, monkeypatch):
     assert all((page.parent / link).exists() for link in re.findall(r"\]\(([\w./]+)[#)]", text))
 
 
-@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
+def test_every_public_name_is_listed_and_says_what_it_returns():
+    listed = (ROOT / "docs/api.md").read_text(encoding="utf-8")
+    for name, value in interface.callables():
+        if name.startswith("training") or name.endswith("extra_repr"):
+            continue
+        assert "." in value.__qualname__ or f"`{value.__name__}`" in listed, name
+        returned = inspect.signature(value).return_annotation
+        if not (inspect.isclass(value) or returned is None):
+            assert re.search(r"^(Returns|Yields):$", inspect.getdoc(value), re.MULTILINE), name
+
+
+every_notebook = pytest.mark.parametrize(
+    "path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem
+)
+
+
+@every_notebook
+def test_notebooks_are_saved_with_their_pictures(path):
+    assert '"image/png"' in path.read_text(encoding="utf-8")
+
+
+@every_notebook
 @pytest.mark.slow
 @pytest.mark.untraced
 def test_notebooks(path, monkeypatch):

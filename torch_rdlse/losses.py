@@ -161,7 +161,7 @@ def scribble_loss(
         TypeError: If ``scribbles`` is not an integer tensor.
 
     References:
-        The loss is this library's own. Its evolution is that of :ref:`Zhang et al. <zhang>`.
+        :ref:`Zhang et al. <zhang>` for the evolution. The loss is this library's own.
     """
     _checks.batch("logits", logits)
     _checks.batch("image", image)

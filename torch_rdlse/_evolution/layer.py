@@ -141,7 +141,7 @@ class RDLSE(nn.Module):
             every: The steps between two states.
 
         Returns:
-            ``(T, B, 1, *S)``: the start, the state after each ``every`` steps, and the last one.
+            ``(T, B, 1, *S)``, with the start, the state after each ``every`` steps, and the last.
 
         Raises:
             ValueError: If ``every`` is below 1, or as for :meth:`forward`.

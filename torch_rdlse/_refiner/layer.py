@@ -68,7 +68,7 @@ class Refine(nn.Module):
 
     References:
         :ref:`Zhang et al. <zhang>`, Algorithm 1, with a local form of the force of
-        :ref:`Chan and Vese <chan-vese>`. For ``keep_topology``, :ref:`Han et al. <han>`.
+        :ref:`Chan and Vese <chan-vese>`. :ref:`Han et al. <han>` for ``keep_topology``.
 
     Example:
         >>> import torch, torch_rdlse as rd
@@ -203,7 +203,7 @@ class Refine(nn.Module):
         """The six weights, learned or not.
 
         Returns:
-            The current value for each name: a number, or a scalar tensor if it is learned.
+            For each name a number, or a scalar tensor if it is learned.
         """
         return {name: self._weight(name) for name in _LEARNABLE}
 

@@ -117,7 +117,7 @@ class Refined(nn.Module):
             roi: As for :meth:`Refine.forward`.
 
         Returns:
-            Logits ``(B, K, *S)``. If the network gives a dict, so does this: with the refined
+            Logits ``(B, K, *S)``. If the network gives a dict, so does this, with the refined
             logits in their place, and the network's own under ``"unrefined"``.
 
         Raises:

@@ -93,7 +93,7 @@ def segment(
         TypeError: If the image is no array of real numbers, or ``model`` is no model.
 
     References:
-        :ref:`Zhang et al. <zhang>`, Algorithm 1. For ``keep_topology``, :ref:`Han et al. <han>`.
+        :ref:`Zhang et al. <zhang>`, Algorithm 1. :ref:`Han et al. <han>` for ``keep_topology``.
 
     Example:
         >>> import skimage.data, torch_rdlse as rd

@@ -42,8 +42,8 @@ def segment_instances(
             the foreground, which suits roundish objects.
 
     Returns:
-        A :class:`Segmentation`. ``mask`` is ``(*S)``: 0 for background, and a seed's label for its
-        object. ``phi`` is ``(*S)``, positive within any object.
+        A :class:`Segmentation`. ``mask`` is ``(*S)``, with 0 for background and a seed's label for
+        its object. ``phi`` is ``(*S)``, positive within any object.
 
     Raises:
         ValueError: If ``seeds`` is empty, does not fit the image, or has two points on one pixel;
