@@ -11,12 +11,11 @@ from torch import Tensor
 from .. import _checks
 from .._imaging.outliers import PartSummary, PartwiseClipping
 from .chunks import Chunk, OverlappingChunks
+from .constants import REFINER
 from .grids import Grid
 from .guide import read_valid
 from .logits import Logits
 from .refiner import Contest, Footprint, Refiner
-
-_SAMPLE = 2**16  # pixels
 
 
 class Layer(NamedTuple):
@@ -49,7 +48,7 @@ class _Whole:
 
     def __init__(self, layer: Layer, arrays: list[Any]) -> None:
         self.layer, shape = layer, arrays[1].shape[2:]
-        self.share = min(_SAMPLE / math.prod(shape), 1.0)
+        self.share = min(REFINER.outlier_samples / math.prod(shape), 1.0)
         bare = Footprint([2] * len(shape), [1] * len(shape))  # second differences cross the seams
         chunks = OverlappingChunks(*arrays, layer.align_corners, bare)  # type: ignore[call-arg]
 

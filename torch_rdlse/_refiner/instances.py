@@ -9,16 +9,14 @@ from torch import Tensor
 from .. import _checks
 from .._arrays import to_numpy
 from .._equation.stencils import gaussian_blur
-
-_APART = 6  # pixels around an object in which it may grow; no other of its class reaches there
-_LOGIT = 4.0
+from .constants import REFINER
 
 Box = tuple[slice, ...]
 RefineLogits = Callable[[Tensor], Tensor]  # from (1, K, *S) logits to refined ones
 
 
 def _surroundings(box: Box, spacing: tuple[float, ...]) -> Box:
-    margins = [max(round(_APART / h), 1) for h in spacing]
+    margins = [max(round(REFINER.object_margin / h), 1) for h in spacing]
     return tuple(slice(max(x.start - m, 0), x.stop + m) for x, m in zip(box, margins, strict=True))
 
 
@@ -50,7 +48,7 @@ def refine_labels(labels: Tensor, refine: RefineLogits, spacing: tuple[float, ..
     members[0, 1:] *= labels > 0
     # A label image has lost its network's doubt about the outline, which a blur puts back.
     soft = gaussian_blur(members, [1.5 / h for h in spacing])
-    scores = refine(_LOGIT * torch.lerp(soft, members, 0.1))[0]
+    scores = refine(REFINER.object_logit * torch.lerp(soft, members, 0.1))[0]
     scores[1:].masked_fill_(torch.tensor(owners[1:] == 0, device=labels.device), -torch.inf)
     found = np.take_along_axis(owners, to_numpy(scores.max(0, keepdim=True).indices), 0)[0]
     while (lost := np.bincount(found.ravel(), minlength=len(names)) == 0)[1:].any():
@@ -73,7 +71,9 @@ def refine_stack(masks: Tensor, refine: RefineLogits, spacing: tuple[float, ...]
         probabilities = masks.new_zeros(masks.shape[1:], dtype=torch.float32)
         for k in members:
             probabilities[boxes[k]] = masks[k - 1][boxes[k]].float()
-        logits = probabilities.logit(1e-3).clamp(-_LOGIT, _LOGIT)[None, None]
+        logits = probabilities.logit(1e-3).clamp(-REFINER.object_logit, REFINER.object_logit)[
+            None, None
+        ]
         refined = refine(logits)[0, 0].sigmoid()
         for k in members:
             if (part := refined[boxes[k]]).max() > 0.5:

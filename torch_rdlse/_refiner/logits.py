@@ -10,9 +10,8 @@ from .. import _checks
 from .._evolution.backends import exporting
 from .._margins import labels_of
 from .._shapes.topology import hold_topology
+from .constants import REFINER
 from .grids import Grid
-
-_GAP = 10.0  # a forbidden class takes part as if it lay this far below the lowest other logit
 
 
 class Logits:
@@ -30,7 +29,7 @@ class Logits:
         if not _checks.may_branch(logits) or (logits.numel() and logits.min() <= lowest):
             self.forbidden = logits <= lowest
             allowed = torch.where(self.forbidden, 0.0, logits.to(grid.like.dtype))
-            floor = allowed.amin(tuple(range(1, logits.ndim)), keepdim=True) - _GAP
+            floor = allowed.amin(tuple(range(1, logits.ndim)), keepdim=True) - REFINER.forbidden_gap
             self.values = torch.where(self.forbidden, floor.detach(), allowed)
         _checks.finite("logits", self.values)
 
@@ -48,7 +47,7 @@ class Logits:
             return joined
         planes.clear()
         shares = self.grid.resize(self.forbidden)
-        # Between cells that forbid different classes, the least forbidden one stays open.
+        # Between logits that forbid different classes, the least forbidden one stays open.
         limit = shares.amin(1, keepdim=True).clamp(min=0.5) if softmax else 0.5
         return torch.where(shares > limit, self.given.detach().min(), joined)
 

@@ -9,11 +9,10 @@ from torch import Tensor
 from .. import _checks
 from .._equation.models import Weight
 from .call import Call
+from .constants import REFINER
 
 # Classes that compete, as the (B, 1, *S) scores of each. With multilabel, each is alone in its own.
 Contest = list[Tensor]
-
-_GROUP_PIXELS = 2**19
 
 
 class Footprint(NamedTuple):
@@ -68,7 +67,7 @@ class Refiner(Protocol):
 
 def class_groups(classes: list[int], plane: Tensor) -> list[list[int]]:
     """Classes that are refined together: as many planes like this one as suit the cache."""
-    size = max(_GROUP_PIXELS // max(plane.numel(), 1), 1)
+    size = max(REFINER.group_pixels // max(plane.numel(), 1), 1)
     if not _checks.may_branch(plane):
         size = max(len(classes), 1)  # a trace is the shorter for having one group
     return [classes[first : first + size] for first in range(0, len(classes), size)]

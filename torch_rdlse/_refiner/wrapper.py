@@ -9,15 +9,12 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from .. import _checks
+from .constants import REFINER
 from .grids import Grid, resize
 from .guide import read_guide
 from .layer import Refine
 
-_HIDDEN = 8
 _LEARNED = ("region", "mu", "caution", "diffusion")
-_TYPICAL = {"speed": 4.0, "bias": 2.0, "velocity": 8.0}  # what a head's output of 1 stands for
-_FORBIDDEN = -1e4  # −inf cannot be interpolated
-_EDGE_BIAS = 3.0  # an untrained edge head says "no edge", yet is not so saturated that it is stuck
 
 
 class Refined(nn.Module):
@@ -90,11 +87,11 @@ class Refined(nn.Module):
         if tap:
             network.get_submodule(tap[0])  # fails here, by name, if there is none
         if detail or not tap:
-            self.heads["detail"] = conv(in_channels + classes, _HIDDEN, 3, padding=1)
+            self.heads["detail"] = conv(in_channels + classes, REFINER.hidden, 3, padding=1)
         if detail and tap:
-            self.heads["context"] = conv(tap[1], _HIDDEN, 1)
+            self.heads["context"] = conv(tap[1], REFINER.hidden, 1)
         self.heads["maps"] = conv(
-            tap[1] if tap and not detail else _HIDDEN, sum(self._widths.values()), 1
+            tap[1] if tap and not detail else REFINER.hidden, sum(self._widths.values()), 1
         )
         for parameter in self.heads["maps"].parameters():
             nn.init.zeros_(parameter)
@@ -149,7 +146,7 @@ class Refined(nn.Module):
         """
         output, tapped = self._run_network(image)
         logits = _logits(output)
-        own = self._resize(logits.clamp(min=_FORBIDDEN), image)
+        own = self._resize(logits.clamp(min=REFINER.min_logit), image)
         if detach:
             logits, tapped = logits.detach(), [features.detach() for features in tapped]
         return self._refine(logits, image, tapped, roi), own
@@ -184,20 +181,20 @@ class Refined(nn.Module):
             if name == "region":
                 maps[name] = 2 * self.layer._weight(name) * torch.sigmoid(raw)
             elif name == "edge":
-                maps[name] = torch.sigmoid(raw + _EDGE_BIAS)
+                maps[name] = torch.sigmoid(raw + REFINER.edge_offset)
             elif name == "features":
                 maps[name] = self._resize(raw, image) + _plain(image, roi)
             else:
-                maps[name] = _TYPICAL[name] * raw
+                maps[name] = getattr(REFINER, f"{name}_unit") * raw
         return self.layer(logits, image, roi=roi, **maps)
 
     def _detail(
         self, logits: Tensor, image: Tensor, tapped: list[Tensor], roi: Tensor | None
     ) -> Tensor:
         alone = logits.shape[1] == 1 or self.layer.multilabel
-        belief = logits if alone else logits.log_softmax(1)
-        belief = self._resize(belief.clamp(min=_FORBIDDEN), image)
-        inputs = torch.cat([_plain(image, roi).to(belief.dtype), torch.tanh(belief / 4)], 1)
+        scores = logits if alone else logits.log_softmax(1)
+        scores = self._resize(scores.clamp(min=REFINER.min_logit), image)
+        inputs = torch.cat([_plain(image, roi).to(scores.dtype), torch.tanh(scores / 4)], 1)
         hidden = self.heads["detail"](inputs)
         if tapped:
             hidden = hidden + self._resize(self.heads["context"](tapped[-1]), image)

@@ -6,8 +6,7 @@ from torch import Tensor
 
 from .._evolution.problem import Equation
 from .._margins import margins
-
-_SETTLE_EVERY = 5  # steps after which the labels settle who has each pixel
+from .constants import SOLVER
 
 
 class Competition:
@@ -23,7 +22,7 @@ class Competition:
         self.problem = self.equation.pose(force, **weights)[1]
 
     def advance(self, phi: Tensor, steps: int, first: int) -> Tensor:
-        last, settle = first + steps, _SETTLE_EVERY if phi.shape[1] > 1 else self.every
+        last, settle = first + steps, SOLVER.settle_every if phi.shape[1] > 1 else self.every
         while first < last:
             count = min(last - first, settle - first % settle)
             phi = self.problem.advance(phi.flatten(0, 1)[:, None], count, first).view(phi.shape)

@@ -9,8 +9,9 @@ import torch
 from torch import Tensor
 
 from .. import _checks
+from .constants import SOLVER
 from .result import Callback, Segmentation, converting, like, only_sample
-from .stopping import STOPPING, is_resting
+from .stopping import is_resting
 
 
 @dataclass(frozen=True)
@@ -19,7 +20,7 @@ class Schedule:
 
     max_steps: int
     callback_every: int
-    tolerance: float | None = STOPPING.tolerance
+    tolerance: float | None = SOLVER.tolerance
     progress: bool = False
 
     def __post_init__(self) -> None:
@@ -99,7 +100,7 @@ def solve(
 
     batch, done, max_steps = _Batch.of(dynamics.begin()), 0, schedule.max_steps
     checked = batch.phi
-    check_every, callback_every = STOPPING.check_every, schedule.callback_every
+    check_every, callback_every = SOLVER.check_every, schedule.callback_every
     periods = (check_every,) if callback is None else (check_every, callback_every)
     with tqdm(total=max_steps, unit="step", disable=not schedule.progress, leave=False) as bar:
         while done < max_steps and not batch.converged.all():

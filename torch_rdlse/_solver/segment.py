@@ -12,13 +12,13 @@ from .._arrays import Array, PillowImage
 from .._equation.models import Model, as_model
 from .._equation.regularizers import _Regularizer
 from .._imaging.inputs import read_image, read_pixels, read_valid
+from .constants import SOLVER
 from .loop import Dynamics, Schedule, solve
 from .multiphase import Multiphase
 from .preprocessing.artefacts import remove_artefacts
 from .result import Callback, Segmentation, converting, like, only_sample
 from .speedups.crop import solve_in_crop
 from .starts import read_starts
-from .stopping import STOPPING
 from .task import Task
 from .topology_constraint import TopologyConstraint
 from .two_phase.dynamics import TwoPhase
@@ -34,8 +34,8 @@ def segment(
     spacing: _checks.Spacing = None,
     phases: int | None = None,
     keep_topology: bool = False,
-    max_steps: int = STOPPING.max_steps,
-    tolerance: float | None = STOPPING.tolerance,
+    max_steps: int = SOLVER.max_steps,
+    tolerance: float | None = SOLVER.tolerance,
     callback: Callback | None = None,
     callback_every: int = 1,
     progress: bool = False,
@@ -133,8 +133,8 @@ def segment_batch(
     spacing: _checks.Spacing = None,
     phases: int | None = None,
     keep_topology: bool = False,
-    max_steps: int = STOPPING.max_steps,
-    tolerance: float | None = STOPPING.tolerance,
+    max_steps: int = SOLVER.max_steps,
+    tolerance: float | None = SOLVER.tolerance,
     callback: Callback | None = None,
     callback_every: int = 1,
     progress: bool = False,

@@ -9,9 +9,7 @@ from .. import _checks
 from .._arrays import as_tensor
 from .._imaging.inputs import read_points
 from .._shapes.starts import disk
-
-_SEED_RADIUS = 3.5
-_SEED_BOX = int(2 * _SEED_RADIUS) + 3  # pixels; it holds the disk around any fractional centre
+from .constants import SOLVER
 
 
 def read_starts(init: Any, images: Tensor, phases: int | None) -> list[Tensor] | None:
@@ -29,12 +27,13 @@ def read_starts(init: Any, images: Tensor, phases: int | None) -> list[Tensor] |
 
 
 def _seeds(points: Tensor, shape: tuple[int, ...]) -> Tensor:
-    inside = torch.zeros(shape, dtype=torch.bool)
+    inside, radius = torch.zeros(shape, dtype=torch.bool), SOLVER.seed_radius
+    side = int(2 * radius) + 3  # of a box that holds the disk around any fractional centre
     for point in read_points(points, shape):
-        corner = [max(int(x - _SEED_RADIUS), 0) for x in point]
-        around = inside[tuple(slice(first, first + _SEED_BOX) for first in corner)]
+        corner = [max(int(x - radius), 0) for x in point]
+        around = inside[tuple(slice(first, first + side) for first in corner)]
         centre = [x - first for x, first in zip(point, corner, strict=True)]
-        around |= disk(around.shape, centre, _SEED_RADIUS) > 0
+        around |= disk(around.shape, centre, radius) > 0
     return inside
 
 

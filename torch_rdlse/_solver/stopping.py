@@ -1,22 +1,12 @@
 """When a contour is at rest."""
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-
-@dataclass(frozen=True)
-class Constants:
-    check_every: int = 25  # steps; on a GPU, each check makes the host wait
-    horizon: int = 8  # checks over which the contour's motion is extrapolated
-    tolerance: float = 0.02  # the defaults of ``segment``
-    max_steps: int = 5000
-
-
-STOPPING = Constants()
+from .constants import SOLVER
 
 
 def is_resting(before: Tensor, after: Tensor, tolerance: float) -> Tensor:
@@ -33,7 +23,7 @@ def is_resting(before: Tensor, after: Tensor, tolerance: float) -> Tensor:
 
 
 def _rests(before: Any, after: Any, tolerance: float, count: Any, leading: int = 1) -> Any:
-    inside, horizon = before > 0, STOPPING.horizon
+    inside, horizon = before > 0, SOLVER.horizon
     moving = count((after > before * (horizon / (horizon + 1))) ^ inside)
     lines = (inside.swapaxes(axis, -1) for axis in range(leading, inside.ndim))
     return moving <= tolerance * sum(count(x[..., 1:] ^ x[..., :-1]) for x in lines)

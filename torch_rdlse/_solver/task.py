@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from .._equation.models import Model
+from .constants import SOLVER
 from .loop import Schedule
-from .stopping import STOPPING
 
 
 class Task(NamedTuple):
@@ -27,4 +27,4 @@ class Task(NamedTuple):
     def may_skip(self) -> bool:
         """Whether only the contour at rest matters. Whoever sets the steps wants its way there."""
         to_rest = self.schedule.tolerance is not None and self.numerics["dt1"] is None
-        return to_rest and self.schedule.max_steps >= STOPPING.max_steps and not self.keep_topology
+        return to_rest and self.schedule.max_steps >= SOLVER.max_steps and not self.keep_topology

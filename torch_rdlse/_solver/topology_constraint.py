@@ -4,9 +4,9 @@ from torch import Tensor
 
 from .._margins import labels_of
 from .._shapes.topology import hold_topology
+from .constants import SOLVER
 from .loop import Dynamics
 from .preprocessing.artefacts import MaskedImage, joint_valid
-from .stopping import STOPPING
 
 
 class TopologyConstraint(Dynamics):
@@ -22,7 +22,7 @@ class TopologyConstraint(Dynamics):
 
     def advance(self, phi: Tensor, steps: int, first: int) -> Tensor:
         # Between checks the free evolution goes on, and its constrained state is only shown.
-        if first % STOPPING.check_every == 0:
+        if first % SOLVER.check_every == 0:
             self.checked = self.free = phi
         self.free = self.dynamics.advance(self.free, steps, first)
         moved = self.free if self.valid is None else self.free.where(self.valid, self.checked)

@@ -8,11 +8,11 @@ from ..._arrays import to_numpy
 from ..._equation.models import GivenForce
 from ..._evolution.problem import Equation
 from ..._shapes.topology import marked_components
+from ..constants import SOLVER
 from ..loop import Dynamics
 from ..preprocessing.artefacts import MaskedImage
 from ..preprocessing.objectness import curvature_weight, objectness
 from ..preprocessing.statistics import image_statistics
-from ..stopping import STOPPING
 from .basins import Basins, find_basins
 from .constants import INSTANCES
 
@@ -51,7 +51,7 @@ class ObjectFronts(Dynamics):
 
     def advance(self, phi: Tensor, steps: int, first: int) -> Tensor:
         phi = self.problem.advance(phi, steps, first)
-        return phi if (first + steps) % STOPPING.check_every else phi.clamp(-1, 1)
+        return phi if (first + steps) % SOLVER.check_every else phi.clamp(-1, 1)
 
     def result(self, phi: Tensor) -> tuple[Tensor, Tensor]:
         """Of each basin, the parts of the inside that hold its seed."""

@@ -8,7 +8,7 @@ from ..._equation.region_force import force_of, memberships, region_means
 from ..._equation.terms import region_scale
 from ..._evolution.problem import Problem
 from ..._imaging.local_means import BlockWindow
-from ..stopping import STOPPING
+from ..constants import SOLVER
 from .constants import SPEEDUPS
 
 
@@ -41,7 +41,7 @@ class HeldMeans:
     def advance(self, phi: Tensor, steps: int, first: int) -> Tensor:
         last, refreshes = first + steps, SPEEDUPS.early_refreshes
         while first < last:
-            if first % STOPPING.check_every == 0 or first in refreshes:
+            if first % SOLVER.check_every == 0 or first in refreshes:
                 self.held = self._held(phi)
             stop = min([x for x in refreshes if x > first] + [last])
             phi, first = self.held.advance(phi, stop - first, first), stop

@@ -13,7 +13,7 @@ from torch import Tensor
 from ..._arrays import to_numpy
 from ..._equation.terms import Terms, travel_limit
 from ..._evolution.problem import Problem
-from ..stopping import STOPPING
+from ..constants import SOLVER
 from .boxes import Box, box_pixels, disjoint_cover, hull, whole_box
 from .coarse_masks import any_in_blocks
 from .constants import SPEEDUPS
@@ -35,7 +35,7 @@ class NarrowBand:
         return hull([box for own in self.boxes for box in own], self.shape) if self.boxes else ()
 
     def advance(self, phi: Tensor, steps: int, first: int) -> Tensor:
-        if first % STOPPING.check_every == 0:
+        if first % SOLVER.check_every == 0:
             phi = self._rebuild(phi)
         # A GPU gains more from one launch for the whole batch.
         if not phi.is_cpu or all(own == [whole_box(self.shape)] for own in self.boxes):
@@ -75,7 +75,7 @@ def _band_boxes(
     from scipy.ndimage import maximum_filter
 
     shape, whole, block = phi.shape[2:], [whole_box(phi.shape[2:])], SPEEDUPS.band_block
-    travel = STOPPING.check_every * travel_limit(spacing)
+    travel = SOLVER.check_every * travel_limit(spacing)
     reach = [math.ceil((travel / h + 1) / block) for h in spacing]
     region = hull(whole if last is None else last, shape, block * max(reach))
     inside = to_numpy(phi)[0, 0, *region] > 0

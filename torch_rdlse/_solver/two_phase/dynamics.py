@@ -4,11 +4,11 @@ import torch
 from torch import Tensor
 
 from ..._equation.models import ChanVese
+from ..constants import SOLVER
 from ..loop import Dynamics
 from ..preprocessing.artefacts import MaskedImage, joint_valid
 from ..speedups.choice import choose_stepper
 from ..speedups.narrow_band import NarrowBand
-from ..stopping import STOPPING
 from ..task import Task
 from .preparation import Preparation
 
@@ -48,7 +48,7 @@ class TwoPhase(Dynamics):
     def advance(self, phi: Tensor, steps: int, first: int) -> Tensor:
         moved = self.stepper.advance(phi, steps, first)
         moved = moved if self.blank is None else phi.where(self.blank, moved)
-        return moved if (first + steps) % STOPPING.check_every else self._confine(moved)
+        return moved if (first + steps) % SOLVER.check_every else self._confine(moved)
 
     def result(self, phi: Tensor) -> tuple[Tensor, Tensor]:
         phi = phi if self.whole_valid is None else phi.where(self.whole_valid, -1.0)

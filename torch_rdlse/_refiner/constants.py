@@ -1,0 +1,25 @@
+"""The constants that do not depend on which refiner does the work."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Constants:
+    group_pixels: int = 2**19  # classes are refined together up to this many pixels
+    forbidden_gap: float = 10.0  # a forbidden class takes part this far below the lowest logit
+    outlier_samples: int = 2**16  # pixels of a Dask array from which its outliers are told
+
+    # Refine.instances
+    object_margin: int = 6  # pixels in which an object may grow; no other of its class gets there
+    object_logit: float = 4.0  # of a label
+
+    # Refined's heads. These are part of its stored format.
+    hidden: int = 8  # channels
+    speed_unit: float = 4.0  # what a head's output of 1 stands for
+    bias_unit: float = 2.0
+    velocity_unit: float = 8.0
+    edge_offset: float = 3.0  # untrained, a head says "no edge", but is not so sure as to be stuck
+    min_logit: float = -1e4  # −inf cannot be interpolated
+
+
+REFINER = Constants()
