@@ -11,7 +11,9 @@ DEFAULT_REGULARIZER = ReactionDiffusion()
 
 
 def exporting() -> bool:
-    return torch.compiler.is_exporting() or torch.jit.is_tracing()
+    # In torch 2.9, is_exporting() is true under torch.compile too; the flag behind it is not.
+    flag = getattr(torch.compiler, "_is_exporting_flag", True)
+    return (torch.compiler.is_exporting() and flag) or torch.jit.is_tracing()
 
 
 def choose_backend(
