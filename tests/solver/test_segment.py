@@ -150,6 +150,8 @@ def test_touching_phases_leave_no_gap():
         (DISK, {"roi": np.ones((8, 8))}, "roi has shape"),
         (DISK, {"init": np.ones((8, 8))}, "does not fit"),
         (DISK, {"init": [(40, 2)]}, "outside the image"),
+        (DISK, {"init": [(-0.3, 2)]}, "outside the image"),
+        (DISK, {"init": [(2, 31.3)]}, "outside the image"),
         (DISK, {"init": np.zeros((32, 32))}, "no pixel inside"),
         (DISK, {"spacing": (1, -1)}, "positive"),
         (DISK, {"dt2": 1}, "unstable"),

@@ -90,11 +90,15 @@ def read_label_image(name: str, labels: Any, images: Tensor) -> Tensor:
     return whole.to(images.device)
 
 
-def read_points(points: Tensor, shape: tuple[int, ...]) -> list[list[float]]:
-    """Seeds as coordinates in array order, each within some pixel of the image."""
+def read_points(points: Tensor, shape: tuple[int, ...], *, rounded: bool) -> list[list[float]]:
+    """Seeds as coordinates in array order, between the outermost pixels' centres.
+
+    Those that are to be ``rounded`` to a pixel may lie anywhere in it.
+    """
     listed = points.reshape(-1, len(shape)).tolist()
     for point in listed:
-        if not all(-0.5 <= x < size - 0.5 for x, size in zip(point, shape, strict=True)):
+        axes = zip(point, shape, strict=True)
+        if not all(-0.5 <= x < n - 0.5 if rounded else 0 <= x <= n - 1 for x, n in axes):
             raise ValueError(
                 f"The seed {tuple(point)} lies outside the image of shape {shape}; "
                 "give seeds in array order, (row, column)."

@@ -29,7 +29,7 @@ def read_starts(init: Any, images: Tensor, phases: int | None) -> list[Tensor] |
 def _seeds(points: Tensor, shape: tuple[int, ...]) -> Tensor:
     inside, radius = torch.zeros(shape, dtype=torch.bool), SOLVER.seed_radius
     side = int(2 * radius) + 3  # of a box that holds the disk around any fractional centre
-    for point in read_points(points, shape):
+    for point in read_points(points, shape, rounded=False):
         corner = [max(int(x - radius), 0) for x in point]
         around = inside[tuple(slice(first, first + side) for first in corner)]
         centre = [x - first for x, first in zip(point, corner, strict=True)]

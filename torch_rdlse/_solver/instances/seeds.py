@@ -21,7 +21,7 @@ def read_seeds(seeds: Any, images: Tensor) -> np.ndarray:
             raise ValueError("seeds marks no pixel; mark each object, or leave it out.")
         return labels
     labels = np.zeros(shape, np.int64)
-    for label, point in enumerate(read_points(values, shape), 1):
+    for label, point in enumerate(read_points(values, shape, rounded=True), 1):
         pixel = tuple(round(x) for x in point)
         if labels[pixel]:
             raise ValueError(
