@@ -29,7 +29,7 @@ nitpick_ignore_regex = [("py:exc", ".*Error"), ("py:class", r"numpy\..*|.*\.Arra
 
 html_theme, html_title = "furo", "torch_rdlse"
 html_static_path, html_css_files = ["_static"], ["manual.css"]
-myst_enable_extensions, myst_heading_anchors = ["deflist"], 3
+myst_heading_anchors = 3
 copybutton_exclude = ".linenos, .gp, .go"
 
 autodoc_typehints = "none"  # the docstrings give shapes, which say more

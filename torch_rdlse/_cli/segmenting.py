@@ -6,10 +6,10 @@ from argparse import Namespace
 from typing import Any
 
 import numpy as np
+from torch import Tensor
 
 from .. import GAC, EdgeBased, Segmentation, segment_batch, segment_instances, segment_scribbles
 from .._arrays import to_numpy
-from .._io.render import middle
 from .arguments import MODEL_FLAGS, MODELS
 from .items import Item, Outcome, given, outcomes, regions, stack, still
 from .strokes import StrokeCoding
@@ -75,27 +75,31 @@ class Segmenting:
     def _label(self, item: Item, start: Any) -> Outcome:
         arguments, film = self.arguments, []
         image = stack([item.picture.pixels], arguments.device)[0]
+        strokes = item.companions["scribbles"].max(0) if arguments.scribbles else None
+        coding = (
+            StrokeCoding(None, 0) if strokes is None else StrokeCoding.of(strokes, arguments.ignore)
+        )
+
+        def record(state: Segmentation[Tensor]) -> None:
+            film.append(still(coding.decode(state.mask)[None])[0])
+
         options = {
             "channel_axis": 0,
             "roi": regions([item], arguments.device),
             "spacing": item.picture.spacing,
             "max_steps": arguments.max_steps,
-            "callback": (lambda state: film.append(middle(to_numpy(state.mask), state.mask.ndim)))
-            if arguments.gif
-            else None,
+            "callback": record if arguments.gif else None,
             "callback_every": 5,
             "backend": arguments.backend,
         }
-        if arguments.scribbles:
-            strokes = item.companions["scribbles"].max(0)
-            coding = StrokeCoding.of(strokes, arguments.ignore)
+        if strokes is None:
+            result = segment_instances(image, start, **options)
+        else:
             start = None if start is None else coding.encode(start)
             result = segment_scribbles(image, coding.encode(strokes), init=start, **options)
-        else:
-            coding, result = StrokeCoding(None, 0), segment_instances(image, start, **options)
-        mask, phi = coding.decode(to_numpy(result.mask)), to_numpy(result.phi)
+        mask, phi = to_numpy(coding.decode(result.mask)), to_numpy(result.phi)
         found = Segmentation(mask, phi, int(result.steps), bool(result.converged), result.backend)
-        return Outcome(found, [coding.decode(x).astype(np.uint8) for x in film], labelled=True)
+        return Outcome(found, film, labelled=True)
 
     def _solve(self, items: list[Item], model: Any, starts: Any, progress: bool) -> list[Outcome]:
         arguments, film, stride = self.arguments, [], 2

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from torch import Tensor
 
 
 class StrokeCoding(NamedTuple):
@@ -14,18 +15,17 @@ class StrokeCoding(NamedTuple):
     @staticmethod
     def of(strokes: np.ndarray, ignore: float | None) -> "StrokeCoding":
         """0 stays unmarked if it is commoner than ``ignore``, and there are two labels besides."""
-        ignored, zero = strokes == ignore, strokes == 0
-        if not ignore or not ignored.any():
+        if not ignore or not (ignored := strokes == ignore).any():
             return StrokeCoding(ignore, 0)
+        zero = strokes == 0
         is_canvas = zero.sum() >= ignored.sum() and len(np.unique(strokes[~ignored & ~zero])) > 1
         return StrokeCoding(ignore, 0 if is_canvas else 1)
 
     def encode(self, values: np.ndarray) -> np.ndarray:
-        if self.offset:  # negative values stay, to be refused
-            values = np.where(values == self.ignore, 0, values + (values >= 0).astype(np.int64))
-        elif self.ignore is not None:
-            values = np.where(values == self.ignore, 0, values)
-        return values
+        if self.ignore is None:
+            return values
+        raised = values + self.offset * (values >= 0)  # negative values stay, to be refused
+        return np.where(values == self.ignore, 0, raised)
 
-    def decode(self, labels: np.ndarray) -> np.ndarray:
-        return (labels - 1).clip(0) if self.offset else labels
+    def decode(self, labels: Tensor) -> Tensor:
+        return (labels - self.offset).clamp(min=0)

@@ -8,6 +8,8 @@ from torch import Tensor
 
 from .._arrays import Array
 
+_SAMPLES = 2**18  # the most pixels that sample_pixels takes
+
 
 def coprime_stride(count: int, samples: int) -> int:
     """A stride that takes at most so many samples, and meets other columns in each row."""
@@ -22,12 +24,12 @@ def subsample(values: Array, samples: int, *, odd: bool = True) -> Array:
     return values[:: (len(values) // samples + 1) | odd]
 
 
-def sample_pixels(image: Tensor, valid: Tensor | None, samples: int = 2**18) -> np.ndarray:
+def sample_pixels(image: Tensor, valid: Tensor | None) -> np.ndarray:
     """The ``valid`` pixels of a ``(1, C, *S)`` image, or a sample of them, as ``(N, C)``."""
     pixels = image[0].flatten(1)
     if valid is not None and valid.any():
         pixels = pixels[:, valid.flatten()]
-    stride = coprime_stride(pixels.shape[1], samples)
+    stride = coprime_stride(pixels.shape[1], _SAMPLES)
     sample = pixels[:, ::stride].T.cpu().double().numpy()
     if stride == 1:
         return sample
