@@ -9,12 +9,13 @@ from . import losses, regularizers
 from ._equation.models import GAC, ChanVese, EdgeBased, Force, Motion
 from ._evolution.layer import RDLSE
 from ._refiner.layer import Refine
+from ._refiner.masks.refine import refine_mask
 from ._refiner.wrapper import Refined
 from ._shapes.distance import signed_distance
 from ._shapes.outlines import contours, surface
+from ._shapes.segmentation import Segmentation
 from ._shapes.starts import box, checkerboard, disk
 from ._solver.instances import segment_instances
-from ._solver.result import Segmentation
 from ._solver.scribbles import segment_scribbles
 from ._solver.segment import segment, segment_batch
 
@@ -34,6 +35,7 @@ __all__ = [
     "contours",
     "disk",
     "losses",
+    "refine_mask",
     "regularizers",
     "segment",
     "segment_batch",

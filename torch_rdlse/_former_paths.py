@@ -21,11 +21,11 @@ _MOVED = {  # a former module: the present one, and the classes that files hold
     "_models": ("_equation.models", "Motion EdgeBased GAC ChanVese Force"),
     "_refine": ("_refiner.layer", "Refine"),
     "_wrapper": ("_refiner.wrapper", "Refined"),
-    "_solve": ("_solver.result", "Segmentation"),
+    "_solve": ("_shapes.segmentation", "Segmentation"),
     "_segment": ("_solver.segment", ""),
     "regularizers": ("_equation.regularizers", _REGULARIZERS),
     # of 1451069
-    "_solver.loop": ("_solver.result", "Segmentation"),
+    "_solver.loop": ("_shapes.segmentation", "Segmentation"),
     "_refiner.cascade": ("_refiner.learned.cascade", "Cascade Evolution"),
     "_refiner.gates": ("_refiner.learned.gates", "Gates"),
 }

@@ -20,6 +20,13 @@ before = kilobytes("VmRSS")
 layer(phi, image)
 print(1024 * (kilobytes("VmHWM") - before) / phi.nbytes)
 """
+_WHOLE = """
+{setup}
+start = time.perf_counter()
+{call}
+print(time.perf_counter() - start)
+print(next(line for line in open("/proc/self/status") if "VmHWM" in line).split()[1])
+"""
 _FIRST = """
 phi, start = torch.randn(1, 1, 256, 256), time.perf_counter()
 rd.RDLSE(rd.ChanVese(), 10)(phi, phi)
@@ -36,6 +43,13 @@ def measure(code: str, **environment: str) -> float:
 def peak_fields(model: str, steps: int) -> float:
     """The peak resident memory of a call without gradients, in fields. Linux only."""
     return measure(_PEAK.format(model=model, steps=steps))
+
+
+def seconds_and_peak(setup: str, call: str) -> tuple[float, float]:
+    """The time of a call in a fresh process, and the most bytes that the process ever held."""
+    code = _SETUP + _WHOLE.format(setup=setup, call=call)
+    seconds, kilobytes = subprocess.check_output([sys.executable, "-c", code]).split()
+    return float(seconds), 1024 * float(kilobytes)
 
 
 def first_call() -> tuple[float, float]:

@@ -23,3 +23,14 @@ def iou(found: np.ndarray, truth: np.ndarray) -> float:
     """Two empty masks score 1."""
     union = np.count_nonzero(found | truth)
     return np.count_nonzero(found & truth) / union if union else 1.0
+
+
+def packed_cells(blocks: int, size: int) -> tuple[np.ndarray, np.ndarray]:
+    """A cube of blocks that 100 labels fill, and a noisy image whose cells lie a voxel off."""
+    from scipy.spatial import KDTree
+
+    random, places = np.random.default_rng(0), np.indices((blocks,) * 3).reshape(3, -1).T
+    nearest = KDTree(random.random((100, 3)) * blocks).query(places)[1].astype(np.uint8)
+    labels = nearest.reshape((blocks,) * 3).repeat(size, 0).repeat(size, 1).repeat(size, 2)
+    tones = random.integers(200, size=100, dtype=np.uint8)[np.roll(labels, 1, (0, 1, 2))]
+    return labels, tones + random.integers(40, size=labels.shape, dtype=np.uint8)

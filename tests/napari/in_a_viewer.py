@@ -60,5 +60,17 @@ widget.image.value = viewer.add_image(np.maximum(disks, disks[:, ::-1]), scale=(
 widget.marks.value = viewer.add_points([(60, 57), (60, 120)])
 assert "Done" in run() and widget.result is not result
 assert widget.result.data[20, [12, 28, 31, 47]].tolist() == [1, 1, 2, 2]
+
+small = viewer.add_labels(5 * disks[2::4, 2::4].astype("u1"), scale=(12, 12), translate=(4.5, 4.5))
+_, widget = viewer.window.add_plugin_dock_widget("torch-rdlse", "Refine labels")
+widget.mask.value, widget.image.value = small, viewer.add_image(disks, scale=(3, 3))
+assert "Done" in run() and (widget.result.data != 5 * disks).sum() < 10
+widget.mask.value = strokes
+assert "larger on axis 0" in run()
+
+_, widget = viewer.window.add_plugin_dock_widget("torch-rdlse", "Smooth labels")
+widget.mask.value, widget.finer.value = small, 4
+assert "Done" in run() and (widget.result.data != 5 * disks).mean() < 0.03
+assert widget.result.data_to_world((7, 9)) == (21, 27)
 viewer.close()
 print("all well")

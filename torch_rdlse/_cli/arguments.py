@@ -1,6 +1,7 @@
 """The flags."""
 
 import argparse
+import math
 from pathlib import Path
 from typing import Any
 
@@ -39,6 +40,11 @@ _REFINE_EXAMPLES = """examples:
   rdlse refine photo.jpg --prediction rough.png --pretrained -o mask.png
   rdlse refine images/ --prediction logits/ -o masks/ --overlay
 """
+_SMOOTH_EXAMPLES = """examples:
+  rdlse smooth blocky.png -o smooth.png --contours --tolerance 0.3
+  rdlse smooth organs.nii.gz -o fine.nii.gz --isotropic --mesh
+  rdlse smooth labels/ -o large/ --scale 4
+"""
 
 
 def _numbers(text: str) -> tuple[float, ...]:
@@ -68,7 +74,15 @@ def _count(text: str) -> int:
     return int(text)
 
 
+def _distance(text: str) -> float:
+    numbers = _numbers(text)
+    if len(numbers) != 1 or not 0 <= numbers[0] < math.inf:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a number from 0")
+    return numbers[0]
+
+
 def _file_command(commands: Any, name: str, summary: str, examples: str) -> argparse.ArgumentParser:
+    of_images = name != "smooth"
     parser = commands.add_parser(
         name,
         help=summary,
@@ -78,12 +92,14 @@ def _file_command(commands: Any, name: str, summary: str, examples: str) -> argp
         allow_abbrev=False,
     )
     add = parser.add_argument_group("input").add_argument
-    add("inputs", nargs="+", type=Path, metavar="IMAGE", help="files, folders or DICOM folders")
+    kind = "IMAGE" if of_images else "LABELS"
+    add("inputs", nargs="+", type=Path, metavar=kind, help="files, folders or DICOM folders")
     add("--channel-axis", type=_axis, metavar="N|none", help="settles slices against channels")
     add("--time-as-depth", action="store_true", help="read a stack's frames as slices")
     add("--roi", type=Path, metavar="PATH", help="a mask of where to work, or a folder of them")
-    meaning = "the value of undecided pixels in --prediction, --init and --scribbles"
-    add("--ignore", type=float, metavar="VALUE", help=meaning)
+    if of_images:
+        meaning = "the value of undecided pixels in --prediction, --init and --scribbles"
+        add("--ignore", type=float, metavar="VALUE", help=meaning)
     add("--spacing", type=_numbers, metavar="[Z,]Y,X", help="in place of the header's")
     add("--max-voxels", type=_count, default=MAX_VOXELS, metavar="N", help="default: 1024^3")
 
@@ -94,6 +110,8 @@ def _file_command(commands: Any, name: str, summary: str, examples: str) -> argp
     add("--format", choices=formats, help="of the masks in a folder (default: the input's)")
     for flag, meaning in EXTRAS.items():
         add(f"--{flag}", action="store_true", help=f"also write {meaning}")
+    meaning = "thin contours by up to so many pixels, and meshes by so many units of the spacing"
+    add("--tolerance", type=_distance, default=0.0, metavar="X", help=meaning)
     meaning = "what lies at (0, 0) in GeoJSON; corner lines up in QuPath"
     add("--pixel-origin", choices=("centre", "corner"), default="centre", help=meaning)
     add("--csv", type=Path, metavar="FILE", help="a summary with one row for each input")
@@ -102,10 +120,11 @@ def _file_command(commands: Any, name: str, summary: str, examples: str) -> argp
     add("--resume", action="store_true", help="keep existing outputs and write the missing ones")
 
     add = parser.add_argument_group("running").add_argument
-    add("--keep-topology", action="store_true", help="keep the start's parts, holes and handles")
-    add("--device", default="cpu", help="cpu (default), cuda, cuda:1, mps")
+    if of_images:
+        add("--keep-topology", action="store_true", help="keep the start's parts, holes, handles")
+        add("--device", default="cpu", help="cpu (default), cuda, cuda:1, mps")
+        add("--batch-size", type=_count, default=8, metavar="N", help="of equal-sized images (8)")
     add("--backend", choices=("auto", "torch", "fused"), default="auto")
-    add("--batch-size", type=_count, default=8, metavar="N", help="of equal-sized images (8)")
     add("-q", "--quiet", action="store_true", help="print only errors and warnings")
     return parser
 
@@ -151,4 +170,11 @@ def build_parser() -> argparse.ArgumentParser:
     add("--region", type=float, metavar="X", help="raise it to trust the image more")
     add("--mu", type=float, metavar="X", help="raise it for a smoother boundary")
     add("--window", type=int, metavar="N", help="the odd side of the box for the means")
+
+    smooth = _file_command(commands, "smooth", "take the staircase off masks", _SMOOTH_EXAMPLES)
+    smooth.set_defaults(device="cpu", batch_size=1, instances=False)
+    add = smooth.add_argument_group("a finer grid").add_mutually_exclusive_group().add_argument
+    add("--scale", type=_numbers, metavar="[Z,Y,]X", help="enlarge by this factor, or these")
+    add("--shape", type=_numbers, metavar="[Z,]Y,X", help="enlarge to this shape")
+    add("--isotropic", action="store_true", help="make every axis as fine as the finest")
     return parser

@@ -10,6 +10,7 @@ from tqdm import tqdm
 
 from .._io.picture import Picture
 from .items import Item, Outcome, frames_of, read_companion, read_picture
+from .masks import Smoothing
 from .outputs import check_fit, write_outputs
 from .plan import Job
 from .refining import Refining
@@ -21,7 +22,7 @@ _WAITING_VALUES = 2**24  # images are held back for a batch only up to this many
 
 class Batch:
     def __init__(
-        self, jobs: list[Job], solver: Segmenting | Refining, arguments: Namespace
+        self, jobs: list[Job], solver: Segmenting | Refining | Smoothing, arguments: Namespace
     ) -> None:
         self.jobs, self.solver, self.arguments = jobs, solver, arguments
         self.rows: dict[Path, list[dict[str, Any]]] = {}
@@ -112,7 +113,7 @@ class Batch:
 
     def _finish(self, job: Job, picture: Picture, outcomes: list[Outcome]) -> None:
         try:
-            write_outputs(self._missing(job), picture, outcomes, self.arguments.pixel_origin)
+            write_outputs(self._missing(job), picture, outcomes, self.arguments)
         except (OSError, ValueError, RuntimeError, ImportError) as error:
             return self._record(job, "failed", [{"error": str(error)}])
         results = [outcome.result for outcome in outcomes]

@@ -12,9 +12,10 @@ from torch import Tensor
 
 from .. import Segmentation, _checks
 from .._arrays import to_numpy
-from .._io.picture import Picture, ReadOptions, suffix
+from .._io.picture import Picture, ReadOptions, check_size, suffix
 from .._io.read import read
 from .._io.render import middle
+from .._io.resampling import on_finer_grid
 
 
 class Item(NamedTuple):
@@ -31,15 +32,33 @@ class Outcome(NamedTuple):
 
 
 def read_picture(path: Path, arguments: Namespace) -> Picture:
+    labels = arguments.command == "smooth"
     options = ReadOptions(
-        arguments.channel_axis, arguments.max_voxels, False, arguments.time_as_depth
+        arguments.channel_axis, arguments.max_voxels, labels, arguments.time_as_depth
     )
     picture = read(path, options)
-    if not arguments.spacing:
+    if arguments.spacing:
+        spacing = _checks.spacing(arguments.spacing, len(picture.shape))
+        picture = dataclasses.replace(picture, spacing=spacing)
+    if not labels:
         return picture
-    return dataclasses.replace(
-        picture, spacing=_checks.spacing(arguments.spacing, len(picture.shape))
-    )
+    shape = _finer_shape(picture, arguments)
+    check_size(shape, 1, options)
+    return on_finer_grid(picture, shape)
+
+
+def _finer_shape(picture: Picture, arguments: Namespace) -> tuple[int, ...]:
+    own, factors = picture.shape, arguments.scale or (1,)
+    if arguments.isotropic and not picture.spacing:
+        raise ValueError("it has no spacing for --isotropic; pass --spacing.")
+    if arguments.isotropic and picture.spacing:
+        factors = np.divide(picture.spacing, min(picture.spacing))
+    if len(arguments.shape or factors) not in (len(own), len(own) if arguments.shape else 1):
+        raise ValueError(f"it has shape {own}; give --shape or --scale a number for each axis.")
+    sizes = np.array(arguments.shape or np.multiply(own, factors))
+    if not (np.isfinite(sizes) & (sizes >= own)).all():
+        raise ValueError(f"it has shape {own}; --shape and --scale can only make that larger.")
+    return tuple(round(size) for size in sizes)
 
 
 def frames_of(picture: Picture) -> list[Picture]:

@@ -3,6 +3,7 @@
 import sys
 from argparse import Namespace
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 
@@ -12,10 +13,13 @@ from .._io.render import write_frames
 from .._io.write import write_mask
 from .arguments import build_parser
 from .batch import Batch
+from .masks import Smoothing
 from .plan import plan
 from .refining import Refining
 from .segmenting import Segmenting
 from .stores import refine_store, uses_zarr
+
+_COMMANDS: dict[str, Any] = {"segment": Segmenting, "refine": Refining, "smooth": Smoothing}
 
 
 def _demo(arguments: Namespace) -> int:
@@ -54,7 +58,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         if uses_zarr(arguments):
             refine_store(arguments)
             return 0
-        solver = Segmenting(arguments) if arguments.command == "segment" else Refining(arguments)
+        solver = _COMMANDS[arguments.command](arguments)
         jobs = plan(arguments)
         failures = Batch(jobs, solver, arguments).run()
     except (ValueError, OSError) as error:

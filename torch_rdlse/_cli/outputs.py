@@ -1,14 +1,15 @@
 """Writing one input's results."""
 
+from argparse import Namespace
 from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 
-from .. import Segmentation
 from .._io import render, shapes
 from .._io.picture import Picture, suffix
 from .._io.write import ANY_ARRAY, TIME_LAPSES, write_array, write_mask
+from .._labels import level_sets
 from .items import Outcome, frames_of
 
 
@@ -24,23 +25,13 @@ def check_fit(outputs: dict[str, Path], picture: Picture) -> None:
         raise ValueError(f"a volume's mask must be one of {', '.join(ANY_ARRAY)}.")
 
 
-def _label_outlines(result: Segmentation, names: dict[str, int]) -> Iterator[shapes.Outline]:
-    """Each label within its own box, so that thousands of objects cost no more than a few."""
-    from skimage.measure import regionprops
-
-    size = np.abs(result.phi if result.phi.shape == result.mask.shape else result.phi.max(0))
-    for region in regionprops(result.mask):
-        box = tuple(slice(max(part.start - 1, 0), part.stop + 1) for part in region.slice)
-        phi = np.where(result.mask[box] == region.label, 1, -1) * size[box].clip(0.1)
-        yield shapes.Outline(names | {"label": int(region.label)}, phi, tuple(x.start for x in box))
-
-
 def _outlines(picture: Picture, outcomes: list[Outcome]) -> Iterator[shapes.Outline]:
     ndim = len(picture.shape)
     for frame, (result, _, labelled) in enumerate(outcomes):
         names = {"frame": frame} if picture.timed else {}
         if labelled:
-            yield from _label_outlines(result, names)
+            for label, phi, corner in level_sets(result.mask, result.phi):
+                yield shapes.Outline(names | {"label": +label}, phi, corner)
             continue
         for label, phi in enumerate([result.phi] if result.phi.ndim == ndim else result.phi[1:], 1):
             yield shapes.Outline(names | {"label": label}, phi, (0,) * ndim)
@@ -57,7 +48,7 @@ def _film(picture: Picture, outcomes: list[Outcome]) -> list[tuple[np.ndarray, n
 
 
 def write_outputs(
-    outputs: dict[str, Path], picture: Picture, outcomes: list[Outcome], pixel_origin: str
+    outputs: dict[str, Path], picture: Picture, outcomes: list[Outcome], arguments: Namespace
 ) -> None:
     """``outcomes`` has one for each frame."""
 
@@ -65,6 +56,7 @@ def write_outputs(
         return np.stack(arrays) if picture.timed else arrays[0]
 
     results, ndim = [outcome.result for outcome in outcomes], len(picture.shape)
+    tolerance = arguments.tolerance
     for kind, path in outputs.items():
         if kind == "mask":
             write_mask(path, joined([result.mask for result in results]), picture)
@@ -72,10 +64,12 @@ def write_outputs(
             phis = [x.phi if x.phi.ndim == ndim else x.phi.max(0) for x in results]
             write_array(path, joined(phis), picture)
         elif kind == "contours":
-            centre = 0.5 if pixel_origin == "corner" else 0
-            shapes.write_contours(path, _outlines(picture, outcomes), first_centre=centre)
+            centre = 0.5 if arguments.pixel_origin == "corner" else 0
+            shapes.write_contours(
+                path, _outlines(picture, outcomes), first_centre=centre, tolerance=tolerance
+            )
         elif kind == "mesh":
-            shapes.write_mesh(path, _outlines(picture, outcomes), picture)
+            shapes.write_mesh(path, _outlines(picture, outcomes), picture, tolerance=tolerance)
         else:
             film = _film(picture, outcomes)
             render.write_frames(path, film if kind == "gif" else film[-1:])

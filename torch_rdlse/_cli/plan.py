@@ -102,6 +102,8 @@ def plan(arguments: Namespace) -> list[Job]:
         if not suffix(output) and (output.exists() or output.suffix[1:].isalpha()):
             raise ValueError(f"{output} is no folder, nor a mask file ({', '.join(MASKS)}).")
     finders = {flag: _finder(path) for flag in COMPANIONS if (path := vars(arguments).get(flag))}
+    if arguments.command == "smooth":  # the input gives the grid, and is the mask on it
+        finders["prediction"] = lambda source: [source]
     jobs = [
         Job(source, {k: find(source) for k, find in finders.items()}, _outputs(source, arguments))
         for source in sources

@@ -35,6 +35,14 @@ def holds_objects(values: np.ndarray, arguments: Namespace) -> bool:
     return bool(len(levels) > 2 and levels[-1] > 255 and (counted or arguments.kind == "mask"))
 
 
+def as_labels(values: np.ndarray, kind: str | None, ignore: float | None) -> np.ndarray | None:
+    """``(K, *S)`` values as one label map, if they are a mask with no undecided pixel."""
+    if (values == ignore).all(0).any() or (kind or _kind(values)) != "mask":
+        return None
+    labels = values.max(0)
+    return labels > 0 if len(np.unique(labels[labels > 0])) <= 1 else labels.astype(np.int64)
+
+
 def as_logits(values: np.ndarray, kind: str | None, ignore: float | None) -> np.ndarray:
     """For ``(K, *S)`` values. Undecided pixels lean, barely, toward the nearest decided one."""
     from scipy.ndimage import distance_transform_edt

@@ -9,7 +9,8 @@ from torch import Tensor
 from .. import Refine, Segmentation, segment_batch
 from .._margins import labels_of, margins
 from .items import Item, Outcome, given, outcomes, regions, stack, still
-from .predictions import as_logits, holds_objects
+from .masks import refined_mask
+from .predictions import as_labels, as_logits, holds_objects
 
 
 def _backend_in_use(arguments: Namespace) -> str:
@@ -30,19 +31,27 @@ class Refining:
         else:
             self.layer = Refine.pretrained(arguments.weights, **options).to(arguments.device)
         self.steps = self.layer.steps
+        # The other flags speak of the prediction as it is, with its staircase.
+        self.takes_masks = arguments.pretrained and not (
+            arguments.weights or arguments.keep_topology or arguments.align_corners
+        )
 
     def prepare(self, flag: str, values: np.ndarray) -> np.ndarray:
         """A companion file's values, as this command uses them."""
         if flag == "prediction" and holds_objects(values, self.arguments):
             labels = values.max(0).astype(np.int64)
             return np.where(labels == self.arguments.ignore, 0, labels)
-        if flag == "prediction":
-            return as_logits(values, self.arguments.kind, self.arguments.ignore)
-        return values
+        if flag != "prediction":
+            return values
+        reading = values, self.arguments.kind, self.arguments.ignore
+        labels = as_labels(*reading) if self.takes_masks else None
+        return as_logits(*reading) if labels is None else labels
 
     @torch.no_grad()
     def __call__(self, items: list[Item], progress: bool) -> list[Outcome]:
         device = self.arguments.device
+        if self.takes_masks and items[0].companions["prediction"].dtype.kind != "f":
+            return [refined_mask(item, self.arguments, with_image=True) for item in items]
         images = stack([item.picture.pixels for item in items], device)
         logits = stack([item.companions["prediction"] for item in items], device)
         if not logits.is_floating_point():

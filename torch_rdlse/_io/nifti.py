@@ -82,6 +82,15 @@ def read(path: Path, options: ReadOptions) -> Picture:
     )
 
 
+def shifted(header: Any, voxels: np.ndarray) -> Any:
+    """A copy in whose forms the first voxel lies so many (x, y, z) voxels further on."""
+    header, moves = header.copy(), (header.get_sform()[:3, :3], header.get_qform()[:3, :3])
+    for axis, by_sform, by_qform in zip("xyz", *(x @ voxels for x in moves), strict=True):
+        header[f"srow_{axis}"][3] += by_sform
+        header[f"qoffset_{axis}"] += by_qform
+    return header
+
+
 def _inherited(header: Any, lengths: np.ndarray) -> Any:
     """Only the geometry of a header, stretched to these lengths in mm if they are not its own."""
     fresh = type(header)()

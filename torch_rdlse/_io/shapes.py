@@ -9,6 +9,7 @@ import numpy as np
 
 from .._files import atomic
 from .._shapes.outlines import contours, surface
+from .._shapes.thinning import thin_line
 from .picture import Picture
 
 
@@ -25,7 +26,7 @@ def _area(ring: np.ndarray) -> float:
     return float(x[:-1] @ y[1:] - x[1:] @ y[:-1]) / 2
 
 
-def _polygons(phi: np.ndarray) -> list[list[np.ndarray]]:
+def _polygons(phi: np.ndarray, tolerance: float) -> list[list[np.ndarray]]:
     """Each outline, followed by its holes."""
     from skimage.measure import points_in_poly
 
@@ -34,10 +35,12 @@ def _polygons(phi: np.ndarray) -> list[list[np.ndarray]]:
     for hole in (ring for ring in rings if _area(ring) < 0):
         around = (polygon for polygon in polygons if points_in_poly(hole[:1], polygon[0])[0])
         next(around, []).append(hole)  # the smallest outline that holds it
-    return polygons
+    return [[thin_line(ring, tolerance) for ring in polygon] for polygon in polygons]
 
 
-def write_contours(path: Path, outlines: Iterable[Outline], *, first_centre: float = 0) -> None:
+def write_contours(
+    path: Path, outlines: Iterable[Outline], *, first_centre: float = 0, tolerance: float = 0
+) -> None:
     """Coordinates are (column, row), in pixels; the first pixel's centre is ``first_centre``."""
     features = [
         {
@@ -51,19 +54,21 @@ def write_contours(path: Path, outlines: Iterable[Outline], *, first_centre: flo
             },
         }
         for names, phi, corner in outlines
-        for polygon in _polygons(phi)
+        for polygon in _polygons(phi, tolerance)
     ]
     with atomic(path) as draft:
         draft.write_text(json.dumps({"type": "FeatureCollection", "features": features}))
 
 
-def write_mesh(path: Path, outlines: Iterable[Outline], like: Picture) -> None:
+def write_mesh(
+    path: Path, outlines: Iterable[Outline], like: Picture, *, tolerance: float = 0
+) -> None:
     """Vertices are (x, y, z), in the volume's physical space if it has one. Faces point outward."""
     rotation = np.reshape(like.direction or np.eye(3), (3, 3))
     with atomic(path) as draft, draft.open("w") as file:
         first = 1
         for names, phi, corner in outlines:
-            vertices, faces = surface(phi, spacing=like.spacing)
+            vertices, faces = surface(phi, spacing=like.spacing, tolerance=tolerance)
             vertices = vertices + np.multiply(corner, like.spacing or 1)
             file.write(f"o {'_'.join(f'{key}_{value}' for key, value in names.items())}\n")
             np.savetxt(

@@ -38,5 +38,6 @@ def write_array(path: Path, array: np.ndarray, like: Picture) -> None:
 def write_mask(path: Path, mask: np.ndarray, like: Picture) -> None:
     """A boolean mask is 0 and 255 in formats that people view, else 0 and 1. Labels stay."""
     viewed = mask.dtype == bool and suffix(path) in (".png", ".bmp", *TIFF)
-    labels: np.ndarray = mask.astype(np.min_scalar_type(int(mask.max())))
+    counting = mask.dtype.kind in "bu" or (mask.min() >= 0 and not (mask % 1).any())
+    labels: np.ndarray = mask.astype(np.min_scalar_type(int(mask.max()))) if counting else mask
     write_array(path, labels * np.uint8(255) if viewed else labels, like)

@@ -5,6 +5,16 @@ contributions:
     - id: torch-rdlse.segment
       title: Segment from strokes or points
       python_name: torch_rdlse._napari.widget:SegmentWidget
+    - id: torch-rdlse.refine
+      title: Move labels onto the image's boundaries
+      python_name: torch_rdlse._napari.masks:RefineWidget
+    - id: torch-rdlse.smooth
+      title: Take the staircase off labels
+      python_name: torch_rdlse._napari.masks:SmoothWidget
   widgets:
     - command: torch-rdlse.segment
       display_name: Segment
+    - command: torch-rdlse.refine
+      display_name: Refine labels
+    - command: torch-rdlse.smooth
+      display_name: Smooth labels

@@ -3,17 +3,15 @@
 import threading
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import napari
 import numpy as np
-from magicgui.widgets import ComboBox, Container, Label, PushButton
+from magicgui.widgets import ComboBox, PushButton
 from napari.layers import Image, Labels, Points
-from napari.qt.threading import create_worker
-from qtpy.QtCore import QObject, Qt, Signal
-from qtpy.QtWidgets import QSizePolicy
+from qtpy.QtCore import QObject, Signal
 
 from .. import Segmentation, segment_instances, segment_scribbles
+from .panel import Panel, read_image
 
 _REGIONS, _OBJECTS = "regions", "separate objects"
 _SHOW_EVERY = 5  # steps
@@ -29,41 +27,24 @@ class _Relay(QObject):
     moved = Signal(object)
 
 
-class SegmentWidget(Container):
+class SegmentWidget(Panel):
     """Strokes give regions, or separate objects; points always give objects."""
 
     def __init__(self, napari_viewer: napari.Viewer) -> None:
-        self.viewer, self.worker = napari_viewer, None
-        self.result: Any = None
+        super().__init__(napari_viewer)
         self._cancelled, self._relay = threading.Event(), _Relay()
-        self.image = ComboBox(label="image", choices=lambda _: self._layers(Image))
-        self.marks = ComboBox(
-            label="strokes or points", choices=lambda _: self._layers(Labels | Points)
-        )
+        self.image = self._chooser("image", Image)
+        self.marks = self._chooser("strokes or points", Labels | Points)
         self.mode = ComboBox(label="strokes mark", choices=(_REGIONS, _OBJECTS))
-        self.run, self.cancel = PushButton(text="Run"), PushButton(text="Cancel", enabled=False)
-        self.status = Label()
-        self.status.native.setWordWrap(True)
-        self.status.native.setSizePolicy(QSizePolicy.Policy.Expanding, QSizePolicy.Policy.Minimum)
-        self.status.native.setTextFormat(Qt.TextFormat.PlainText)
-        super().__init__(
-            widgets=[self.image, self.marks, self.mode, self.run, self.cancel, self.status]
-        )
+        self.cancel = PushButton(text="Cancel", enabled=False)
+        self.extend([self.image, self.marks, self.mode, self.run, self.cancel, self.status])
         self.run.clicked.connect(self._start)
         self.cancel.clicked.connect(lambda: self._cancelled.set())
         self._relay.moved.connect(self._show)
-        for event in (napari_viewer.layers.events.inserted, napari_viewer.layers.events.removed):
-            event.connect(self.reset_choices)
-
-    def _layers(self, kind: Any) -> list[tuple[str, Any]]:
-        layers = (x for x in self.viewer.layers if isinstance(x, kind) and x is not self.result)
-        return [(layer.name, layer) for layer in layers]
 
     def _task(self, image: Image, marks: Labels | Points) -> Callable[..., Segmentation]:
         """The call, on copies, since the user may paint on while it runs."""
-        pixels = np.asarray(image.data[0] if image.multiscale else image.data)
-        options = {"channel_axis": -1 if image.rgb else "none", "spacing": np.abs(image.scale)}
-        pixels = pixels[..., :3] if image.rgb else pixels
+        pixels, options = read_image(image)
         if isinstance(marks, Points):
             points = [image.world_to_data(marks.data_to_world(point)) for point in marks.data]
             return partial(segment_instances, pixels, np.array(points), **options)
@@ -74,46 +55,21 @@ class SegmentWidget(Container):
         if self.image.value is None or self.marks.value is None:
             self.status.value = "Open an image, and add a labels or points layer to mark it on."
             return
-        self._source, task = self.image.value, self._task(self.image.value, self.marks.value)
+        task = self._task(self.image.value, self.marks.value)
         self._cancelled.clear()
 
         def watch(state: Segmentation) -> None:
             if self._cancelled.is_set():
-                raise _Cancelled
+                raise _Cancelled("Cancelled.")
             self._relay.moved.emit(state.mask)
 
-        self.run.enabled, self.cancel.enabled, self.status.value = False, True, "Running..."
-        self.worker = create_worker(
-            task,
-            callback=watch,
-            callback_every=_SHOW_EVERY,
-            _connect={"returned": self._done, "errored": self._failed, "finished": self._idle},
-        )
+        self.cancel.enabled = True
+        self._launch(partial(task, callback=watch, callback_every=_SHOW_EVERY), self.image.value)
 
     def _show(self, mask: np.ndarray) -> None:
-        if self._cancelled.is_set():
-            return
-        source, last = self._source, self.result
-        if last in self.viewer.layers and last.metadata.get("source") == source.unique_id:
-            last.data = mask
-            return
-        active = self.viewer.layers.selection.active
-        place = {key: getattr(source, key) for key in ("scale", "translate", "rotate", "affine")}
-        self.result = Labels(
-            mask, name=f"{source.name} result", metadata={"source": source.unique_id}, **place
-        )
-        self.result.contour, self.result.editable = 2, False
-        self.viewer.add_layer(self.result)
-        self.viewer.layers.selection.active = (
-            active  # so that the next stroke goes where the last did
-        )
-
-    def _done(self, result: Segmentation) -> None:
-        self._show(result.mask)
-        self.status.value = f"Done after {result.steps} steps."
-
-    def _failed(self, error: Exception) -> None:
-        self.status.value = "Cancelled." if isinstance(error, _Cancelled) else str(error)
+        if not self._cancelled.is_set():
+            super()._show(mask)
 
     def _idle(self) -> None:
-        self.run.enabled, self.cancel.enabled, self.worker = True, False, None
+        self.cancel.enabled = False
+        super()._idle()

@@ -1,4 +1,4 @@
-"""Refining many objects at the cost of a few classes: those that lie far apart share one."""
+"""``Refine.instances``: separate objects, as a label image or a stack of masks."""
 
 from collections.abc import Callable
 
@@ -10,40 +10,25 @@ from .. import _checks
 from .._arrays import to_numpy
 from .._equation.stencils import gaussian_blur
 from .constants import REFINER
+from .sharing import owners_of, restore_lost, share_classes, widened
 
-Box = tuple[slice, ...]
 RefineLogits = Callable[[Tensor], Tensor]  # from (1, K, *S) logits to refined ones
 
 
-def _surroundings(box: Box, spacing: tuple[float, ...]) -> Box:
-    margins = [max(round(REFINER.object_margin / h), 1) for h in spacing]
-    return tuple(slice(max(x.start - m, 0), x.stop + m) for x, m in zip(box, margins, strict=True))
-
-
-def _share_classes(boxes: dict[int, Box], shape: tuple[int, ...]) -> list[np.ndarray]:
-    """For each class, which object owns each pixel, or 0. No two boxes of one class overlap."""
-    owners: list[np.ndarray] = []
-    for label, box in boxes.items():
-        free = next((owner for owner in owners if not owner[box].any()), None)
-        if free is None:
-            owners.append(free := np.zeros(shape, np.int32))
-        free[box] = label
-    return owners
+def _margins(spacing: tuple[float, ...]) -> list[int]:
+    return [max(round(REFINER.object_margin / h), 1) for h in spacing]
 
 
 def refine_labels(labels: Tensor, refine: RefineLogits, spacing: tuple[float, ...]) -> Tensor:
     """A ``(*S)`` label image with better outlines. No object is lost, and none is added."""
-    from scipy.ndimage import find_objects
-
     values = to_numpy(labels)
     names = np.union1d(0, values)
     if names[0] < 0:
         raise ValueError("Labels must be 0 for background, and positive for objects.")
     ranks = np.searchsorted(names, values)
-    boxes = {k: _surroundings(box, spacing) for k, box in enumerate(find_objects(ranks), 1)}
-    if not boxes:
+    if len(names) == 1:
         return labels.clone()
-    owners = np.stack([np.zeros_like(ranks, np.int32), *_share_classes(boxes, ranks.shape)])
+    owners = np.stack([np.zeros_like(ranks, np.int32), *share_classes(ranks, _margins(spacing))])
     members = torch.tensor(owners == ranks, device=labels.device)[None].float()
     members[0, 1:] *= labels > 0
     # A label image has lost its network's doubt about the outline, which a blur puts back.
@@ -51,8 +36,7 @@ def refine_labels(labels: Tensor, refine: RefineLogits, spacing: tuple[float, ..
     scores = refine(REFINER.object_logit * torch.lerp(soft, members, 0.1))[0]
     scores[1:].masked_fill_(torch.tensor(owners[1:] == 0, device=labels.device), -torch.inf)
     found = np.take_along_axis(owners, to_numpy(scores.max(0, keepdim=True).indices), 0)[0]
-    while (lost := np.bincount(found.ravel(), minlength=len(names)) == 0)[1:].any():
-        found = np.where(lost[ranks] & (ranks > 0), ranks, found)
+    found = restore_lost(found, ranks, np.arange(1, len(names)))
     return torch.from_numpy(names[found]).to(labels)
 
 
@@ -64,9 +48,10 @@ def refine_stack(masks: Tensor, refine: RefineLogits, spacing: tuple[float, ...]
     if masks.numel() and not 0 <= masks.min() <= masks.max() <= 1:
         raise ValueError("A stack of masks must hold booleans or probabilities; apply a sigmoid.")
     found = {k: find_objects(to_numpy(mask > 0.5).view("u1")) for k, mask in enumerate(masks, 1)}
-    boxes = {k: _surroundings(box[0], spacing) for k, box in found.items() if box}
+    shape = tuple(masks.shape[1:])
+    boxes = {k: widened(box[0], _margins(spacing), shape) for k, box in found.items() if box}
     result = masks.clone()
-    for owner in _share_classes(boxes, tuple(masks.shape[1:])):
+    for owner in owners_of(boxes, shape):
         members = [int(k) for k in np.unique(owner) if k]
         probabilities = masks.new_zeros(masks.shape[1:], dtype=torch.float32)
         for k in members:

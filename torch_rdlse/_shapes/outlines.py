@@ -5,6 +5,7 @@ from torch import Tensor
 
 from .. import _checks
 from .._arrays import to_numpy
+from .thinning import thin_line, thin_mesh
 
 
 def _closed(phi: Tensor | np.ndarray, ndim: int) -> np.ndarray:
@@ -20,7 +21,9 @@ def _closed(phi: Tensor | np.ndarray, ndim: int) -> np.ndarray:
     return framed
 
 
-def contours(phi: Tensor | np.ndarray, *, spacing: _checks.Spacing = None) -> list[np.ndarray]:
+def contours(
+    phi: Tensor | np.ndarray, *, spacing: _checks.Spacing = None, tolerance: float = 0.0
+) -> list[np.ndarray]:
     """The sub-pixel zero level of an image's φ, by marching squares.
 
     With rows for x and columns for y, outlines run anticlockwise and holes clockwise.
@@ -28,44 +31,49 @@ def contours(phi: Tensor | np.ndarray, *, spacing: _checks.Spacing = None) -> li
     Args:
         phi: ``(H, W)``.
         spacing: The pixel size along each axis. The coordinates are in its units.
+        tolerance: Points are dropped while each line stays within this distance of them.
 
     Returns:
         Closed lines, each an ``(N, 2)`` array of (row, column).
 
     Raises:
-        ValueError: If φ has not 2 axes.
+        ValueError: If φ has not 2 axes, or ``tolerance`` is negative.
 
     References:
         :ref:`Lorensen and Cline <lorensen>`, as scikit-image implements it.
     """
     from skimage.measure import find_contours
 
+    _checks.number("tolerance", tolerance, minimum=0)
     lines = find_contours(_closed(phi, 2), 0.0, positive_orientation="high")
-    return [(line - 1) * _checks.spacing(spacing, 2) for line in lines]
+    return [thin_line((line - 1) * _checks.spacing(spacing, 2), tolerance) for line in lines]
 
 
 def surface(
-    phi: Tensor | np.ndarray, *, spacing: _checks.Spacing = None
+    phi: Tensor | np.ndarray, *, spacing: _checks.Spacing = None, tolerance: float = 0.0
 ) -> tuple[np.ndarray, np.ndarray]:
     """The closed zero level of a volume's φ, by marching cubes.
 
     Args:
         phi: ``(D, H, W)``.
         spacing: The voxel size along each axis. The coordinates are in its units.
+        tolerance: Vertices are merged while each stays within this distance of the planes of the
+            triangles that it replaces. The mesh stays closed, and keeps its parts and handles.
 
     Returns:
         The ``(V, 3)`` vertices in array order, and ``(F, 3)`` triangles of their indices.
 
     Raises:
-        ValueError: If φ has not 3 axes.
+        ValueError: If φ has not 3 axes, or ``tolerance`` is negative.
 
     References:
         :ref:`Lorensen and Cline <lorensen>`, as scikit-image implements it.
     """
     from skimage.measure import marching_cubes
 
+    _checks.number("tolerance", tolerance, minimum=0)
     framed, steps = _closed(phi, 3), _checks.spacing(spacing, 3)
     if framed.max() <= 0:
         return np.empty((0, 3)), np.empty((0, 3), np.int32)
     vertices, faces, _, _ = marching_cubes(framed, 0.0)
-    return (vertices - 1) * steps, faces
+    return thin_mesh((vertices - 1) * steps, faces, tolerance)

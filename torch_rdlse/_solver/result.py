@@ -1,35 +1,13 @@
-"""What a solver returns, and shows to a callback on its way."""
+"""Converting what a solver returns, and shows to a callback on its way."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from typing import Any, Generic
+from dataclasses import replace
+from typing import Any
 
 from torch import Tensor
 
-from .._arrays import Array, to_numpy
-
-
-@dataclass(frozen=True)
-class Segmentation(Generic[Array]):
-    """The result of a solver: of tensors if the image was a tensor, and else of NumPy arrays.
-
-    From :func:`segment_batch`, each field but ``backend`` has a leading batch axis.
-
-    Attributes:
-        mask: ``(*S)``. It is Boolean, or holds labels where there are phases, strokes or instances.
-        phi: ``(*S)``, the level set in float32, positive inside. With K phases or labels of
-            strokes, it is ``(K, *S)``.
-        steps: The iterations that ran.
-        converged: Whether the contour came to rest within ``max_steps``.
-        backend: ``"fused"`` or ``"torch"``.
-    """
-
-    mask: Array
-    phi: Array
-    steps: int | Array
-    converged: bool | Array
-    backend: str
-
+from .._arrays import to_numpy
+from .._shapes.segmentation import Segmentation
 
 Callback = Callable[[Segmentation[Any]], object]
 

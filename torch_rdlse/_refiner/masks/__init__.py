@@ -1,0 +1,1 @@
+"""``refine_mask``: saved label maps, with or without their image."""

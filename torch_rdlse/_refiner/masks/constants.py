@@ -1,0 +1,37 @@
+"""The constants of ``refine_mask``. Lengths are in blocks, unless they say otherwise."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Constants:
+    max_fractions: int = 256  # distinct values that are not whole; more are no labels
+
+    # Finding the blocks
+    min_block: float = 1.25  # pixels
+    min_interpolated: float = 2.2
+    min_coherence: float = 0.7  # of the changes' phases; 1 if all lie on the blocks' borders
+    min_evidence: float = 8.0  # −log of the chance that they lie so by accident
+
+    # The evolution that removes the staircase, chosen on the validation splits
+    depth: float = 3.0  # the distance from the boundary at which φ starts to be flat
+    slice_reach: float = 1.5  # how far an outline is followed from slice to slice, in thicknesses
+    max_slice_reach: float = 32.0
+    rounds: int = 4  # the force is renewed after each
+    steps: int = 2  # in a round
+    diffusion: float = 0.5  # Δt₂ as a share of its limit
+    broad: float = 1.4  # σ of the part of the change that is given back
+    dirac_width: float = 4.0
+    hold: float = 0.14  # the least |φ| at a block's centre
+    thin_hold: float = 0.15  # more, for each axis along which its part is one block thick
+
+    # Tiles
+    context: int = 6  # around a tile, for the evolution
+    reach: float = 2.0  # around a tile and a label, for the image
+    min_reach: int = 8  # pixels
+    max_pixels: int = 2**22
+    max_scores: int = 2**25  # pixels times classes
+    max_faces: int = 2**16  # between pixels, on the boundary of one class; for the image
+
+
+MASKS = Constants()

@@ -1,0 +1,70 @@
+"""Reading a label map, and checking that it goes with its image."""
+
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ... import _checks
+from ..._arrays import is_pillow, pillow_pixels, to_numpy
+from .constants import MASKS
+
+
+def read_labels(labels: Any) -> np.ndarray:
+    if is_pillow(labels):
+        plain = len(labels.getbands()) == 1
+        bands = np.asarray(labels)[None] if plain else pillow_pixels(labels, labels=True)
+        if len(bands) > 1:
+            raise ValueError(
+                f"labels is a colour picture ({labels.mode}); give each colour a number, for "
+                "instance with labels.convert('RGB').quantize()."
+            )
+        labels = bands[0]
+    if np.ma.is_masked(labels):
+        raise ValueError("labels has masked pixels; fill them, and leave them out with roi.")
+    values = to_numpy(labels)
+    if values.dtype.kind not in "biuf":
+        raise TypeError(f"labels must be an array of Booleans or numbers; got {values.dtype}.")
+    if values.ndim not in (2, 3) or values.size == 0:
+        raise ValueError(
+            f"labels has shape {values.shape}; give one image or volume, with no axis for a batch "
+            "or for classes, and no empty one."
+        )
+    if values.dtype.kind == "f":
+        if not np.isfinite(values).all():
+            raise ValueError("labels has NaN or infinite values; give those pixels a label.")
+        if len(np.unique(values[values % 1 != 0])) > MASKS.max_fractions:
+            raise ValueError(
+                "labels seems to hold probabilities or logits. Pass logits to "
+                "Refine.pretrained(), which makes more of them, or threshold them."
+            )
+    return values
+
+
+def result_shape(
+    own: tuple[int, ...], image: tuple[int, ...] | None, shape: Sequence[int] | None
+) -> tuple[int, ...]:
+    """From the labels' ``own`` shape, the image's, and the one that was asked for."""
+    if shape is not None:
+        if np.ndim(shape) != 1:
+            raise ValueError(f"shape must have a size for each axis, like {own}; got {shape!r}.")
+        for size in shape:
+            _checks.count("Each size in shape", size, minimum=1)
+        shape = tuple(map(int, shape))
+        if image not in (None, shape):
+            raise ValueError(f"shape is {shape} and the image {image}; with an image, drop shape.")
+    name, full = ("the image", image) if image else ("shape", shape or own)
+    both = f"labels has shape {own} and {name} {full}"
+    if len(own) != len(full):
+        advice = " If the image has channels, name their axis with channel_axis." if image else ""
+        raise ValueError(f"{both}; they need the same number of axes.{advice}")
+    factors, turned = np.divide(full, own), np.divide(full, own[::-1])
+    swapped = turned.min() >= 1 and np.ptp(np.log(turned)) < 0.05 < np.ptp(np.log(factors)) / 3
+    hint = "The axes seem to be in reverse order; if so, pass labels.T."
+    if factors.min() < 1:
+        advice = hint if swapped else "Crop any padding off the labels, or give a finer grid."
+        raise ValueError(f"{both}, so the labels are larger on axis {factors.argmin()}. {advice}")
+    if swapped and image:
+        warnings.warn(f"{both}, and the labels are stretched to fit. {hint}", stacklevel=3)
+    return full

@@ -1,0 +1,170 @@
+"""From a label map to its blocks, their level sets, and the labels on the finer grid."""
+
+import copy
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ... import _checks
+from ..._arrays import to_numpy
+from ..._evolution.backends import BACKENDS, choose_backend
+from ..._evolution.loop import full_precision
+from ..._imaging.inputs import read_image, read_valid
+from ..._labels import enlarged, label_values, sampled
+from ..._margins import TopTwo, labels_of
+from ..._shapes.segmentation import Segmentation
+from ..layer import Refine
+from ..sharing import restore_lost
+from .blocks import Blocks, find_blocks
+from .constants import MASKS
+from .inputs import read_labels, result_shape
+from .staircase import enlarge, smooth_level_sets
+from .tiles import Tile, Tiling
+
+
+@torch.no_grad()
+def refine_mask(
+    labels: Any,
+    image: Any = None,
+    *,
+    shape: Sequence[int] | None = None,
+    spacing: _checks.Spacing = None,
+    channel_axis: int | str | None = None,
+    roi: Any = None,
+    block: _checks.Spacing = None,
+    layer: Refine | None = None,
+    backend: str = "auto",
+) -> Segmentation[Any]:
+    """Take the staircase off a saved mask, and move its boundaries onto the image's.
+
+    It finds the blocks that the mask is made of, and evolves a level set for each label on them.
+    With an image, the pretrained refiner then moves those. Every pixel gets one label, and no
+    label is lost.
+
+    Args:
+        labels: ``(*S')``, a Boolean mask or a map of classes or instances with any values, as an
+            array, a tensor or a Pillow image. It covers what the image covers. It may be smaller,
+            or enlarged already, by any factor along each axis.
+        image: ``(*S)``, with or without channels. With none, only the staircase goes.
+        shape: With no image, the finer grid ``S``. The default is the labels' own.
+        spacing: The size of the result's pixels along each axis. Only the ratios matter.
+        channel_axis: The image's axis of channels, if it has one; ``"none"`` for a thin volume.
+        roi: ``(*S)``, true where to work. Elsewhere, and where the image is NaN, the labels stay.
+        block: The size of the blocks in pixels of ``labels``, as a number or one for each axis,
+            in place of the size that is found. They begin at the first pixel.
+        layer: The :class:`Refine` that looks at the image; by default ``Refine.pretrained()``.
+        backend: ``"fused"``, ``"torch"``, or ``"auto"`` for fused wherever it can serve.
+
+    Returns:
+        A :class:`Segmentation` of tensors if ``labels`` is one, and else of NumPy arrays. Its
+        ``mask`` is ``(*S)``, with the values and the dtype of ``labels``. Its ``phi`` is ``(*S)``
+        too. That falls toward zero at every boundary, and is negative where the label is 0.
+
+    Raises:
+        ValueError: If the labels are larger than the image or ``shape``, have another number of
+            axes, or hold NaN, colours or probabilities; or if ``layer`` is ``multilabel``.
+        TypeError: If they are not numbers.
+
+    References:
+        :ref:`Zhang et al. <zhang>`, Algorithm 1.
+
+    Example:
+        >>> import torch_rdlse as rd
+        >>> coarse = rd.disk((16, 16), radius=5) > 0
+        >>> rd.refine_mask(coarse, shape=(128, 128)).mask.shape
+        torch.Size([128, 128])
+    """
+    _checks.choice("backend", backend, BACKENDS)
+    values = read_labels(labels)
+    pixels = None if image is None else read_image(image, channel_axis)[None]
+    shape = result_shape(values.shape, None if pixels is None else tuple(pixels.shape[2:]), shape)
+    device = next((x.device for x in (image, labels) if isinstance(x, Tensor)), torch.device("cpu"))
+    grid = torch.zeros((), device=device).expand(1, 1, *shape)
+    pixels = None if pixels is None else pixels.to(device)
+    valid = read_valid(grid if pixels is None else pixels, roi)
+    spacing, backend = (
+        _checks.relative_spacing(spacing, len(shape)),
+        choose_backend(backend, device),
+    )
+    layer = None if pixels is None else _prepared(layer, spacing, backend, device)
+
+    names, own_blocks = label_values(values), _blocks(values, block)
+    centres = [x.centres(size) for x, size in zip(own_blocks, values.shape, strict=True)]
+    ranks = np.searchsorted(names, sampled(values, centres)).astype(np.min_scalar_type(len(names)))
+    blocks = [x.scaled(a / b) for x, a, b in zip(own_blocks, shape, values.shape, strict=True)]
+    block_spacing = _checks.relative_spacing(
+        [x.size * h for x, h in zip(blocks, spacing, strict=True)], len(shape)
+    )
+
+    given = enlarged(values, shape)
+    mask, depth = given.copy(), np.ones(shape, np.float32)
+    for tile in Tiling(ranks + 1, blocks, shape, with_image=layer is not None):
+        window: Any = (..., *tile.window)
+        with full_precision(grid):
+            scores = _smoothed(tile, block_spacing, backend, device)
+        if layer is not None and pixels is not None:
+            scores = layer(scores, pixels[window], roi=None if valid is None else valid[window])
+        found, depth[tile.core] = _decided(tile, scores)
+        mask[tile.core] = names[found - 1]
+    if valid is not None:
+        np.copyto(mask, given, where=~to_numpy(valid[0, 0]))
+    if len(label_values(mask)) < len(names):
+        mask = restore_lost(mask, given, names)
+
+    phi = np.negative(depth, out=depth, where=mask == 0)
+    steps = MASKS.rounds * MASKS.steps + (0 if layer is None else layer.steps)
+    if isinstance(labels, Tensor):
+        tensors = torch.from_numpy(mask).to(labels), torch.from_numpy(phi).to(labels.device)
+        return Segmentation(*tensors, steps, True, backend)
+    return Segmentation(mask, phi, steps, True, backend)
+
+
+def _prepared(
+    layer: Refine | None, spacing: tuple[float, ...], backend: str, device: torch.device
+) -> Refine:
+    if layer is not None and not isinstance(layer, Refine):
+        raise TypeError(f"layer must be a Refine; got {type(layer).__name__}.")
+    layer = Refine.pretrained() if layer is None else copy.deepcopy(layer)
+    if layer.multilabel:
+        raise ValueError("The labels of a mask compete; pass a layer without multilabel.")
+    layer.spacing, layer.backend = spacing, backend
+    return layer.to(device)
+
+
+def _blocks(values: np.ndarray, block: _checks.Spacing) -> list[Blocks]:
+    if block is None:
+        return find_blocks(values)
+    sizes = np.ravel(to_numpy(block))
+    if len(sizes) not in (1, values.ndim) or not ((sizes >= 1) & (sizes < math.inf)).all():
+        raise ValueError(f"block must be a number from 1, or one for each axis; got {block!r}.")
+    return [Blocks(float(size)) for size in np.broadcast_to(sizes, values.ndim)]
+
+
+def _smoothed(tile: Tile, spacing: tuple[float, ...], backend: str, device: torch.device) -> Tensor:
+    """``(1, K, *window)`` scores from −1 to 1, or one plane for the second of two classes."""
+    inside = torch.from_numpy(tile.owners == tile.ranks).to(device)[:, None]
+    phi = smooth_level_sets(inside[1:] if len(inside) == 2 else inside, spacing, backend)
+    ramp = math.prod(spacing) ** (1 / len(spacing))  # as wide as a block is, on average
+    return enlarge(phi / ramp, tile.places).tanh().transpose(0, 1)
+
+
+def _decided(tile: Tile, scores: Tensor) -> tuple[np.ndarray, np.ndarray]:
+    """The winning label at each pixel of the core, and how far it leads."""
+    core: Any = [
+        slice(x.start - window.start, x.stop - window.start)
+        for x, window in zip(tile.core, tile.window, strict=True)
+    ]
+    scores = scores[:, :, *core]
+    lead = TopTwo(list(scores.split(1, 1))).lead()[0, 0] / min(scores.shape[1], 2)
+    winner = to_numpy(labels_of(scores)[0, 0].long()) * (len(tile.owners) > 1)
+    under = [
+        np.floor(places[part] + 0.5).astype(int).clip(0, size - 1)
+        for places, part, size in zip(tile.places, core, tile.ranks.shape, strict=True)
+    ]
+    # Where no label of a class is near, a win of that class leaves the block's own.
+    owners = np.where(tile.owners > 0, tile.owners, tile.ranks)
+    return owners[(winner, *np.ix_(*under))], to_numpy(lead.clamp(min=1e-6))
