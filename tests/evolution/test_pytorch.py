@@ -25,6 +25,11 @@ def inputs():
     return torch.randn(1, 1, 16, 16), torch.rand(1, 1, 16, 16)
 
 
+def exact_enough(build, inputs):
+    """Traced, the pretrained layer visits every pixel, and sums its gradients in another order."""
+    return [x.double() for x in inputs] if build == rd.Refine.pretrained else inputs
+
+
 def both_gradients(module, inputs):
     return gradients(lambda a, b: module(a, b), dict(zip("ab", inputs, strict=True)))
 
@@ -46,7 +51,10 @@ def test_opcheck(window):
 @pytest.mark.slow
 @pytest.mark.untraced
 def test_compiles_whole(build, inputs, backend):
+    if build == rd.Refine.pretrained and backend == "torch":
+        pytest.skip("takes a minute, and test_export traces the same code")
     torch.compiler.reset()
+    inputs = exact_enough(build, inputs)
     module = build(backend="auto" if backend == "fused" else "torch")
     compiled = torch.compile(module, fullgraph=True, backend="aot_eager")
     expected = both_gradients(module, inputs)
@@ -79,7 +87,7 @@ def test_the_pretrained_layer_under_inductor(inputs):
 @pytest.mark.slow
 @pytest.mark.untraced
 def test_export(build, inputs, choice):
-    module = build(backend=choice)
+    module, inputs = build(backend=choice), tuple(exact_enough(build, inputs))
     program = torch.export.export(module, inputs)
     assert ("ops.torch_rdlse" in program.graph_module.print_readable(False)) == (choice == "fused")
     found, expected = both_gradients(program.module(), inputs), both_gradients(module, inputs)

@@ -39,7 +39,7 @@ def test_outside_the_region_the_network_keeps_its_word(build):
     assert torch.equal(found[~roi], upsampled(ROUGH)[~roi])
     assert iou(found[roi].detach().numpy() > 0, DISK[roi[0, 0]]) > 0.97
     assert torch.equal(build()(ROUGH, IMAGE.where(roi, 1e4 * torch.rand(64, 64)), roi=roi), found)
-    assert torch.equal(build()(ROUGH, missing), found)
+    assert torch.equal(build()(ROUGH, missing.detach()), found)
     build()(ROUGH, missing).sum().backward()
     assert missing.grad.isfinite().all()
     assert torch.equal(build()(ROUGH, IMAGE, roi=roi & ~roi), upsampled(ROUGH))

@@ -207,6 +207,60 @@ def test_weights_of_format_1_still_mean_the_same():
         torch.testing.assert_close(layer(logits, image), output, atol=5e-3, rtol=0)
 
 
+def test_version_1_has_the_weights_that_it_had():
+    released = rd.Refine.pretrained(ROOT / "tests/stored/refiner_1.pt").state_dict()
+    torch.testing.assert_close(
+        rd.Refine.pretrained(version=1).state_dict(), released, atol=0, rtol=0
+    )
+    with pytest.raises(ValueError, match=r"one of \[1, 2\]"):
+        rd.Refine.pretrained(version=3)
+    with pytest.raises(ValueError, match="not both"):
+        rd.Refine.pretrained("mine.pt", version=1)
+
+
+@pytest.mark.parametrize(("held", "loaded"), [(1, 2), (2, 1)])
+def test_a_layer_takes_on_the_version_of_a_state_dict(held, loaded, tmp_path):
+    layer, source = (rd.Refine.pretrained(version=x) for x in (held, loaded))
+    inputs = torch.randn(1, 1, 4, 4), torch.rand(1, 1, 24, 24)
+    optimizer = torch.optim.SGD(layer.parameters(), 0.1)
+    layer(*inputs).sum().backward()
+    layer.load_state_dict(source.state_dict())
+    assert torch.equal(layer(*inputs), source(*inputs))
+    layer.save(tmp_path / "own.pt")
+    assert torch.load(tmp_path / "own.pt", weights_only=True)["format"] == loaded
+
+    layer(*inputs).square().mean().backward()
+    optimizer.step()  # it still holds the layer's parameters
+    assert not torch.equal(layer(*inputs), source(*inputs))
+
+
+@pytest.mark.parametrize("noise", [0, 1])
+@pytest.mark.parametrize("shape", [(128, 128), (64, 64, 64)])
+def test_wide_ramps_stay_where_nothing_shows(refine, shape, noise):
+    logits = rd.disk(shape, radius=20)[None, None]
+    assert (
+        iou(refine(logits, noise * torch.randn_like(logits)).numpy() > 0, logits.numpy() > 0)
+        >= 0.96
+    )
+
+
+def test_lopsided_logits_stay_where_nothing_shows(refine):
+    logits = F.avg_pool2d(torch.where(rd.disk((256, 256), radius=12) > 0, 4.0, -30)[None, None], 4)
+    own = F.interpolate(logits, 256, mode="bilinear")
+    assert iou(refine(logits, torch.randn_like(own)).numpy() > 0, own.numpy() > 0) >= 0.96
+
+
+def test_its_weights_have_the_right_gradient():
+    layer, image = rd.Refine.pretrained().double(), torch.rand(1, 2, 20, 20).double()
+    logits, name = torch.randn(1, 1, 3, 3).double(), "cascade.gates.write.bias"
+    assert torch.autograd.gradcheck(
+        lambda x: torch.func.functional_call(layer, {name: x}, (logits, image)),
+        layer.get_parameter(name).detach().requires_grad_(),
+        eps=1e-8,
+        fast_mode=True,
+    )
+
+
 PEAK = """
 import torch, torch_rdlse as rd
 def kilobytes(key):
@@ -244,7 +298,15 @@ def test_the_kernel_for_inference_agrees_with_torch(shape, channels, classes, th
     torch.testing.assert_close(found, expected, atol=2e-3, rtol=0)
 
 
-def test_caution_holds_back_unsure_changes_and_not_sure_ones(refine):
+def test_caution_holds_back_small_changes(refine):
+    bold, logits = copy.deepcopy(refine), rd.disk((64, 64), radius=20)[None, None]
+    bold.caution, noise = 0.0, torch.randn_like(logits)
+    wary, full = ((layer(logits, noise) - logits).abs() for layer in (refine, bold))
+    assert (wary <= full + 1e-5).all() and wary.sum() < 0.7 * full.sum()
+
+
+def test_caution_holds_back_unsure_changes_and_not_sure_ones():
+    refine = rd.Refine.pretrained(version=1)  # the later weights hardly stray on noise
     truth, bold = flower((96, 96)), copy.deepcopy(refine)
     bold.caution, logits, noise = 0.0, coarse(truth, 8), 0.1 * torch.randn(truth.shape)
     own = F.interpolate(logits, 96, mode="bilinear") > 0

@@ -20,7 +20,7 @@ from .guide import read_guide
 from .instances import RefineLogits, refine_labels, refine_stack
 from .learned.constants import LEARNED
 from .learned.refiner import LearnedRefiner
-from .learned.weights import SHIPPED, load_cascade
+from .learned.weights import load_cascade, shipped
 from .logits import Logits
 from .refiner import Refiner
 from .windowed.refiner import WindowedRefiner
@@ -123,6 +123,7 @@ class Refine(nn.Module):
         cls,
         path: str | os.PathLike[str] | None = None,
         *,
+        version: int | None = None,
         spacing: _checks.Spacing = None,
         backend: str = "auto",
         multilabel: bool = False,
@@ -137,21 +138,25 @@ class Refine(nn.Module):
 
         The layer's attributes ``region`` and ``mu``, which are 1, multiply the force and the
         smoothing that the network predicts; so do a call's, in their place, and its ``edge``.
-        Its ``caution``, 1.3, is the size below which a change is mostly taken back, where a
-        typical margin is 4. Raise it to leave more as it is; at 0 every change is made. It has no
+        Its ``caution``, 1.3, sets the size below which a change is mostly taken back, against the
+        typical margin. Raise it to leave more as it is; at 0 every change is made. It has no
         ``diffusion``, ``noise``, ``sharpen`` or ``window``, and setting one gives a warning.
 
         Args:
             path: A file from :meth:`save`. The default is the weights that ship with the package.
+            version: Which of those, 1 or 2. The default is the latest; name one to fix its results.
             spacing: As for the constructor, like the other options.
 
         Returns:
             A :class:`Refine`, which is called like any other.
 
         Raises:
-            ValueError: If the file is damaged, holds no refiner, or is of a later format.
+            ValueError: If the file is damaged, holds no refiner, or is of a later format; or if
+                ``version`` is unknown, or comes with a ``path``.
             OSError: If it cannot be opened.
         """
+        if path is not None and version is not None:
+            raise ValueError("A file has a version of its own; pass path or version, not both.")
         layer = cls(
             steps=LEARNED.steps,
             region=1.0,
@@ -163,7 +168,7 @@ class Refine(nn.Module):
             align_corners=align_corners,
             keep_topology=keep_topology,
         )
-        layer.cascade = load_cascade(SHIPPED if path is None else path)
+        layer.cascade = load_cascade(shipped(version) if path is None else path)
         return layer
 
     def save(self, path: str | os.PathLike[str]) -> None:

@@ -1,4 +1,4 @@
-"""Remakes the weights of ``Refine.pretrained()``."""
+"""Remakes the weights of ``Refine.pretrained()``. A run that was stopped resumes."""
 
 import argparse
 from pathlib import Path
@@ -22,8 +22,13 @@ def main(argv: list[str] | None = None) -> None:
     layer = rd.Refine.pretrained()
     torch.manual_seed(arguments.seed)
     layer.reset_parameters()
-    train(layer, seed=arguments.seed, updates=arguments.updates)
+    checkpoint = arguments.out.with_name(f"{arguments.out.name}.unfinished")
+    try:
+        train(layer, seed=arguments.seed, updates=arguments.updates, checkpoint=checkpoint)
+    except FileExistsError as error:
+        parser.error(str(error))
     layer.save(arguments.out)
+    checkpoint.unlink(missing_ok=True)
 
 
 if __name__ == "__main__":

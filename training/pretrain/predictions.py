@@ -1,101 +1,239 @@
-"""Logits such as a network might give for a scene: coarse or sharp, right or wrong."""
+"""Scores such as a network might give: coarse or sharp, soft or hard, right or wrong."""
 
 import numpy as np
-import torch
-import torch.nn.functional as F
 from numpy.random import Generator
-from scipy.ndimage import gaussian_filter
 
-from .patterns import depth_in, fractal, log_uniform, stretch, warp, waves
+import torch_rdlse as rd
+
+from .patterns import blur, depth_in, fractal, log_uniform, stretch, warp, waves
 from .scenes import Scene
 
 
-def _misjudged(random: Generator, scene: Scene) -> np.ndarray:
-    """The mask with an error of meaning."""
-    if random.random() < 0.5:
-        return scene.mask ^ scene.decoy
-    return scene.mask ^ (fractal(random, scene.mask.shape, scene.size) > 1.3) & (
-        scene.mask == (random.random() < 0.5)
-    )
+class _Predictor:
+    """Each kind of prediction is ``(K, *S)``, in any unit."""
 
+    def __init__(self, random: Generator, scene: Scene, labels: np.ndarray, classes: int) -> None:
+        self.random, self.scene, self.labels, self.shape = random, scene, labels, labels.shape
+        self.classes = np.arange(classes).reshape(-1, *[1] * labels.ndim)
+        self.truth = (labels == self.classes).astype(np.float32)
 
-def _pooled(field: np.ndarray, stride: float) -> np.ndarray:
-    cells = [max(round(size / stride), 2) for size in field.shape]
-    return F.interpolate(torch.tensor(field).float()[None, None], cells, mode="area")[0, 0].numpy()
+    def _noise(self, shape: tuple[int, ...], length: float) -> np.ndarray:
+        return waves(self.random, shape, length, len(self.classes))
 
+    def _depths(self, shares: np.ndarray) -> np.ndarray:
+        labels = shares.argmax(0)
+        if len(shares) == 2:
+            return np.stack([depth := depth_in(labels == 0), -depth])
+        return np.stack([depth_in(mask) for mask in labels == self.classes])
 
-def _decoded(random: Generator, scene: Scene) -> np.ndarray:
-    """From a network with a decoder: soft and unsure in places, but its outline is about right."""
-    shape = scene.mask.shape
-    mask = _misjudged(random, scene) if random.random() < 0.3 else scene.mask
-    shift = log_uniform(random, 0.3, 1.5) * waves(random, shape, random.uniform(5, 20), len(shape))
-    depth = warp(depth_in(mask), shift) + random.normal(0, 0.5)
-    logits = np.tanh(depth / log_uniform(random, 2, 14)) + random.uniform(0, 0.4) * np.tanh(depth)
-    unsure = 1 / (1 + np.exp(1.5 * fractal(random, shape, 30) - random.uniform(0, 2.5)))
-    logits *= np.where(depth > 0, unsure * random.uniform(0.4, 1), 0.3 + 0.7 * unsure)
-    image = scene.image[0].astype(np.float32)
-    detail = random.normal(0, 0.6) * (image - gaussian_filter(image, 3)) / (image.std() + 1e-3)
-    return logits + log_uniform(random, 0.01, 0.05) * (detail + waves(random, shape, 3))
+    def _misjudged(self) -> np.ndarray:
+        """The shares with an error of meaning."""
+        random, scene = self.random, self.scene
+        region = scene.parts == random.integers(scene.parts.max() + 1)
+        if random.random() < 0.4 or region.mean() > 0.15:
+            region = fractal(random, self.shape, scene.size) > 1.3
+        wrong = np.where(region, random.integers(len(self.classes)), self.labels) == self.classes
+        return self.truth + random.uniform(0.5, 1) * (wrong - self.truth)
 
+    def _displaced(self, shares: np.ndarray, error: float, length: float) -> np.ndarray:
+        return warp(shares, error * waves(self.random, self.shape, length, len(self.shape)))
 
-def _interpolated(random: Generator, scene: Scene) -> np.ndarray:
-    """From a network with a stride."""
-    shape, sharp = scene.mask.shape, random.random() < 0.15
-    longest = float(np.clip(1.1 * scene.size, 5, shape[0] / 4))
-    longest = min(longest, 10) if scene.by_convention and random.random() < 0.8 else longest
-    stride = random.uniform(1, 2.5) if sharp else log_uniform(random, longest / 4.5, longest)
-    exact = random.random() < 0.27  # but for its coarseness
+    def _stride(self) -> float:
+        longest = float(np.clip(1.3 * self.scene.size, 7, min(self.shape[0] / 4, 36)))
+        if self.scene.by_convention and self.random.random() < 0.7:
+            longest = min(longest, 10)
+        return log_uniform(self.random, longest / 3.5, longest)
 
-    share = scene.mask.astype(np.float32)
-    if not exact and random.random() < (0.5 if sharp else 0.3):
-        share += random.uniform(0.5, 1.1) * (_misjudged(random, scene) - share)
-    if not exact:
-        error = log_uniform(random, 0.2, 2) if sharp else stride * log_uniform(random, 0.05, 0.4)
-        error = min(error, random.uniform(0.3, 1.5)) if scene.by_convention else error
+    def _cells(self, stride: float | np.ndarray) -> tuple[int, ...]:
+        return tuple(np.maximum(np.round(np.divide(self.shape, stride)), 2).astype(int))
+
+    def pooled(self) -> np.ndarray:
+        """Right, but for its coarseness and for noise."""
+        random = self.random
+        shares = stretch(self.truth, self._cells(self._stride()), "area")
+        if random.random() < 0.2:
+            shares = blur(shares, random.uniform(0.2, 0.6))
+        scores = self._bent(shares, straight=random.random() < 0.75)
+        if random.random() < 0.8:
+            noise = random.standard_normal(scores.shape, np.float32)
+            scores += random.uniform(0.02, 0.22 if len(scores) == 2 else 0.15) * noise
+        return stretch(scores, self.shape)
+
+    def clean(self) -> np.ndarray:
+        """Coarse and free of noise, and perhaps far surer of the background."""
+        shares = stretch(self.truth, self._cells(log_uniform(self.random, 2, 8)), "area")
+        shares[0] *= log_uniform(self.random, 0.7, 10)
+        return stretch(shares, self.shape)
+
+    def far(self) -> np.ndarray:
+        """Scores that keep growing with the distance from the outline."""
+        return self._depths(self.truth)
+
+    def _bent(self, shares: np.ndarray, straight: bool) -> np.ndarray:
+        """From a straight line to the logarithm, which keeps falling away from the boundary."""
+        floor = log_uniform(self.random, *((1, 50) if straight else (1e-3, 0.1)))
+        return np.log1p(shares.clip(0) / floor) / np.float32(np.log1p(1 / floor))
+
+    def strided(self) -> np.ndarray:
+        """From a network with a stride."""
+        random, scene, stride = self.random, self.scene, self._stride()
+        shares = self._misjudged() if random.random() < 0.3 else self.truth
+        doubt = random.uniform(0.25, 1)  # in strides: a network blurs by about as much as it errs
+        error = stride * doubt * log_uniform(random, 0.12, 0.45)
+        error = min(error, random.uniform(0.3, 1.2)) if scene.by_convention else error
         length = max(stride, 4) * random.uniform(1.2, 4) * (1 + scene.by_convention)
-        share = warp(share, error * waves(random, shape, length, len(shape)))
-        if random.random() < 0.3:  # a loss on the overlap makes networks generous
-            share = np.maximum(
-                share, warp(share, min(error, 1) * waves(random, shape, length, len(shape)))
-            )
-    volume = (share > 0.5).mean()
-    if not exact and random.random() < 0.3:  # doubt, which crosses the threshold here and there
-        doubt = fractal(random, shape, max(3 * stride, scene.size / 2))
-        doubt = np.clip(random.uniform(0.1, 0.35) * (doubt + 0.3), 0, 0.7)
-        share += doubt * (1 - share - random.uniform(0, 1) * share)
+        shares = self._displaced(shares, error, length)
+        volumes, cells = shares.reshape(len(shares), -1).mean(1), self._cells(stride)
+        if random.random() < (0.7 if scene.by_convention else 0.2):
+            ramp = stride * (0.5 + 1.5 * doubt)  # scores that grow with the distance
+            scores = stretch(np.tanh(self._depths(shares) / ramp), cells, "area") / 2
+        else:
+            shares = blur(stretch(shares, cells, "area"), 0.2 + 0.6 * doubt)
+            scores = self._bent(shares, straight=random.random() < 0.35)
+        if random.random() < (0.3 if scene.by_convention else 0.85):
+            noise = self._noise(cells, 1) + random.uniform(0, 1) * self._noise(cells, 3)
+            scores += log_uniform(random, 0.015, 0.13) * noise
+        if scene.glows and random.random() < 0.7:  # it takes bright objects for larger
+            light = stretch(scene.image[0].astype(np.float32), cells, "area")
+            scores[1] += random.uniform(0.1, 0.8) * (light - light.min()) / np.ptp(light)
+        scores = scores - scores.mean(0)
+        scores *= np.exp(random.uniform(0, 0.4) * waves(random, cells, 3 + 12 / stride))
+        scores = stretch(scores, self.shape)
+        # Training teaches a network not to lose volume, as a blur does; less so for a street's
+        # rare classes. A loss on the overlap makes it generous to a small organ.
+        fairness = random.uniform(0.3, 1) if scene.of_things and len(scores) > 2 else 1
+        for k in range(1, len(scores)):
+            margin = scores[k] - np.delete(scores, k, 0).max(0)
+            small = not scene.of_things and volumes[k] < 0.08
+            volume = volumes[k] * np.exp(small * random.normal(0.1, 0.15))
+            fair = np.clip(np.quantile(margin.ravel()[::7], max(1 - volume, 0)), -0.8, 0.8)
+            bias = random.normal(0, 0.04) if scene.by_convention else random.normal(0.04, 0.15)
+            scores[k] += bias - fairness * fair
+        return scores
 
+    def probed(self) -> np.ndarray:
+        """From a linear head on a backbone's patches: noisy, and far off where it is unsure."""
+        random, parts, count = self.random, self.scene.parts, len(self.classes)
+        cells = self._cells(np.clip(self.scene.size * log_uniform(random, 0.13, 0.6), 4, 22))
+        shares = self._misjudged() if random.random() < 0.2 else self.truth
+        whims = random.normal(0, random.uniform(0.0, 0.16), (count, parts.max() + 1))
+        scores = blur(stretch(shares + whims[:, parts], cells, "area"), random.uniform(0.4, 0.9))
+        scores += random.uniform(0, 0.7) * (blur(scores, random.uniform(1.5, 5)) - scores)
+        broad = fractal(random, cells, random.uniform(4, 12), count)
+        scores += random.uniform(0.04, 0.16) * broad
+        scores += random.uniform(0.03, 0.08) * self._noise(cells, 1)
+        # A head that has seen mostly background is shy of the rest.
+        bias = (0.0, 0.25) if count == 2 else (0.05, 0.12)
+        scores[1:] += random.normal(*bias, self.classes[1:].shape)
+        return stretch(scores, self.shape)
+
+    def _doubt(self) -> np.ndarray:
+        """From 0 to 1: how far a network leans to the wrong side. Objects suffer the most."""
+        random, scene = self.random, self.scene
+        of_parts = random.standard_normal(scene.parts.max() + 1)[scene.parts] * scene.of_things
+        patches = fractal(random, self.shape, scene.size * random.uniform(0.6, 2))
+        lean = 0.7 * of_parts + patches + np.where(self.labels > 0, 0.6, random.uniform(-2.5, -0.5))
+        return (random.uniform(0.05, 0.35) * lean).clip(0, 0.8)[None].astype(np.float32)
+
+    def decoded(self) -> np.ndarray:
+        """From a network with a decoder: soft and unsure in places, but about right."""
+        random, shape = self.random, self.shape
+        shares = self._misjudged() if random.random() < 0.15 else self.truth
+        if random.random() < 0.6:  # it misses fine detail
+            shares = blur(shares, log_uniform(random, 0.8, 3))
+        depths = self._depths(shares)
+        depths[1:] += random.normal(-0.2, 0.7)
+        sharp = random.uniform(0, 0.4)
+        scores = (1 - sharp) * np.tanh(depths / log_uniform(random, 2, 12)) + sharp * np.tanh(
+            depths
+        )
+        scores -= blur(2 * self._doubt() * scores, log_uniform(random, 1, 4))
+        scores = self._displaced(scores, log_uniform(random, 0.2, 1.5), random.uniform(5, 20))
+        image = self.scene.image[:1].astype(np.float32)
+        detail = random.normal(0, 0.6) * (image - blur(image, 3)) / (image.std() + 1e-3)
+        scores[1:] += log_uniform(random, 0.005, 0.1) * (detail + self._noise(shape, 3)[1:])
+        if random.random() < 0.5:
+            scores = stretch(stretch(scores, self._cells(random.uniform(1.5, 4)), "area"), shape)
+        if random.random() < 0.4:  # saved as probabilities, with few bits
+            limit = random.uniform(0.6, 0.95)
+            return scores.clip(-limit, limit)
+        return scores * np.exp(random.uniform(0, 0.4) * fractal(random, shape, 30))
+
+    def right(self) -> np.ndarray:
+        """The truth: as a mask, or with ramps of any width."""
+        if self.random.random() < 0.6:
+            return self._saved(self.labels, smoothed=self.random.random() < 0.5)
+        return np.tanh(self._depths(self.truth) / log_uniform(self.random, 1, 100))
+
+    def hard(self) -> np.ndarray:
+        """A saved mask at full size."""
+        random = self.random
+        if random.random() < 0.25:
+            scores = self._displaced(self.truth, random.uniform(1, 2.5), 2 * self.shape[0])
+        else:
+            scores = self.decoded() if random.random() < 0.6 else self.strided()
+        return self._saved(scores.argmax(0), smoothed=random.random() < 0.7)
+
+    def _saved(self, labels: np.ndarray, *, smoothed: bool = True) -> np.ndarray:
+        """A mask as it is, or as ``refine_mask`` hands it to the refiner."""
+        masks = labels == self.classes
+        if not smoothed:
+            return masks.astype(np.float32)
+        phi = [rd.refine_mask(x, shape=self.shape, block=1).phi for x in masks[len(masks) == 2 :]]
+        return np.stack([-phi[0], phi[0]] if len(phi) == 1 else phi)
+
+    def blocks(self) -> np.ndarray:
+        """A coarse mask, after ``refine_mask`` has taken its staircase off."""
+        random, shares = self.random, self.truth
+        strides = np.full(len(self.shape), max(0.8 * self._stride(), 2))
+        if len(strides) == 3 and random.random() < 0.4:  # thick slices
+            strides[:] = random.uniform(3, 9), *[random.choice([1, 1, 2])] * 2
+        if random.random() < 0.4:
+            error = strides.mean() * log_uniform(random, 0.05, 0.3)
+            shares = self._displaced(shares, error, strides.max() * random.uniform(2, 5))
+        mode = "area" if random.random() < 0.8 else "nearest-exact"
+        return self._saved(stretch(shares, self._cells(strides), mode).argmax(0))
+
+
+# How often each kind of prediction comes
+_OF_THINGS = {
+    "pooled": 32,
+    "strided": 10,
+    "probed": 25,
+    "decoded": 15,
+    "right": 3,
+    "hard": 3,
+    "blocks": 14,
+}
+_OF_CELLS = {"pooled": 10, "strided": 60, "decoded": 8, "right": 9, "hard": 3, "blocks": 10}
+_OF_SCANS = {"pooled": 30, "strided": 42, "decoded": 7, "right": 5, "hard": 4, "blocks": 20}
+
+
+def predict(random: Generator, scene: Scene, labels: np.ndarray, classes: int) -> np.ndarray:
+    """``(K, *S)`` scores, whose winner leads by about 4."""
+    chances = _OF_THINGS if scene.of_things else _OF_CELLS if scene.glows else _OF_SCANS
+    weights = np.array(list(chances.values()))
+    kind = random.choice(list(chances), p=weights / weights.sum())
+    scores = getattr(_Predictor(random, scene, labels, classes), kind)()
     if (
-        not exact
-        and 0 < (share > 0.5).mean() < 1
-        and random.random() < (0.7 if scene.by_convention else 0.2)
-    ):
-        ramp = stride * random.uniform(0.7, 2) + sharp  # logits that grow with the distance
-        logits = _pooled(np.tanh(depth_in(share > 0.5) / ramp), stride)
-    else:
-        blur = 0 if exact and random.random() < 0.7 else random.uniform(0.1, 0.7 + sharp)
-        share = gaussian_filter(_pooled(share.clip(0, 1), stride), blur, mode="nearest")
-        # From a straight line to the logit function, which keeps rising away from the boundary.
-        straight = random.random() < (0.7 if exact else 0.3)
-        bend = random.uniform(0.05, 0.6) if straight else 1 - log_uniform(random, 1e-3, 0.1)
-        logits = np.arctanh(bend * (2 * share - 1)) / np.arctanh(bend)
-    if random.random() < (0.3 if sharp or scene.by_convention else 0.8):
-        noise = waves(random, logits.shape, random.choice([1, 1, 2]) + 3 * sharp)
-        logits += log_uniform(random, 0.03, 0.3) * noise * (np.abs(logits) + 0.5) / 1.5
-    if not exact:
-        logits *= np.exp(random.uniform(0, 0.5) * waves(random, logits.shape, 3 + 12 / stride))
-    logits = stretch(logits, shape)
-    if not exact:  # training teaches a network not to lose volume, as a blur does
-        fair = np.quantile(logits, 1 - volume) if random.random() < 0.9 else 0
-        logits += random.normal(0.08, 0.13) - np.clip(fair, -0.6, 0.6)
-        logits *= np.where(logits > 0, np.exp(random.normal(-0.2, 0.3)), 1)
-    if random.random() < 0.04:
-        logits += random.uniform(0.03, 0.25) * random.standard_normal(shape)
-    return logits
+        classes == 2 and kind != "blocks" and random.random() < (0.1 if kind == "pooled" else 0.4)
+    ):  # surer of one side
+        margin = scores[1] - scores[0]
+        margin *= np.where(margin > 0, np.exp(random.normal(-0.3, 0.4)), 1).astype(np.float32)
+        scores = np.stack([0 * margin, margin])
+    if kind in ("strided", "decoded") and random.random() < 0.04:
+        scores += log_uniform(random, 0.02, 0.15) * random.standard_normal(scores.shape)
+    return _standardised(scores)
 
 
-def predict(random: Generator, scene: Scene) -> np.ndarray:
-    """Full-size logits of a typical size of 4."""
-    logits = (_decoded if random.random() < 0.16 else _interpolated)(random, scene)
-    if random.random() < 0.04:  # a saved mask
-        logits = np.sign(logits)
-    return 4 * logits / (np.abs(logits).mean() + 1e-6)
+def predict_in_the_dark(
+    random: Generator, scene: Scene, labels: np.ndarray, classes: int
+) -> np.ndarray:
+    """Scores that are to stay as they are, for an image that shows nothing."""
+    predictor = _Predictor(random, scene, labels, classes)
+    return _standardised(getattr(predictor, random.choice(["right", "clean", "far", "far"]))())
+
+
+def _standardised(scores: np.ndarray) -> np.ndarray:
+    ranked = np.sort(scores, 0)
+    return 4 * scores / ((ranked[-1] - ranked[-2]).mean() + 1e-6)

@@ -1,75 +1,106 @@
 """Trains the refiner from a seed, on generated scenes alone."""
 
-import numpy as np
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
 import torch
 import torch.nn.functional as F
-from numpy.random import Generator
+from pytorch_optimizer import SOAP
 from torch import Tensor, nn
-from tqdm import trange
+from tqdm import tqdm
 
 import torch_rdlse as rd
+from torch_rdlse.io import atomic
 
-from .patterns import Shape
-from .predictions import predict
-from .scenes import Scene, scene
+from .batches import batch
 
-UPDATES = 3500
-_SHAPES = {2: (112, 112), 3: (32, 32, 32)}
-_BATCH = {2: 4, 3: 1}
-_VOLUME_EVERY = 6
-_FRESH = 0.2  # the chance that a scene is new; others are drawn again, with another prediction
-_HARM = 1.3  # spoiling a pixel costs this many times what mending one gains
-_RATE = 5e-3
+UPDATES = 15000
+_RATE = 3.3e-3
+_HARM = 1.15  # spoiling a pixel costs this many times what mending one gains
+_THIN = 0.3  # a pixel of a thin part counts up to this much more
+_THIN_OF_MANY = 2.0  # among many classes, since the mean of their IoUs counts the rare ones alike
+_SAVE_EVERY = 250
 
 
-class _Stock:
-    """Scenes of one shape."""
-
-    def __init__(self, random: Generator, shape: Shape) -> None:
-        self.random, self.shape = random, shape
-        self.scenes: list[Scene] = []
-
-    def _sample(self) -> list[np.ndarray]:
-        random = self.random
-        if len(self.scenes) < 100 or random.random() < _FRESH:
-            self.scenes.append(chosen := scene(random, self.shape))
-        else:
-            chosen = self.scenes[random.integers(len(self.scenes))]
-        logits, image = predict(random, chosen)[None], chosen.image[random.permutation(3)]
-        signs = random.choice([1, -1], 2, p=(0.7, 0.3))
-        return [signs[0] * logits, signs[1] * image, signs[0] * (2 * chosen.mask[None] - 1)]
-
-    def batch(self) -> list[Tensor]:
-        """Logits, images, and the truth as ±1."""
-        samples = [self._sample() for _ in range(_BATCH[len(self.shape)])]
-        return [torch.from_numpy(np.stack(x).astype("f4")) for x in zip(*samples, strict=True)]
+def _margins(scores: Tensor, truth: Tensor) -> Tensor:
+    """How far the true class leads. ``truth`` is one-hot."""
+    if scores.shape[1] == 1:
+        return torch.where(truth[:, 1], scores[:, 0], -scores[:, 0])
+    return (scores * truth).sum(1) - scores.masked_fill(truth, -torch.inf).amax(1)
 
 
-def refinement_loss(refined: Tensor, logits: Tensor, truth: Tensor) -> Tensor:
+def _thinness(truth: Tensor) -> Tensor:
+    """From 0, where half of the surroundings have the pixel's class, to 1, where none do."""
+    shares = truth.float()
+    for dim in range(2, truth.ndim):
+        lines = F.avg_pool1d(
+            shares.movedim(dim, -1).flatten(1, -2), 13, 1, 6, count_include_pad=False
+        )
+        shares = lines.view_as(shares.movedim(dim, -1)).movedim(-1, dim)
+    return (1 - 2 * (shares * truth).sum(1)).clamp(min=0)
+
+
+def refinement_loss(refined: Tensor, logits: Tensor, labels: Tensor) -> Tensor:
     """A smooth count of wrong pixels, against that before, so that harm to a good mask counts."""
-    axes = tuple(range(1, truth.ndim))
-    wrong = torch.sigmoid(-refined * truth) + 0.2 * F.softplus(-refined * truth)
-    wrong = wrong * torch.where(logits * truth > 0, _HARM, 1.0)
-    outline = sum((truth.diff(dim=dim) != 0).sum(axes) for dim in axes[1:])
-    before = (logits * truth <= 0).sum(axes)
-    return (wrong.sum(axes) / (before + 0.5 * outline + 10)).mean()
+    truth = F.one_hot(labels, max(logits.shape[1], 2)).movedim(-1, 1).bool()
+    axes, margins = tuple(range(1, labels.ndim)), _margins(refined, truth)
+    was_right = _margins(logits, truth) > 0
+    wrong = torch.sigmoid(-1.5 * margins) + 0.15 * F.softplus(-1.5 * margins)
+    thin = (_THIN_OF_MANY if logits.shape[1] > 3 else _THIN) * _thinness(truth)
+    wrong = wrong * torch.where(was_right, _HARM, 1.0) * (1 + thin)
+    outline = sum((labels.diff(dim=dim) != 0).sum(axes) for dim in axes)
+    return (wrong.sum(axes) / ((~was_right).sum(axes) + 0.7 * outline + 30)).mean()
 
 
-def train(layer: rd.Refine, *, seed: int = 0, updates: int = UPDATES) -> None:
-    """Train a pretrained layer, from the weights that it has."""
-    caution, layer.caution = layer.caution, 0.0  # or it would learn to overstate its changes
-    random = np.random.default_rng(seed)
-    stocks = {ndim: _Stock(random, shape) for ndim, shape in _SHAPES.items()}
-    optimizer = torch.optim.AdamW(layer.parameters(), _RATE, (0.9, 0.98), weight_decay=0.02)
-    schedule = torch.optim.lr_scheduler.LambdaLR(
-        optimizer, lambda n: min((n + 1) / 60, 1, 1.5 * (1 - n / updates))
+@contextmanager
+def _learning(layer: Any) -> Iterator[None]:
+    before = layer.caution, layer.spacing, layer.cascade.detach_looks
+    layer.caution, layer.cascade.detach_looks = 0.0, True  # or it would overstate its changes
+    try:
+        yield
+    finally:
+        layer.caution, layer.spacing, layer.cascade.detach_looks = before
+
+
+def _resume(path: Path, plan: dict[str, int], parts: dict[str, Any]) -> int:
+    stored = torch.load(path, weights_only=True)
+    if stored.get("plan") != plan:
+        raise FileExistsError(
+            f"{path} is from a run with {stored.get('plan')}, not {plan}; "
+            "use those settings, or delete it to start again."
+        )
+    for name, part in parts.items():
+        part.load_state_dict(stored[name])
+    return int(stored["done"])
+
+
+def train(
+    layer: rd.Refine, *, seed: int = 0, updates: int = UPDATES, checkpoint: Path | None = None
+) -> None:
+    """Train a pretrained layer from the weights that it has, or from those in ``checkpoint``.
+
+    A run that resumes ends with the same weights as one that was never stopped.
+    """
+    optimizer = SOAP(layer.parameters(), _RATE, (0.95, 0.98), weight_decay=0.02)
+    plan = {"seed": seed, "updates": updates}
+    parts: dict[str, Any] = {"layer": layer, "optimizer": optimizer}
+    done = _resume(checkpoint, plan, parts) if checkpoint and checkpoint.exists() else 0
+    progress = tqdm(
+        range(done, updates), initial=done, total=updates, unit="update", mininterval=30
     )
-    for update in trange(updates, unit="update", mininterval=30):
-        logits, image, truth = stocks[2 if (update + 1) % _VOLUME_EVERY else 3].batch()
-        optimizer.zero_grad()
-        if any(x.min() <= 0 < x.max() for x in logits):  # a prediction may have no contour
-            refinement_loss(layer(logits, image), logits, truth).backward()
-        nn.utils.clip_grad_norm_(layer.parameters(), 0.5)
-        optimizer.step()
-        schedule.step()
-    layer.caution = caution
+    with _learning(layer):
+        for update in progress:
+            scores, images, labels, layer.spacing = batch(seed, update)
+            logits = scores.diff(dim=1) if scores.shape[1] == 2 else scores
+            optimizer.zero_grad()
+            refinement_loss(layer(logits, images), logits, labels).backward()
+            nn.utils.clip_grad_norm_(layer.parameters(), 0.5)
+            rate = _RATE * min((update + 1) / 60, 1, 1.3 * (1 - update / updates))
+            optimizer.param_groups[0]["lr"] = rate
+            optimizer.step()
+            if checkpoint and (update + 1) % _SAVE_EVERY == 0:
+                state = {name: part.state_dict() for name, part in parts.items()}
+                with atomic(checkpoint) as draft:
+                    torch.save({"plan": plan, "done": update + 1, **state}, draft)

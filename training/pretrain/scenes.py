@@ -1,127 +1,116 @@
-"""Generated images with known masks: photographs, micrographs and scans, after a fashion."""
+"""Generated images with known labels: photographs, micrographs and scans, after a fashion."""
 
-import io
 from typing import NamedTuple
 
 import numpy as np
 from numpy.random import Generator
-from PIL import Image
-from scipy.ndimage import gaussian_filter
 
-from .patterns import (
-    Shape,
-    crowd,
-    depth_in,
-    fractal,
-    log_uniform,
-    photograph,
-    silhouette,
-    surface,
-    waves,
-)
+from .figures import crowd, ellipsoid, figure
+from .patterns import Shape, blur, depth_in, fractal, log_uniform, surface, waves
+from .photographs import snapshot
 
 
 class Scene(NamedTuple):
     image: np.ndarray  # (3, *S)
-    mask: np.ndarray
+    labels: np.ndarray  # classes, or in a photograph things, which get their classes later
     size: float  # of a typical object, in pixels
-    decoy: np.ndarray  # a region that a network might take for the object, or leave out of it
+    parts: np.ndarray  # labels of regions that a network might put in the wrong class
+    of_things: bool = False
     by_convention: bool = False  # the outline follows a rule that only a trained network knows
-
-
-def _blur(image: np.ndarray, sigma: float) -> np.ndarray:
-    return gaussian_filter(image, (0, *[sigma] * (image.ndim - 1)), truncate=3)
-
-
-def _patchwork(
-    random: Generator, shape: Shape, size: float, tone: np.ndarray, variety: float, roughness: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """Overlapping surfaces with colours about a tone, and the mask of the uppermost."""
-
-    def paint() -> np.ndarray:
-        colour = tone + variety * (random.normal(0, 0.22) + random.normal(0, 0.08, 3))
-        return surface(random, shape, np.abs(colour), roughness)
-
-    image, part = paint(), np.zeros(shape, bool)
-    for _ in range(random.choice([0, 1, 1, 2, 3, 4])):
-        part = silhouette(random, shape, size * log_uniform(random, 0.3, 1.5))
-        image = np.where(part, paint(), image)
-    return image, part
+    glows: bool = False  # its objects are brighter than the rest
 
 
 def _photograph(random: Generator, shape: Shape) -> Scene:
-    size = log_uniform(random, 0.12, 0.45) * shape[0]
-    mask = silhouette(random, shape, size)
-    tone, vivid = random.uniform(0.15, 0.7), log_uniform(random, 0.02, 0.2)
-    tones = tone + random.normal(0, 0.17, (2, 1)) + random.normal(0, vivid, (2, 3))
-    (back, other), (front, part) = (
-        _patchwork(random, shape, size, x, random.uniform(0.3, 1.2), 0.13) for x in tones
-    )
-    if len(shape) == 2 and random.random() < 0.25:
-        back = photograph(random, shape)[random.permutation(3)] * random.uniform(0.6, 1.2)
-    if random.random() < 0.25:  # out of focus
-        back = _blur(back, random.uniform(0.7, 3))
-    if random.random() < 0.3:  # a shadow
-        shadow = np.roll(mask, random.integers(-7, 8, len(shape)), range(len(shape)))
-        back = back * (
-            1 - random.uniform(0.2, 0.7) * _blur(shadow[None] * 1.0, random.uniform(1, 4))
-        )
-    if random.random() < 0.45:  # a surface that turns away from the light
-        rim = np.exp(-np.abs(depth_in(mask)) / log_uniform(random, 1, 8))
-        front = front * (1 + rim * (0.25 * waves(random, shape, 40) - random.uniform(0, 0.3)))
-    cover = _blur(mask[None].astype(np.float32), log_uniform(random, 0.3, 1.2))
-    if random.random() < 0.3:  # stretches where the outline does not show
-        cover = cover * np.clip(1.2 + waves(random, shape, 40), 0, 1)
-    image = _blur(back + cover * (front - back), random.uniform(0.2, 0.8))
-    image = image + log_uniform(random, 0.002, 0.025) * random.standard_normal(image.shape)
-    image = image.clip(0, 1) ** log_uniform(random, 0.7, 1.6)
-    if random.random() < 0.12:
-        image = image.mean(0, keepdims=True).repeat(3, 0)
-    if len(shape) == 2 and random.random() < 0.7:
-        file, pixels = io.BytesIO(), np.moveaxis(255 * image, 0, 2).astype(np.uint8)
-        Image.fromarray(pixels).save(file, "JPEG", quality=int(random.integers(60, 98)))
-        image = np.moveaxis(np.asarray(Image.open(file)), 2, 0) / 255
-    return Scene(image, mask, size, part & mask if random.random() < 0.5 else other & ~mask)
+    size = log_uniform(random, 0.09, 0.35) * shape[0]
+    image, things, parts = snapshot(random, shape, size)
+    return Scene(image, things, size, parts, of_things=True)
 
 
-def _micrograph(random: Generator, shape: Shape) -> Scene:
-    size = log_uniform(random, 4, shape[0] / 6)
-    labels = crowd(random, shape, size)
-    levels = np.exp(random.normal(0, random.uniform(0.1, 0.6), labels.max() + 1))
-    grain = np.exp(random.uniform(0, 0.3) * fractal(random, shape, log_uniform(random, 2, 10)))
-    mask = labels > 0
-    dome = 1 + random.uniform(0, 1) * np.tanh(depth_in(mask) / size).clip(0)
-    light = (levels[labels] * mask * grain * dome)[None]
-    light = _blur(light, log_uniform(random, 0.5, 2)) + random.uniform(0, 0.4) * _blur(
-        light, size / 2
-    )
-    stained = random.random() < 0.3
-    tint = random.uniform(0.4, 1, (2, 3, *[1] * len(shape))) if stained else np.ones((2, 1))
-    clutter = log_uniform(random, *((0.05, 0.35) if stained else (0.005, 0.15)))
+def _microscope(random: Generator, light: np.ndarray, stained: bool) -> np.ndarray:
+    shape, column = light.shape[1:], [1] * (light.ndim - 1)
+    tint = random.uniform(0.4, 1, (2, 3, *column)) if stained else np.ones((2, 1))
+    clutter = log_uniform(random, *((0.03, 0.25) if stained else (0.001, 0.05)))
     image = light * tint[0] + clutter * fractal(random, shape, log_uniform(random, 4, 40)) * tint[1]
-    noise = log_uniform(random, 0.01, 0.2) * np.sqrt(0.4 + light)
+    noise = log_uniform(random, 0.003, 0.12) * np.sqrt(random.uniform(0.03, 0.4) + light.clip(0))
     image = image + noise * waves(random, shape, random.uniform(1, 1.6))
-    return Scene(np.broadcast_to(image, (3, *shape)), mask, 1.3 * size, labels == 1)
+    return np.broadcast_to(-image if stained else image, (3, *shape))
+
+
+def _cells(random: Generator, shape: Shape) -> Scene:
+    size = log_uniform(random, 3, min(shape[0] / 6, 22))
+    labels, radii = crowd(random, shape, size)
+    levels = np.exp(random.normal(0, random.uniform(0.1, 0.7), labels.max() + 1))
+    grain = np.exp(
+        log_uniform(random, 0.05, 0.5) * fractal(random, shape, log_uniform(random, 2, 8))
+    )
+    dome = 1 + log_uniform(random, 0.1, 1.5) * (1 - radii**2).clip(0)
+    light = (levels[labels] * (labels > 0) * grain * dome / dome.max())[None]
+    softness = log_uniform(random, 0.6, min(2.2, size / 3))
+    halo = random.uniform(0.1, 0.8) * blur(light, softness * random.uniform(2, 5))
+    light = blur(light, softness) + halo + random.uniform(0, 0.2) * blur(light, size)
+    # Where on the soft edge the outline is drawn differs from hand to hand.
+    offset = softness * (random.normal(0, 0.35) + random.uniform(0, 0.3) * waves(random, shape, 12))
+    mask = depth_in(labels > 0) + offset > 0 if random.random() < 0.2 else labels > 0
+    image = _microscope(random, light, stained=random.random() < 0.25)
+    return Scene(image, mask.astype(np.uint8), 1.3 * size, labels, glows=True)
+
+
+def _sheaths(random: Generator, shape: Shape) -> Scene:
+    """Cores with a wall each: two classes, of which one is thin."""
+    size = log_uniform(random, 5, shape[0] / 5)
+    cells, radii = crowd(random, shape, size)
+    inner = random.uniform(0.5, 0.8) + 0.06 * waves(random, shape, size)
+    labels = (cells > 0) * (1 + (radii < inner))
+    between = random.uniform(0, 0.7) + random.uniform(0.05, 0.3) * fractal(random, shape, size / 2)
+    wall = 1 + random.uniform(0.05, 0.25) * fractal(random, shape, size)
+    core = random.uniform(0, 0.6) + random.uniform(0, 0.15) * fractal(random, shape, size / 2)
+    shown = (radii < 1 + 0.5 / size * waves(random, shape, size)) * (1 + (radii < inner))
+    light = blur(np.choose(shown, [between, wall, core])[None], log_uniform(random, 0.5, 1.5))
+    return Scene(_microscope(random, light, False), labels.astype(np.uint8), size, cells)
+
+
+def _organ(random: Generator, shape: Shape, size: float) -> np.ndarray:
+    pieces = [x for _ in range(random.integers(1, 3)) for x in figure(random, shape, size)]
+    return blur(np.any(pieces, 0)[None], log_uniform(random, 1, max(size / 4, 1.5)))[0] > 0.5
+
+
+def _field_of_view(random: Generator, shape: Shape) -> np.ndarray:
+    """A fan or a frame with a blanked corner. Their edges are no outlines."""
+    places = np.indices(shape) / np.reshape(shape, (-1, *[1] * len(shape))) - 0.5
+    seen = np.ones(shape, bool)
+    for _ in range(random.integers(1, 4)):
+        normal = random.standard_normal(len(shape))
+        seen &= np.tensordot(normal / np.linalg.norm(normal), places, 1) < random.uniform(0.15, 0.5)
+    corner = [random.choice([-1, 1]) * x > random.uniform(0.05, 0.4) for x in places]
+    return seen & ~np.all(corner, 0)
 
 
 def _scan(random: Generator, shape: Shape) -> Scene:
     """Grey tissues. The outline is a step, a ridge, very soft, or not there at all."""
-    size = log_uniform(random, 0.14, 0.4) * shape[0]
-    rounding = random.uniform(1, max(size / 5, 1.5))
-    mask = _blur(silhouette(random, shape, size)[None] * 1.0, rounding)[0] > 0.5
-    back, decoy = _patchwork(random, shape, size, np.full(3, 0.5), random.uniform(0.3, 1), 0.1)
-    image, depth = back[0], depth_in(mask)
-    kind = random.choice(["step", "soft", "ridge", "none"], p=(0.42, 0.13, 0.35, 0.1))
+    size = log_uniform(random, 0.15, 0.38) * shape[0]
+
+    def tissue(low: float, high: float) -> np.ndarray:
+        return surface(random, shape, np.full(3, random.uniform(low, high)), 0.1)[0]
 
     def stretches(lowest: float, highest: float) -> np.ndarray:
         return np.clip(random.uniform(lowest, highest) + waves(random, shape, size), 0, 1)
 
+    image, parts = tissue(0.1, 0.7), np.zeros(shape, np.uint8)
+    for part in range(1, random.integers(1, 5)):
+        parts[other := _organ(random, shape, size * log_uniform(random, 0.5, 1.5))] = part
+        image = np.where(other, tissue(0.05, 0.9), image)
+    mask = _organ(random, shape, size)
+    if random.random() < 0.2:  # drawn as an ellipsoid
+        mask = (
+            ellipsoid(random, shape, random.uniform(0.35, 0.65, len(shape)) * shape, size, 0.25) < 1
+        )
+    depth, labels = depth_in(mask), mask.astype(np.uint8)
+    kind = random.choice(["step", "soft", "ridge", "none"], p=(0.45, 0.17, 0.28, 0.1))
     if kind in ("step", "soft") or (kind == "ridge" and random.random() < 0.5):
-        inside = surface(random, shape, np.full(3, random.uniform(0.1, 0.9)), 0.08)[0]
-        softness = log_uniform(random, *((0.2, 0.7) if kind == "step" else (1, 5)))
-        drawn = depth + (kind != "step") * (random.normal(0, 1.5) + waves(random, shape, size))
-        cover = 0.5 + 0.5 * np.tanh(drawn / softness / 2)
-        image = image + stretches(0.6, 2) * (inside - image) * cover
+        softness = log_uniform(random, *((0.2, 0.9) if kind == "step" else (1, 5)))
+        drawn = random.normal(0, 1.5) + waves(random, shape, size)
+        cover = 0.5 + 0.5 * np.tanh((depth + drawn * (0.3 if kind == "step" else 1)) / softness / 2)
+        image = image + stretches(0.6, 2) * (tissue(0.1, 0.9) - image) * cover
     for _ in range(random.integers(1, 4) if kind == "ridge" else random.integers(3)):
         # Walls on the outline, or layers of other tissue beside it.
         half = random.uniform(0.8, 2.5)
@@ -129,18 +118,32 @@ def _scan(random: Generator, shape: Shape) -> Scene:
         ridge = np.exp(-(((depth - offset - 0.6 * waves(random, shape, size)) / half) ** 2))
         level = random.uniform(0.7, 1.6) if random.random() < 0.6 else random.uniform(0, 0.2)
         image = image + (level - image) * ridge * stretches(-0.3, 1.3)
+    if random.random() < 0.2:  # two classes with no edge between them
+        labels += mask & (waves(random, shape, 2 * max(shape)) > 0)
     if kind != "step" and random.random() < 0.6:  # echoes and shadows
         image = image * np.exp(random.uniform(0.2, 0.8) * fractal(random, shape, size / 2))
-    image = _blur(image[None], random.uniform(0.3, 1))
+    image = blur(image[None], random.uniform(0.3, 1.2))
     speckle = log_uniform(random, 0.02, 0.25) * waves(random, shape, log_uniform(random, 1, 3))
     image = image * (1 + speckle) + log_uniform(random, 0.003, 0.05) * random.standard_normal(shape)
-    return Scene(np.broadcast_to(image, (3, *shape)), mask, size, decoy, kind != "step")
+    if random.random() < (0.15 if kind == "step" else 0.5):
+        image = image * _field_of_view(random, shape)
+    return Scene(np.broadcast_to(image, (3, *shape)), labels, size, parts, False, kind != "step")
 
 
 def scene(random: Generator, shape: Shape) -> Scene:
-    kinds = (_photograph, _micrograph, _scan)
-    chances = (0.56, 0.16, 0.28) if len(shape) == 2 else (0.1, 0.12, 0.78)
+    kinds = (_photograph, _cells, _sheaths, _scan)
+    chances = (0.6, 0.14, 0.05, 0.21) if len(shape) == 2 else (0.05, 0.12, 0.03, 0.8)
     while True:
-        found = kinds[random.choice(3, p=chances)](random, shape)
-        if 0.02 < found.mask.mean() < 0.9:
+        found = kinds[random.choice(4, p=chances)](random, shape)
+        if np.bincount(found.labels.ravel()).max() < 0.99 * found.labels.size:
             return found._replace(image=found.image.astype(np.float16))
+
+
+def classes_of(random: Generator, scene: Scene, classes: int) -> np.ndarray:
+    """Labels below ``classes``. In a photograph, the foremost thing is of class 1."""
+    if not scene.of_things:
+        return np.minimum(scene.labels, classes - 1)
+    count = scene.labels.max() + 1
+    names = random.integers(classes, size=count) * (random.random(count) < 0.25 * classes - 0.2)
+    names[0], names[-1] = 0, 1
+    return names.astype(np.uint8)[scene.labels]

@@ -9,10 +9,10 @@ from torch import Tensor
 
 from ... import _checks
 from ..._equation import stencils
-from .constants import LEARNED
+from .constants import LEARNED, Design
 
 
-def _rings(spacing: tuple[float, ...]) -> list[list[list[int]]]:
+def _rings(spacing: tuple[float, ...], design: Design) -> list[list[list[int]]]:
     """For each radius, the steps toward a pixel's faces and corners: 8 in 2D, 14 in 3D."""
     directions = []
     for step in itertools.product((-1, 0, 1), repeat=len(spacing)):
@@ -24,22 +24,27 @@ def _rings(spacing: tuple[float, ...]) -> list[list[list[int]]]:
             [round(x * max(radius / length, 1) / h) for x, h in zip(step, spacing, strict=True)]
             for step, length in directions
         ]
-        for radius in LEARNED.ring_radii
+        for radius in design.ring_radii
     ]
 
 
-def _margins(spacing: tuple[float, ...]) -> list[int]:
-    return [round(LEARNED.ring_radii[-1] / h) for h in spacing]
+def _margins(spacing: tuple[float, ...], design: Design) -> list[int]:
+    return [round(design.ring_radii[-1] / h) for h in spacing]
 
 
-def table(field: Tensor, spacing: tuple[float, ...]) -> Tensor:
+def table(field: Tensor, spacing: tuple[float, ...], design: Design) -> Tensor:
     """A ``(N, F, *S)`` field as ``(F, places)``, with zeros as far around it as the rings reach."""
-    pads = [margin for margin in reversed(_margins(spacing)) for _ in range(2)]
+    pads = [margin for margin in reversed(_margins(spacing, design)) for _ in range(2)]
     return F.pad(field.transpose(0, 1), pads).flatten(1)
 
 
 def block_sides(spacing: tuple[float, ...]) -> list[int]:
     return [max(round(LEARNED.block / h), 1) for h in spacing]
+
+
+def near_contour(phi: Tensor, spacing: tuple[float, ...]) -> Tensor:
+    radii = [max(round(LEARNED.half_width / h), 1) for h in spacing]
+    return stencils.dilate(phi > 0, radii) & stencils.dilate(phi <= 0, radii)
 
 
 class Band:
@@ -49,11 +54,10 @@ class Band:
     pixel, and ``member`` marks those of the band. Both ways give the same result.
     """
 
-    def __init__(self, phi: Tensor, spacing: tuple[float, ...], allowed: Tensor | None) -> None:
-        self.shape, rings = phi.shape, _rings(spacing)
-        radii = [max(round(LEARNED.half_width / h), 1) for h in spacing]
-        near = stencils.dilate(phi > 0, radii) & stencils.dilate(phi <= 0, radii)
-        self.near = near if allowed is None else near & allowed
+    def __init__(
+        self, phi: Tensor, spacing: tuple[float, ...], near: Tensor, design: Design
+    ) -> None:
+        self.shape, self.near, self.design, rings = phi.shape, near, design, _rings(spacing, design)
         self.member: Tensor | None = None
         if _checks.may_branch(phi):
             self.pixels = self.near.flatten().nonzero()[:, 0]
@@ -62,7 +66,7 @@ class Band:
             self.member = self.near.flatten().to(phi.dtype)
 
         # Neighbours are read from fields with a margin, at fixed distances in memory.
-        self.spacing, self.sides, margins = spacing, block_sides(spacing), _margins(spacing)
+        self.spacing, self.sides, margins = spacing, block_sides(spacing), _margins(spacing, design)
         strides: list[int] = []
         rest, self.area, blocks = self.pixels, 1, 1
         self.position = self.blocks = torch.zeros_like(rest)
@@ -81,6 +85,8 @@ class Band:
                 for step in ring
             ]
         ).view(len(rings), -1, 1)
+        # On φ's grid, each pixel's number in the list. They count from 1, and are 0 off it.
+        self.numbers = self.field(torch.ones_like(self.pixels).cumsum(0, dtype=torch.int32), 0)
 
     def places(self, samples: Tensor | None = None) -> Tensor:
         """Each pixel's place in a table of the level sets, or of the ``samples`` they lie on."""
@@ -98,19 +104,13 @@ class Band:
         empty = values.new_full((self.shape.numel(),), fill)
         return empty.index_copy_(0, self.pixels, values).view(self.shape)
 
-    def links(self, weights: Tensor) -> list[tuple[Tensor, Tensor]]:
-        """For each ring of ``(rings, R, P)`` weights: the neighbours' numbers and their weights.
-
-        Both are ``(P, R)``. A neighbour off the band has no weight.
-        """
-        numbers = torch.ones_like(self.pixels).cumsum(0, dtype=torch.int32)
-        numbers = table(self.field(numbers, 0), self.spacing)[0]
-        places, links = self.places()[:, None], []
-        for offsets, weight in zip(self.offsets[: len(weights)], weights, strict=True):
-            neighbours = numbers.index_select(0, (places + offsets.T).flatten())
-            neighbours = neighbours.view(-1, len(offsets))
-            links.append(((neighbours - 1).clamp(min=0), (neighbours > 0) * weight.T))
-        return links
+    def neighbours(self, rings: int) -> list[Tensor]:
+        """For each of the first rings, the ``(P, R)`` ``numbers`` of the pixels on it."""
+        numbers, places = table(self.numbers, self.spacing, self.design)[0], self.places()
+        return [
+            numbers.index_select(0, (places[:, None] + offsets.T).flatten()).view(-1, len(offsets))
+            for offsets in self.offsets[:rings]
+        ]
 
     def average(self, values: Tensor) -> Tensor:
         """``(P, F)`` values as their mean over the band in the blocks around each pixel's own."""

@@ -26,8 +26,9 @@ class Constants:
     # The band
     half_width: int = 3  # pixels on each side of the contour
     block: int = 20  # pixels; three blocks make the stretch of a contour that is averaged
-    ring_radii: tuple[float, ...] = (1.0, 2.9, 5.4, 9.0)  # the first ring is the adjacent pixels
     linked_rings: int = 3  # the rings over which messages pass
+    along_sharpness: float = 16.0  # of the weight that picks out links along a level line
+    link_floor: float = 0.25  # added to the sum of a pixel's links
 
     # The rings' kernels. A rate multiplies a squared difference, in units of its local mean.
     wide_rate: float = 2.5  # of colour; the narrow kernel is the fifth power of this one
@@ -42,18 +43,39 @@ class Constants:
 
     # The gates
     forces: int = 8
-    features: int = 50  # from the rings
     context_features: int = 5  # φ, coarseness, grain, whether the level is the finest, and ndim
-    hidden: int = 40  # channels
     summary: int = 12  # channels that are averaged along the contour, after the second layer
     hops: tuple[int, ...] = (0, 1, 2, 1, 0)  # the ring over which each layer passes its messages
     min_edge: float = 0.05
 
     # No part of the format
-    caution: float = 1.3  # chosen on the validation splits of docs/benchmarks.md
+    caution: float = 1.3
     unsure_share: float = 0.1  # of a change below ``caution`` is made, so that it has a gradient
     reach: int = 40  # pixels of a level: the band averages over the blocks beside a pixel's own
     chunk_neighbours: int = 2**17  # gathered at a time, so that they stay in the cache
 
 
+@dataclass(frozen=True)
+class Design:
+    """What differs between the versions of the weights."""
+
+    ring_radii: tuple[float, ...]  # the first ring is the adjacent pixels
+    doubt: float  # on the coarser levels, a pixel with a lower |φ| is in the band too
+    start_votes: int  # the kernels with which neighbours also vote for the network's own side
+    hidden: int  # channels
+    links: tuple[str, ...]  # how each equal share of the channels weighs its neighbours
+    carried: int  # channels that a level hands to the next finer one
+    wariness: float  # multiplies ``caution``; chosen on the validation splits
+
+    @property
+    def inputs(self) -> int:
+        """The channels that the gates read."""
+        features = (10 + self.start_votes) * len(self.ring_radii) + 10
+        return LEARNED.forces + features + LEARNED.context_features + self.carried
+
+
 LEARNED = Constants()
+DESIGNS = {
+    1: Design((1.0, 2.9, 5.4, 9.0), 0.0, 0, 40, ("colour",), 0, 1.0),
+    2: Design((1.0, 2.9, 5.4, 9.0, 15.0), 2.5, 2, 48, ("colour", "along", "across"), 12, 0.75),
+}

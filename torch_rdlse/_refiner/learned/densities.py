@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ... import _checks
 from .band import Band, table
-from .constants import LEARNED
+from .constants import LEARNED, Design
 from .levels import Level
 from .rings import Rings, read, ring_means
 
@@ -27,11 +27,14 @@ class LevelTable(NamedTuple):
     halved: tuple[int, ...]
 
     @staticmethod
-    def of(level: Level) -> "LevelTable":
+    def of(level: Level, design: Design) -> "LevelTable":
         valid = torch.ones_like(level.energy) if level.valid is None else level.valid
         fields = [valid, level.energy.log(), level.texture.log(), level.colours, level.energy]
         return LevelTable(
-            table(torch.cat(fields, 1), level.spacing), level.valid, level.spacing, level.halved
+            table(torch.cat(fields, 1), level.spacing, design),
+            level.valid,
+            level.spacing,
+            level.halved,
         )
 
 
@@ -40,13 +43,14 @@ def observe(
 ) -> Observations:
     """Look around each pixel. ``samples`` names the image of each level set in ``phi``."""
     side = 2 * torch.sigmoid(phi) - 1  # tanh(φ / 2)
-    image, sides = level.fields, table(torch.cat([side, start / 4], 1), level.spacing)
+    image, design = level.fields, band.design
+    sides = table(torch.cat([side, start / 4], 1), level.spacing, design)
 
     def part(in_image: Tensor, in_phi: Tensor) -> Observations:
         here = read(image, in_image) + read(sides, in_phi)
         there = read(image, in_image + band.offsets) + read(sides, in_phi + band.offsets)
         rings, affinity = ring_means(here, there)
-        return Observations(*_weigh(rings, *here[1:3], *here[-2:]), affinity)
+        return Observations(*_weigh(design, rings, *here[1:3], *here[-2:]), affinity)
 
     places = band.places(samples), band.places()
     if band.member is not None:
@@ -56,14 +60,19 @@ def observe(
 
         rings, affinity = rings_cpu.ring_means(image, sides, places, band.offsets[..., 0])
         here = read(image[1:3], places[0]) + read(sides, places[1])
-        return Observations(*_weigh(rings, *here), affinity)
+        return Observations(*_weigh(design, rings, *here), affinity)
     pixels = LEARNED.chunk_neighbours // band.offsets.numel()
     parts = map(part, *(x.split(pixels) for x in places))
     return Observations(*(torch.cat(pieces, -1) for pieces in zip(*parts, strict=True)))
 
 
 def _weigh(
-    rings: Rings, own_edge: Tensor, own_texture: Tensor, own_side: Tensor, own_start: Tensor
+    design: Design,
+    rings: Rings,
+    own_edge: Tensor,
+    own_texture: Tensor,
+    own_side: Tensor,
+    own_start: Tensor,
 ) -> tuple[Tensor, Tensor]:
     forces, features = [], []
     for density, vote in zip(rings.densities, rings.votes, strict=True):
@@ -105,6 +114,8 @@ def _weigh(
             ]
         ),
     ]
+    pairs = zip(rings.start_votes[: design.start_votes], rings.densities, strict=False)
+    features += [vote / (density + 0.02) for vote, density in pairs]
     return torch.cat(forces), torch.cat(features)
 
 

@@ -38,13 +38,10 @@ class LearnedRefiner:
     def refine(self, scores: Contest, call: Call) -> None:
         if call.steps == 0 or len(scores[0]) == 0:
             return
-        if torch.is_grad_enabled():  # with no contour the gradients are zero, not missing
-            inputs = (*self.cascade.parameters(), call.guide, *call.maps.values())
-            unused = [x.flatten()[0].to(scores[0].dtype) for x in inputs if x.requires_grad]
-            scores[0] = scores[0] + 0 * torch.stack(unused).sum() if unused else scores[0]
         top = TopTwo(scores)
         scale = call.scale or profile.profile(scores, top, call.valid, call.spacing)
-        tables = [LevelTable.of(level) for level in levels.levels_for(call, scale.coarseness)]
+        design, caution = self.cascade.design, self.caution * self.cascade.design.wariness
+        tables = [LevelTable.of(x, design) for x in levels.levels_for(call, scale.coarseness)]
         contested = [k for k, plane in enumerate(scores) if _has_contour(top, plane)]
         if len(scores) == 2:  # the margins are each other's negative
             contested = contested[1:]
@@ -54,19 +51,23 @@ class LearnedRefiner:
             samples = torch.arange(len(margins), device=margins.device) % len(scores[0])
             group = Group(samples, coarseness, grain, call.maps_of(classes))
             changes = self.cascade(margins / unit, tables, group, call)
-            unsure = changes.clamp(-self.caution, self.caution)
+            unsure = changes.clamp(-caution, caution)
             changes = unit * changes.sub(unsure, alpha=1 - LEARNED.unsure_share)
             for k, change in zip(classes, changes.chunk(len(classes)), strict=True):
                 # Two classes that meet each take half of the change in the margin between them.
                 scores[k] = scores[k].add(change, alpha=1 if len(scores) == 1 else 0.5)
                 if len(scores) == 2:
                     scores[0] = scores[0].sub(change, alpha=0.5)
+        if torch.is_grad_enabled():  # with no contour the gradients are zero, not missing
+            inputs = (*self.cascade.parameters(), call.guide, *call.maps.values())
+            unused = [x.flatten()[0].to(scores[0].dtype) for x in inputs if x.requires_grad]
+            scores[0] = scores[0] + 0 * torch.stack(unused).sum() if unused else scores[0]
 
     def save(self, path: str | os.PathLike[str]) -> None:
         save_cascade(self.cascade, path)
 
     def reset_parameters(self) -> None:
-        self.cascade.load_state_dict(Cascade().state_dict())
+        self.cascade.load_state_dict(Cascade(self.cascade.version).state_dict())
 
     def first_sums(
         self, contests: Iterable[Contest], valid: Tensor, own: Tensor, spacing: tuple[float, ...]

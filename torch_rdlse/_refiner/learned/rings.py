@@ -28,6 +28,7 @@ class Rings(NamedTuple):
     outline_edge: Tensor
     densities: list[Tensor]
     votes: list[Tensor]
+    start_votes: list[Tensor]
     gaps: list[Tensor]  # the difference in colour
     gap_sides: list[Tensor]
     outline_gaps: list[Tensor]
@@ -85,6 +86,7 @@ def ring_means(here: list[Tensor], there: list[Tensor]) -> tuple[Rings, Tensor]:
         outline_edge=mean(edge, outline),
         densities=[mean(kernel) for kernel in kernels],
         votes=[mean(kernel, sided) for kernel in kernels],
+        start_votes=[mean(kernel, start * share) for kernel in kernels],
         gaps=[mean(gap) for gap in gaps],
         gap_sides=[mean(gap, sided) for gap in gaps],
         outline_gaps=[mean(gap, outline) for gap in gaps],

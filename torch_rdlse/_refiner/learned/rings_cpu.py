@@ -45,10 +45,10 @@ def _kernel(
     there = np.empty((rings, around, fields + 2, _BLOCK), f32)
     here, sums = np.empty((fields, _BLOCK), f32), np.empty((len(out), rings, _BLOCK), f32)
     squares = np.empty((rings, around, 3, _BLOCK), f32)  # of brightness, hue and texture
-    scales, work = np.empty((4, _BLOCK), f32), np.ones((9, _BLOCK), f32)
+    scales, work = np.empty((4, _BLOCK), f32), np.ones((10, _BLOCK), f32)
     share, sided, outline = work[0], work[1], work[2]
     wide, narrow, unshaded = work[3], work[4], work[5]
-    distance, inverse, ones = work[6], work[7], work[8]
+    distance, inverse, ones, started = work[6], work[7], work[8], work[9]
     by_colour, by_hue, by_grain = scales[0], scales[1], scales[2]
     for block in range(lowest, end):
         first = block * _BLOCK
@@ -99,6 +99,8 @@ def _kernel(
                 for j in range(_BLOCK):
                     sided[j] = share[j] * side[j]
                 for j in range(_BLOCK):
+                    started[j] = share[j] * start[j]
+                for j in range(_BLOCK):
                     far = f32(1) + _LEARNED.outline_sharpness * start[j] * start[j]
                     outline[j] = share[j] / (far * far)
                 for j in range(_BLOCK):
@@ -133,8 +135,9 @@ def _kernel(
                 for k in range(3):
                     _add(sums[9 + k, ring], work[3 + k], share)
                     _add(sums[12 + k, ring], work[3 + k], sided)
+                    _add(sums[15 + k, ring], work[3 + k], started)
                     for colour in range(colours):
-                        _add(sums[15 + k * colours + colour, ring], read[3 + colour], work[k])
+                        _add(sums[18 + k * colours + colour, ring], read[3 + colour], work[k])
         for k in range(len(out)):
             for ring in range(rings):
                 row = out[k, ring, first:]
@@ -148,8 +151,8 @@ def ring_means(
     """From the band's tables, its pixels' places in each, and the ``(rings, R)`` offsets."""
     pixels, colours = len(places[0]), len(image) - 4
     at = np.pad(torch.stack(places).numpy(), ((0, 0), (0, -pixels % _BLOCK)), "edge")
-    out = image.new_empty(15 + 3 * colours, len(offsets), at.shape[1])
+    out = image.new_empty(18 + 3 * colours, len(offsets), at.shape[1])
     affinity = image.new_empty(LEARNED.linked_rings, offsets.shape[1], at.shape[1])
     run(_kernel, at.shape[1] // _BLOCK, image, sides, at, offsets, out, affinity)
-    plain, *lists = out[..., :pixels].split([9, 3, 3, colours, colours, colours])
+    plain, *lists = out[..., :pixels].split([9, 3, 3, 3, colours, colours, colours])
     return Rings(*plain, *map(list, lists)), affinity[..., :pixels]  # type: ignore[arg-type]

@@ -8,9 +8,14 @@ import torch
 
 from ..._files import atomic
 from .cascade import Cascade
+from .constants import DESIGNS
 
-FORMAT = 1
-SHIPPED = Path(__file__).with_name("pretrained.pt")
+
+def shipped(version: int | None) -> Path:
+    """The file of these weights. Its format is their version."""
+    if version is not None and version not in DESIGNS:
+        raise ValueError(f"version must be one of {list(DESIGNS)}; got {version!r}.")
+    return Path(__file__).with_name(f"version{int(version or max(DESIGNS))}.pt")
 
 
 def load_cascade(path: str | os.PathLike[str]) -> Cascade:
@@ -22,13 +27,13 @@ def load_cascade(path: str | os.PathLike[str]) -> Cascade:
             raise ValueError(f"{path} is cut short or holds more than weights. {advice}") from error
     if not isinstance(stored, dict) or not {"format", "weights"} <= stored.keys():
         raise ValueError(f"{path} holds no weights of a refiner. {advice}")
-    if stored["format"] != FORMAT:
+    if stored["format"] not in list(DESIGNS):
         raise ValueError(
-            f"{path} has format {stored['format']}, and this release reads {FORMAT}; "
-            "upgrade torch_rdlse."
+            f"{path} has format {stored['format']}, and this release reads up to "
+            f"{max(DESIGNS)}; upgrade torch_rdlse."
         )
     with torch.random.fork_rng(devices=[]):  # loading leaves the caller's random numbers alone
-        cascade = Cascade()
+        cascade = Cascade(stored["format"])
     try:
         cascade.load_state_dict(stored["weights"])
     except RuntimeError as error:
@@ -39,4 +44,4 @@ def load_cascade(path: str | os.PathLike[str]) -> Cascade:
 def save_cascade(cascade: Cascade, path: str | os.PathLike[str]) -> None:
     weights = {name: value.detach().cpu() for name, value in cascade.state_dict().items()}
     with atomic(path) as draft, draft.open("wb") as file:
-        torch.save({"format": FORMAT, "weights": weights}, file)
+        torch.save({"format": cascade.version, "weights": weights}, file)

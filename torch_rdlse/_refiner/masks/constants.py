@@ -30,8 +30,8 @@ class Constants:
     reach: float = 2.0  # around a tile and a label, for the image
     min_reach: int = 8  # pixels
     max_pixels: int = 2**22
-    max_scores: int = 2**25  # pixels times classes
-    max_faces: int = 2**16  # between pixels, on the boundary of one class; for the image
+    max_scores: int = 2**24  # pixels times classes
+    max_faces: int = 2**15  # between pixels, on the boundary of one class; for the image
 
 
 MASKS = Constants()
