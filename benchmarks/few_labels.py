@@ -82,7 +82,7 @@ class Experiment:
             heads=("weights", "velocity", *["features"] * (row == FEATURES)),
             tap=("features", network.width),
             detail=True,
-            layer=rd.Refine.pretrained(),
+            layer=rd.Refine.pretrained(version=1),
         )
 
     def _fit(self, model: Any, row: str, seed: int, stage: int) -> dict[str, Tensor]:
@@ -112,7 +112,7 @@ class Experiment:
     def method(self, row: str, seed: int) -> Callable[[Tensor], Tensor]:
         model = self.trained(ALONE if row in (CRF, AS_IT_IS) else row, seed)
         if row == AS_IT_IS:
-            layer = rd.Refine.pretrained()
+            layer = rd.Refine.pretrained(version=1)
             return lambda image: layer(model.network(image), image)
         if row == CRF:
             setting = cached(self.out / "DenseCRF setting.pt", self._tune_crf)

@@ -87,7 +87,7 @@ def masks(data: Path) -> str:
         scores = [score(method, test, seeded) for method in (plain, compact, ours)]
         leads = (f"{scores[2] - x:.3f} (≥ {target})" for x in scores[:2])
         rows.append([seeded, *(f"{x:.3f}" for x in scores), *leads])
-    refine = rd.Refine.pretrained()
+    refine = rd.Refine.pretrained(version=1)
     before = np.mean([precision(_coarse(truth), truth) for _, _, truth in test])
     after = np.mean(
         [

@@ -50,6 +50,7 @@ class Task(NamedTuple):
 
 _NUCLEI = {"channels": 3, "crop": [96, 96]}
 _HEAD = {"crop": [128, 192], "batch_size": 4}
+_CHEST = {"crop": [160, 160], "batch_size": 4}
 _BRAIN = {"classes": 3, "crop": [16, 32, 32], "flip": False, "batch_size": 2}
 _COARSE, _UNET = ({"backbone": name, "heads": ["weights"]} for name in ("coarse", "unet"))
 _SHARPENED = {"weights": {"sharpen": 1.8, "noise": 0.3, "caution": 1.2, "diffusion": 0.15}}
@@ -58,6 +59,7 @@ TASKS = {
     "nuclei-coarse": Task("nuclei", 1000, _NUCLEI, _COARSE | _SHARPENED, 20, tuple(ROWS)),
     "nuclei-unet": Task("nuclei", 700, {**_NUCLEI, "crop": [64, 64]}, _UNET, 16),
     "fetal_head-coarse": Task("fetal_head", 1000, _HEAD, {"backbone": "coarse", "steps": 30}, 32),
+    "lungs-coarse": Task("lungs", 600, _CHEST, {"backbone": "coarse"}, 32, (ALONE,)),
     "hippocampus-coarse": Task("hippocampus", 400, _BRAIN, {"backbone": "coarse", **_FAINT}, 16),
     "hippocampus-unet": Task("hippocampus", 300, _BRAIN, _UNET | _FAINT, 16),
 }

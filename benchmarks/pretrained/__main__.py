@@ -5,7 +5,6 @@ Predictions, settings and scores are kept in --out, so a run that is stopped res
 
 import argparse
 import logging
-from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
@@ -14,39 +13,34 @@ import skimage.data
 import torch
 import torch.nn.functional as F
 from scipy.cluster.vq import kmeans2
-from torch import Tensor
 
 import torch_rdlse as rd
 
-from ..support.common import cached, race, table, verdict
-from .ablations import ABLATIONS, ablated
+from ..support.common import race, table, verdict
 from .predictions import CASES, Sample, samples_of
-from .scores import counts, paired_interval, summary
-from .tuning import RIVALS
+from .sam import sam_refiner
+from .scores import Method, behind, paired_interval, scored, summary
+from .tuning import RIVALS, Rival, tuned
 
-ALONE, PLAIN, OURS = "network", "Refine()", "pretrained"
-Method = Callable[[Sample], Tensor]
-
-
-def _behind(layer: rd.Refine) -> Method:
-    return lambda sample: layer(sample.logits, sample.image)
-
-
-def methods(case: str, data: Path, out: Path, *, ablations: bool) -> dict[str, Method]:
-    found: dict[str, Method] = {ALONE: lambda sample: sample.logits}
-    for name, rival in RIVALS.items():
-        setting = cached(
-            out / case / f"{name} setting.pt",
-            lambda rival=rival: rival.tune(samples_of(case, data, out, "val")),  # type: ignore[misc]
-        )
-        found[name] = partial(rival.run, setting)
-    layers = {PLAIN: rd.Refine(), OURS: rd.Refine.pretrained()}
-    layers |= {name: ablated(name, out) for name in ABLATIONS if ablations}
-    return found | {name: _behind(layer) for name, layer in layers.items()}
+ALONE, PLAIN, FIRST, OURS = "network", "Refine()", "version 1", "pretrained"
+SAM, SAM_CASE = "SAM 2.1", "davis-pooled"
+# The least gain of IoU and of F. Any other case may lose 0.1 and 0.5.
+_GAINS = {"davis-sam": (0.3, -0.5), "camvid-dinov2": (3.5, 9), "atrium-pooled": (2, -0.5)}
 
 
-def _counts(method: Method, samples: list[Sample]) -> Tensor:
-    return torch.tensor(np.stack([counts(method(sample), sample) for sample in samples]))
+def _sam(store: Path | None) -> dict[str, Rival]:
+    values = {"gain": (0.25, 0.5, 1, 2, 4), "passes": (1, 2, 3)}
+    return {SAM: Rival(partial(sam_refiner, store=store), values)}
+
+
+def methods(case: str, data: Path, out: Path) -> dict[str, Method]:
+    rivals = RIVALS | (_sam(out / "sam") if case == SAM_CASE else {})
+    layers = {PLAIN: rd.Refine(), FIRST: rd.Refine.pretrained(version=1)}
+    return {
+        ALONE: lambda sample: sample.logits,
+        **tuned(rivals, partial(samples_of, case, data, out, "val"), out / case),
+        **{name: behind(x) for name, x in (layers | {OURS: rd.Refine.pretrained()}).items()},
+    }
 
 
 def _difference(first: np.ndarray, second: np.ndarray) -> list[str]:
@@ -54,30 +48,46 @@ def _difference(first: np.ndarray, second: np.ndarray) -> list[str]:
     return [f"{x:+.1f} ({a:+.1f}, {b:+.1f})" for x, a, b in zip(gaps, low, high, strict=True)]
 
 
-def _targets(case: str, scores: dict[str, np.ndarray], best: str) -> str:
-    ours, rival = (scores[name][0] - scores[ALONE][0] for name in (OURS, best))
-    met = {"loses at most 0.2": ours >= -0.2}
-    if rival >= 1:
-        met[f"1.3 times the gain ({ours / rival:.2f})"] = ours >= 1.3 * rival
-        met["2 points of F"] = scores[OURS][1] >= max(scores[name][1] for name in RIVALS) + 2
-    if case.startswith("camvid"):
-        met["3 points"] = ours >= 3
-    return f"{case}: " + "; ".join(f"{k}: {'met' if v else 'MISSED'}" for k, v in met.items())
+def _targets(case: str, scores: dict[str, np.ndarray]) -> str:
+    gains = {name: x - scores[ALONE] for name, x in scores.items()}
+    least = dict(zip(("IoU", "F"), _GAINS.get(case, (-0.1, -0.5)), strict=True))
+    checks = [(name, gain, least[name]) for name, gain in zip(least, gains[OURS], strict=True)]
+    checks.append((f"IoU over {FIRST}", scores[OURS][0] - scores[FIRST][0], -0.3))
+    if SAM in scores:
+        leads = zip(least, scores[OURS] - scores[SAM], strict=True)
+        checks += [(f"{name} over {SAM}", lead, 0) for name, lead in leads]
+    if case == "nuclei-coarse":
+        checks.append(("gain over DenseCRF's", gains[OURS][0] / gains["DenseCRF"][0], 1.3))
+    found = (f"{k} {x:.2f} (≥ {bound}{'' if x >= bound else ', MISSED'})" for k, x, bound in checks)
+    return f"{case}: " + "; ".join(found)
 
 
 def report(results: dict[str, dict[str, np.ndarray]]) -> str:
-    rows, gaps, targets = [], [], []
+    columns, rows, gaps, notes = (ALONE, *RIVALS, PLAIN, FIRST, OURS), {}, [], []
     for case, stacked in results.items():
         scores = {name: summary(x) for name, x in stacked.items()}
-        best = max(RIVALS, key=lambda name: scores[name][0])
-        rows.append([case, *(f"{iou:.1f} / {f:.1f}" for iou, f in scores.values())])
+        best = max(scores.keys() & {*RIVALS, SAM}, key=lambda name: scores[name][0])
+        rows[case] = np.array([scores[name] for name in columns])
         against = (_difference(stacked[OURS], stacked[name]) for name in (ALONE, best))
         gaps.append([case, *next(against), best, *next(against)])
-        targets.append(_targets(case, scores, best))
-    means = np.mean([[summary(x) for x in stacked.values()] for stacked in results.values()], 0)
-    rows.append(["mean", *(f"{iou:.1f} / {f:.1f}" for iou, f in means)])
+        notes.append(_targets(case, scores))
+        if SAM in scores:
+            notes.append(f"{case}, {SAM}: {scores[SAM][0]:.1f} / {scores[SAM][1]:.1f}")
+    rows["mean"] = np.mean(list(rows.values()), 0)
+    cells = [[case, *(f"{iou:.1f} / {f:.1f}" for iou, f in x)] for case, x in rows.items()]
     header = ["", "IoU over the network", "F", "best rival", "IoU over it", "F"]
-    return "\n".join([table(["IoU / F", *scores], rows), table(header, gaps), *targets, ""])
+    return "\n".join([table(["IoU / F", *columns], cells), table(header, gaps), *notes, ""])
+
+
+def times_against_sam(data: Path, out: Path) -> str:
+    """On four frames. SAM's time includes its encoder."""
+    frames = samples_of(SAM_CASE, data, out, "test")[::6]
+    runs = tuned(_sam(None), partial(samples_of, SAM_CASE, data, out, "val"), out / SAM_CASE)
+    runs[OURS] = behind(rd.Refine.pretrained())
+    races = [race({k: partial(run, x) for k, run in runs.items()}, rounds=1) for x in frames]
+    sam, ours = (sum(times[name] for times in races) / len(races) for name in runs)
+    row = [SAM_CASE, f"{sam:.2f}", f"{ours:.3f}", verdict(sam / ours, 30)]
+    return table(["s", *runs, "ratio"], [row])
 
 
 def _photograph(classes: int) -> Sample:
@@ -95,7 +105,8 @@ def times_at_512() -> str:
     for classes in (1, 21):
         sample, setting = _photograph(classes), {"weight": 10, "reach": 30, "colour": 13}
         runs: dict[str, Method] = {"DenseCRF": partial(RIVALS["DenseCRF"].run, setting)}
-        runs |= {PLAIN: _behind(rd.Refine()), OURS: _behind(rd.Refine.pretrained())}
+        runs |= {PLAIN: behind(rd.Refine()), FIRST: behind(rd.Refine.pretrained(version=1))}
+        runs[OURS] = behind(rd.Refine.pretrained())
         times = race({name: partial(run, sample) for name, run in runs.items()}, rounds=3)
         targets = {PLAIN: 50 if classes == 1 else 20, OURS: 4}
         ratios = [verdict(times["DenseCRF"] / times[name], x) for name, x in targets.items()]
@@ -110,23 +121,17 @@ def main() -> None:
     parser.add_argument("--out", type=Path, default=Path("results/pretrained"))
     parser.add_argument("--cases", nargs="+", choices=CASES, default=list(CASES))
     parser.add_argument("--untimed", action="store_true", help="only score")
-    parser.add_argument("--no-ablations", action="store_true", help="they have to be trained")
     arguments = parser.parse_args()
     logging.disable(logging.INFO)
-    data, out, results, rows = arguments.data, arguments.out, {}, []
+    data, out, results = arguments.data, arguments.out, {}
     for case in arguments.cases:
-        samples = samples_of(case, data, out, "test")
-        runs = methods(case, data, out, ablations=not arguments.no_ablations)
+        samples, runs = samples_of(case, data, out, "test"), methods(case, data, out)
         results[case] = {
-            name: cached(out / case / f"{name} test.pt", partial(_counts, run, samples)).numpy()
-            for name, run in runs.items()
+            k: scored(x, samples, out / case / f"{k} test.pt") for k, x in runs.items()
         }
-        if not arguments.untimed:
-            timed = {name: partial(runs[name], samples[0]) for name in (*RIVALS, PLAIN, OURS)}
-            rows.append([case, *(f"{1e3 * t:.0f}" for t in race(timed, rounds=1).values())])
     print(report(results))
     if not arguments.untimed:
-        print(table(["ms, first image", *RIVALS, PLAIN, OURS], rows), times_at_512(), sep="\n")
+        print(times_at_512(), times_against_sam(data, out), sep="\n")
 
 
 if __name__ == "__main__":

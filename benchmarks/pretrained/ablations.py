@@ -1,55 +1,95 @@
-"""The pretrained refiner with one part taken out, trained by the same recipe."""
+"""What the evolution adds to the refiner: python -m benchmarks.pretrained.ablations --data DIR.
 
+Each variant is trained by the same short recipe, and scored on a part of each validation split.
+"""
+
+import argparse
+from functools import partial
 from pathlib import Path
-from types import SimpleNamespace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
 import torch_rdlse as rd
 from training.pretrain.recipe import train
 
-from ..support.common import cached
+from ..support.common import cached, table
+from .predictions import samples_of
+from .scores import behind, scored, summary
+from .tuning import tuning_subset
+
+CASES = ("davis-pooled", "grabcut-dinov2", "camvid-dinov2", "nuclei-coarse", "atrium-pooled")
+# The steps after each look, and whether every other grid goes without one
+VARIANTS = {
+    "6 steps": (6, False),
+    "24 steps": (24, False),
+    "no evolution": (0, False),
+    "half the looks, 24 steps": (24, True),
+    "half the looks, no evolution": (0, True),
+}
 
 
-class AddOnce(nn.Module):
-    """In place of the evolution."""
+class Steps(nn.Module):
+    """The same force over more steps, so that the contour is smoothed for longer; or at once."""
 
-    def forward(self, phi: Tensor, maps: dict[str, Tensor], *_: Any) -> Tensor:
-        return phi + maps["force"]
-
-
-class FixedGates(nn.Module):
-    """In place of the network: one weight for each force, and g from the edge's strength."""
-
-    def __init__(self) -> None:
+    def __init__(self, evolution: nn.Module, steps: int) -> None:
         super().__init__()
-        self.forces, self.edge = nn.Parameter(torch.zeros(8)), nn.Parameter(torch.zeros(2))
-        self.smoothing = nn.Parameter(torch.zeros(()))
+        self.evolution, self.steps = evolution, steps
 
-    def forward(self, forces: Tensor, features: Tensor, *_: Any) -> SimpleNamespace:
-        strength = features[44]  # the pixel's gradient against its surroundings'
-        return SimpleNamespace(
-            force=3 * self.forces @ forces,
-            edge=0.05 + 0.95 * torch.sigmoid(1 + 2 * (self.edge[0] - self.edge[1] * strength)),
-            smoothing=torch.sigmoid(2 * self.smoothing).expand_as(strength),
-        )
+    def forward(self, phi: Tensor, maps: dict[str, Tensor], spacing: Any, call: Any) -> Tensor:
+        if self.steps == 0:
+            return phi + maps["force"]
+        maps = maps | {"force": maps["force"] * (call.steps / self.steps)}
+        return self.evolution(phi, maps, spacing, call._replace(steps=self.steps))
 
 
-ABLATIONS = {"no evolution": ("evolution", AddOnce), "no network": ("gates", FixedGates)}
+def _skip_odd_grids(cascade: Any) -> None:
+    band_of = cascade._band
+
+    def band(phi: Tensor, level: Any, group: Any, depth: int) -> Any:
+        return band_of(torch.full_like(phi, 9) if depth % 2 else phi, level, group, depth)
+
+    cascade._band = band
 
 
-def ablated(name: str, out: Path) -> rd.Refine:
-    layer, (part, stand_in) = rd.Refine.pretrained(), ABLATIONS[name]
+def trained(name: str, updates: int, out: Path) -> rd.Refine:
+    layer: Any = rd.Refine.pretrained()
     torch.manual_seed(0)
     layer.reset_parameters()
-    setattr(layer.cascade, part, stand_in())
+    steps, skips = VARIANTS[name]
+    layer.cascade.evolution = Steps(layer.cascade.evolution, steps)
+    if skips:
+        _skip_odd_grids(layer.cascade)
 
     def weights() -> dict[str, Tensor]:
         with torch.enable_grad():
-            train(layer)
+            train(layer, updates=updates)
         return layer.state_dict()
 
     layer.load_state_dict(cached(out / f"{name}.pt", weights))
     return layer
+
+
+@torch.no_grad()
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--data", type=Path, required=True, help="holds one folder for each set")
+    parser.add_argument("--out", type=Path, default=Path("results/pretrained"))
+    parser.add_argument("--updates", type=int, default=1000)
+    arguments = parser.parse_args()
+    out, rows = arguments.out / f"ablations {arguments.updates}", []
+    validation = partial(samples_of, data=arguments.data, out=arguments.out, split="val")
+    for name in VARIANTS:
+        run = behind(trained(name, arguments.updates, out))
+        scores = [
+            summary(scored(run, tuning_subset(validation(case)), out / case / f"{name}.pt"))
+            for case in CASES
+        ]
+        rows.append([name, *(f"{iou:.1f} / {f:.1f}" for iou, f in (*scores, np.mean(scores, 0)))])
+    print(table(["IoU / F", *CASES, "mean"], rows))
+
+
+if __name__ == "__main__":
+    main()

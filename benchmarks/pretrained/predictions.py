@@ -16,6 +16,7 @@ from training.fields import resize
 from ..refinement import ALONE, SEEDS, TASKS, Experiment
 from ..support.common import cached
 from ..support.datasets import VOID, labelled
+from .sam import prompted
 
 _PATCH = 14  # DINOv2's
 
@@ -109,14 +110,28 @@ def pooled(name: str, stride: int, data: Path, out: Path, split: str) -> list[Sa
     generator, samples = torch.Generator().manual_seed(0), []
     for image, truth, _ in labelled(data, name, split):
         mask = torch.where(truth == VOID, 0.5, truth.float())[None, None]
+        if name == "axons":
+            mask = F.one_hot(truth, 3).movedim(-1, 0)[None].float()
         share = F.interpolate(mask, [round(size / stride) for size in truth.shape], mode="area")
         noise = torch.randn(share.shape, generator=generator)
         samples.append(Sample(8 * share - 4 + noise, image, truth))
     return samples
 
 
+def behind_sam(data: Path, out: Path, split: str) -> list[Sample]:
+    """SAM 2.1, prompted with the true box."""
+    return [
+        Sample(prompted(image, truth > 0, out / "sam"), image, truth)
+        for image, truth, _ in labelled(data, "davis", split)
+    ]
+
+
 CASES: dict[str, Callable[[Path, Path, str], list[Sample]]] = {
     "grabcut-pooled": partial(pooled, "grabcut", 16),
+    "davis-pooled": partial(pooled, "davis", 16),
+    "davis-sam": behind_sam,
+    "axons-pooled": partial(pooled, "axons", 4),
+    "lungs-pooled": partial(pooled, "lungs", 8),
     "atrium-pooled": partial(pooled, "atrium", 8),
     **{
         f"{name}-dinov2": partial(behind_dinov2, name) for name in ("grabcut", "saliency", "camvid")

@@ -1,16 +1,26 @@
 """IoU and boundary F from counts for each image, so that images can be resampled."""
 
+from collections.abc import Callable
+from pathlib import Path
+
 import numpy as np
+import torch
 from scipy import ndimage
 from torch import Tensor
 
 from training.fields import resize
 from training.module import labels_of
 
+from ..support.common import cached
 from ..support.datasets import VOID
 from .predictions import Sample
 
+Method = Callable[[Sample], Tensor]
 _TOLERANCE = 2  # pixels
+
+
+def behind(layer: Callable[[Tensor, Tensor], Tensor]) -> Method:
+    return lambda sample: layer(sample.logits, sample.image)
 
 
 def _near(mask: np.ndarray) -> np.ndarray:
@@ -43,6 +53,15 @@ def counts(scores: Tensor, sample: Sample, *, boundary: bool = True) -> np.ndarr
             [(ours & theirs & known).sum(), ((ours | theirs) & known).sum(), f_score, present]
         )
     return np.array(rows, float)
+
+
+def scored(method: Method, samples: list[Sample], store: Path | None = None) -> np.ndarray:
+    """The :func:`counts` of each sample, kept in ``store``."""
+
+    def compute() -> Tensor:
+        return torch.tensor(np.stack([counts(method(sample), sample) for sample in samples]))
+
+    return (compute() if store is None else cached(store, compute)).numpy()
 
 
 def summary(stacked: np.ndarray) -> np.ndarray:

@@ -2,7 +2,8 @@
 
 import functools
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import cv2
@@ -13,9 +14,10 @@ from torch import Tensor
 
 from training.fields import resize
 
+from ..support.common import cached
 from ..support.rivals import dense_crf
 from .predictions import Sample
-from .scores import counts, summary
+from .scores import Method, counts, summary
 
 _TUNING_IMAGES = 24
 
@@ -25,18 +27,32 @@ def _chances(logits: Tensor) -> Tensor:
     return logits.sigmoid() - 0.5 if logits.shape[1] == 1 else logits.softmax(1)
 
 
-def guided_filter(logits: Tensor, image: Tensor, radius: int, eps: float) -> Tensor:
-    """OpenCV's, with a colour guide. It is 2D, so a volume goes slice by slice."""
+def _slice_by_slice(run: Callable[..., np.ndarray], logits: Tensor, image: Tensor) -> Tensor:
+    """OpenCV's filters are 2D. ``run`` takes a guide from 0 to 255 and scores, channels last."""
     image = 255 * (image - image.min()) / (image.max() - image.min() + 1e-6)
     guides, scores = (
         x[0].movedim(0, -1).reshape(-1, *x.shape[-2:], x.shape[1]).contiguous().numpy()
         for x in (image, _chances(logits))
     )
-    filtered = [
-        cv2.ximgproc.guidedFilter(guide, plane, radius, eps * 255**2)
-        for guide, plane in zip(guides, scores, strict=True)
-    ]
+    filtered = [run(guide, planes) for guide, planes in zip(guides, scores, strict=True)]
     return torch.from_numpy(np.stack(filtered)).view(1, *logits.shape[2:], -1).movedim(-1, 1)
+
+
+def guided_filter(logits: Tensor, image: Tensor, radius: int, eps: float) -> Tensor:
+    """OpenCV's, with a colour guide."""
+    run = functools.partial(cv2.ximgproc.guidedFilter, radius=radius, eps=eps * 255**2)
+    return _slice_by_slice(run, logits, image)
+
+
+def global_smoother(logits: Tensor, image: Tensor, strength: float, colour: float) -> Tensor:
+    """OpenCV's fast global smoother (Min et al., 2014)."""
+    smooth = cv2.ximgproc.fastGlobalSmootherFilter
+
+    def run(guide: np.ndarray, planes: np.ndarray) -> np.ndarray:
+        groups = np.split(planes, range(4, planes.shape[2], 4), 2)  # it takes up to four planes
+        return np.dstack([smooth(guide.astype("u1"), x.copy(), strength, colour) for x in groups])
+
+    return _slice_by_slice(run, logits, image)
 
 
 def pamr(logits: Tensor, image: Tensor, reach: int, iterations: int, softness: float) -> Tensor:
@@ -69,7 +85,7 @@ def pamr(logits: Tensor, image: Tensor, reach: int, iterations: int, softness: f
 
 class Rival(NamedTuple):
     function: Callable[..., Tensor]
-    values: dict[str, Sequence[Any]]  # the search starts in the middle of each
+    values: Mapping[str, Sequence[Any]]  # the search starts in the middle of each
 
     def run(self, setting: dict[str, Any], sample: Sample) -> Tensor:
         return self.function(resize(sample.logits, sample.image), sample.image, **setting)
@@ -99,6 +115,20 @@ class Rival(NamedTuple):
         return setting(best)
 
 
+def tuned(
+    rivals: dict[str, Rival], validation: Callable[[], list[Sample]], store: Path
+) -> dict[str, Method]:
+    """Each rival at its best setting, which is kept in the case's folder ``store``."""
+
+    def best(name: str) -> dict[str, Any]:
+        stride = 3 if store.name.startswith("davis") else 1  # the frames of a video are alike
+        return cached(
+            store / f"{name} setting.pt", lambda: rivals[name].tune(validation()[::stride])
+        )
+
+    return {name: functools.partial(rival.run, best(name)) for name, rival in rivals.items()}
+
+
 def tuning_subset(samples: list[Sample]) -> list[Sample]:
     """Evenly spread images of a validation split."""
     picks = np.linspace(0, len(samples) - 1, min(len(samples), _TUNING_IMAGES))
@@ -113,6 +143,10 @@ RIVALS = {
     "guided filter": Rival(
         guided_filter,
         {"radius": (1, 2, 4, 7, 10, 16, 24, 36, 54), "eps": (1e-5, 1e-4, 1e-3, 0.01, 0.1, 1)},
+    ),
+    "global smoother": Rival(
+        global_smoother,
+        {"strength": (1, 3, 10, 30, 100, 300, 1e3, 3e3, 1e4), "colour": (1, 2, 4, 8, 16, 32, 64)},
     ),
     "PAMR": Rival(
         pamr,

@@ -35,6 +35,10 @@ def guided(logits: Tensor, image: Tensor, size: int, eps: float) -> Tensor:
 
 def dense_crf(logits: Tensor, image: Tensor, reach: float, colour: float, weight: float) -> Tensor:
     """Five mean-field iterations with the usual two kernels, on the image scaled to 0..255."""
+    if logits.ndim == 4 and logits.shape[3] > 640 and logits.shape[2] % 5 == 0:
+        # Its hash table clogs at such sizes, and takes ten times as long as with one more row.
+        taller = [torch.cat([x, x[:, :, -1:]], 2) for x in (logits, image)]
+        return dense_crf(taller[0], taller[1], reach, colour, weight)[:, :, :-1]
     if logits.shape[1] == 1:
         logits = torch.cat([torch.zeros_like(logits), logits], 1)
     classes, shape = logits.shape[1], tuple(logits.shape[2:])
