@@ -63,7 +63,8 @@ assert widget.result.data[20, [12, 28, 31, 47]].tolist() == [1, 1, 2, 2]
 
 small = viewer.add_labels(5 * disks[2::4, 2::4].astype("u1"), scale=(12, 12), translate=(4.5, 4.5))
 _, widget = viewer.window.add_plugin_dock_widget("torch-rdlse", "Refine labels")
-widget.mask.value, widget.image.value = small, viewer.add_image(disks, scale=(3, 3))
+photograph = disks + np.random.default_rng(0).normal(0, 0.05, disks.shape)
+widget.mask.value, widget.image.value = small, viewer.add_image(photograph, scale=(3, 3))
 assert "Done" in run() and (widget.result.data != 5 * disks).sum() < 10
 widget.mask.value = strokes
 assert "larger on axis 0" in run()

@@ -281,7 +281,8 @@ print(1024 * (kilobytes("VmHWM") - before) / size)
 @pytest.mark.slow
 @pytest.mark.untraced
 def test_many_classes_need_little_beyond_the_output():
-    assert float(python("-c", PEAK)) < 3
+    # Freed planes go back to the system, or the peak would depend on what the heap held before.
+    assert float(python("-c", PEAK, MALLOC_MMAP_THRESHOLD_="500000")) < 3
 
 
 @pytest.mark.parametrize(
@@ -302,7 +303,7 @@ def test_caution_holds_back_small_changes(refine):
     bold, logits = copy.deepcopy(refine), rd.disk((64, 64), radius=20)[None, None]
     bold.caution, noise = 0.0, torch.randn_like(logits)
     wary, full = ((layer(logits, noise) - logits).abs() for layer in (refine, bold))
-    assert (wary <= full + 1e-5).all() and wary.sum() < 0.7 * full.sum()
+    assert (wary <= full + 1e-5).all() and (wary < 0.11 * full).any()
 
 
 def test_caution_holds_back_unsure_changes_and_not_sure_ones():

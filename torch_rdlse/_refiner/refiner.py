@@ -65,9 +65,11 @@ class Refiner(Protocol):
     ) -> Footprint: ...
 
 
-def class_groups(classes: list[int], plane: Tensor) -> list[list[int]]:
+def class_groups(
+    classes: list[int], plane: Tensor, pixels: int = REFINER.group_pixels
+) -> list[list[int]]:
     """Classes that are refined together: as many planes like this one as suit the cache."""
-    size = max(REFINER.group_pixels // max(plane.numel(), 1), 1)
+    size = max(pixels // max(plane.numel(), 1), 1)
     if not _checks.may_branch(plane):
         size = max(len(classes), 1)  # a trace is the shorter for having one group
     return [classes[first : first + size] for first in range(0, len(classes), size)]

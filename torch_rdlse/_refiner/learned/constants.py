@@ -51,7 +51,8 @@ class Constants:
     # No part of the format
     caution: float = 1.3
     unsure_share: float = 0.1  # of a change below ``caution`` is made, so that it has a gradient
-    reach: int = 40  # pixels of a level: the band averages over the blocks beside a pixel's own
+    reach: int = 60  # pixels of a level: the blocks that are averaged, and the rings around them
+    group_pixels: int = 2**18  # of the classes that are refined together; a band takes much memory
     chunk_neighbours: int = 2**17  # gathered at a time, so that they stay in the cache
 
 

@@ -45,7 +45,7 @@ class LearnedRefiner:
         contested = [k for k, plane in enumerate(scores) if _has_contour(top, plane)]
         if len(scores) == 2:  # the margins are each other's negative
             contested = contested[1:]
-        for classes in class_groups(contested, scores[0]):
+        for classes in class_groups(contested, scores[0], LEARNED.group_pixels):
             margins = torch.cat([top.margin(scores[k]) for k in classes])
             unit, coarseness, grain = (torch.cat([x] * len(classes)) for x in scale)
             samples = torch.arange(len(margins), device=margins.device) % len(scores[0])
