@@ -18,7 +18,7 @@ fur, ground = skimage.data.astronaut()[190:510, :400], skimage.data.rocket()[:32
 image = np.where(horse[..., None], fur, ground)
 saved = horse[5::10, 5::10].repeat(10, 0).repeat(10, 1)
 
-smooth, sharp = rd.refine_mask(saved), rd.refine_mask(saved, image)
+smooth, sharp = rd.refine_mask(saved), rd.refine_mask(saved, image, channel_axis=-1)
 
 masks = {"Saved": saved, "With no image": smooth.mask, "With the image": sharp.mask}
 _, axes = plt.subplots(1, 4, figsize=(12, 2.9), layout="constrained")
