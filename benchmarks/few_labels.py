@@ -4,7 +4,6 @@ A network is first trained alone. Each rival then goes on from it, on the same b
 draws the labelled images. Weights and scores are kept in --out, so a run that is stopped resumes.
 """
 
-import argparse
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -23,7 +22,7 @@ from training.module import Alone, labels_of
 
 from .pretrained.predictions import Sample
 from .pretrained.tuning import RIVALS
-from .support.common import cached, race, table
+from .support.common import cached, data_parser, race, table
 from .support.fitting import Batch, batches, fit
 from .support.rivals import ExtraConvolutions
 from .support.scores import mean_iou
@@ -148,9 +147,7 @@ def _at_least(crop: list[int], image: Tensor, mask: Tensor) -> Batch:
 
 @torch.no_grad()
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--data", type=Path, required=True, help="holds one folder for each set")
-    parser.add_argument("--out", type=Path, default=Path("results/few_labels"))
+    parser = data_parser(__doc__, "few_labels")
     parser.add_argument("--tasks", nargs="+", choices=TASKS, default=list(TASKS))
     parser.add_argument("--seeds", nargs="+", type=int, default=[0, 1, 2])
     parser.add_argument("--split", choices=("val", "test"), default="test")

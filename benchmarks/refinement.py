@@ -3,7 +3,6 @@
 Trained weights and scores are kept in --out, so a run that is stopped resumes.
 """
 
-import argparse
 import json
 import logging
 import warnings
@@ -23,7 +22,7 @@ from training.cli import TRAINER_DEFAULTS
 from training.data import Data
 from training.module import Segmenter, labels_of
 
-from .support.common import race, table, verdict
+from .support.common import data_parser, race, table, verdict
 from .support.rivals import GRIDS, ExtraConvolutions, PostProcess
 from .support.scores import mean_iou, scores
 
@@ -190,9 +189,7 @@ class Experiment:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--data", type=Path, required=True, help="holds one folder for each set")
-    parser.add_argument("--out", type=Path, default=Path("results/refinement"))
+    parser = data_parser(__doc__, "refinement")
     parser.add_argument("--tasks", nargs="+", choices=TASKS, default=list(TASKS))
     parser.add_argument("--untimed", action="store_true", help="only train and score")
     arguments = parser.parse_args()

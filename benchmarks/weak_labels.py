@@ -3,7 +3,6 @@
 Weights are kept in --out, so a run that is stopped resumes.
 """
 
-import argparse
 import itertools
 from collections.abc import Callable
 from functools import partial
@@ -20,7 +19,7 @@ from torch_rdlse import io
 from training.backbones import Backbone, UNet
 from training.fields import standardize
 
-from .support.common import cached, race, table, verdict
+from .support.common import cached, data_parser, race, table, verdict
 from .support.datasets import VOID, labelled
 from .support.fitting import Batch, batches, fit
 
@@ -136,9 +135,7 @@ def overhead(network: nn.Module, samples: list[Batch]) -> float:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--data", type=Path, required=True, help="holds cardiac")
-    parser.add_argument("--out", type=Path, default=Path("results/weak_labels"))
+    parser = data_parser(__doc__, "weak_labels", holds="cardiac")
     parser.add_argument("--seed", type=int, default=0)
     arguments = parser.parse_args()
     data, seed, rows, scores = arguments.data, arguments.seed, [], {}

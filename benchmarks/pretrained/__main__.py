@@ -3,7 +3,6 @@
 Predictions, settings and scores are kept in --out, so a run that is stopped resumes.
 """
 
-import argparse
 import logging
 from functools import partial
 from pathlib import Path
@@ -16,7 +15,7 @@ from scipy.cluster.vq import kmeans2
 
 import torch_rdlse as rd
 
-from ..support.common import race, table, verdict
+from ..support.common import data_parser, race, table, verdict
 from .predictions import CASES, Sample, samples_of
 from .sam import sam_refiner
 from .scores import Method, behind, paired_interval, scored, summary
@@ -116,9 +115,7 @@ def times_at_512() -> str:
 
 @torch.no_grad()
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--data", type=Path, required=True, help="holds one folder for each set")
-    parser.add_argument("--out", type=Path, default=Path("results/pretrained"))
+    parser = data_parser(__doc__, "pretrained")
     parser.add_argument("--cases", nargs="+", choices=CASES, default=list(CASES))
     parser.add_argument("--untimed", action="store_true", help="only score")
     arguments = parser.parse_args()

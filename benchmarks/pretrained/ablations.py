@@ -3,7 +3,6 @@
 Each variant is trained by the same short recipe, and scored on a part of each validation split.
 """
 
-import argparse
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -15,7 +14,7 @@ from torch import Tensor, nn
 import torch_rdlse as rd
 from training.pretrain.recipe import train
 
-from ..support.common import cached, table
+from ..support.common import cached, data_parser, table
 from .predictions import samples_of
 from .scores import behind, scored, summary
 from .tuning import tuning_subset
@@ -74,9 +73,7 @@ def trained(name: str, updates: int, out: Path) -> rd.Refine:
 
 @torch.no_grad()
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--data", type=Path, required=True, help="holds one folder for each set")
-    parser.add_argument("--out", type=Path, default=Path("results/pretrained"))
+    parser = data_parser(__doc__, "pretrained")
     parser.add_argument("--updates", type=int, default=1000)
     arguments = parser.parse_args()
     out, rows = arguments.out / f"ablations {arguments.updates}", []

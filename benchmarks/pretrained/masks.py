@@ -3,7 +3,6 @@
 Settings and scores are kept in --out, so a run that is stopped resumes.
 """
 
-import argparse
 from functools import partial
 from pathlib import Path
 
@@ -15,7 +14,7 @@ from torch import Tensor
 import torch_rdlse as rd
 from training.module import labels_of
 
-from ..support.common import race, table, verdict
+from ..support.common import data_parser, race, table, verdict
 from ..support.datasets import labelled
 from ..support.resources import seconds_and_peak
 from ..support.scenes import packed_cells
@@ -128,9 +127,7 @@ def cost() -> str:
 
 @torch.no_grad()
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--data", type=Path, required=True, help="holds one folder for each set")
-    parser.add_argument("--out", type=Path, default=Path("results/masks"))
+    parser = data_parser(__doc__, "masks")
     parser.add_argument("--cases", nargs="+", choices=CASES, default=list(CASES))
     parser.add_argument("--split", choices=("val", "test"), default="test")
     parser.add_argument("--untimed", action="store_true", help="only score")

@@ -1,5 +1,6 @@
-"""Timing, tables and stored results."""
+"""Arguments, timing, tables and stored results."""
 
+import argparse
 import time
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
@@ -8,6 +9,16 @@ from typing import Any
 import torch
 
 from torch_rdlse import io
+
+
+def data_parser(
+    description: str | None, results: str, *, holds: str = "one folder for each set"
+) -> argparse.ArgumentParser:
+    """With ``--data``, and an ``--out`` that is ``results/<results>`` by default."""
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--data", type=Path, required=True, help=f"holds {holds}")
+    parser.add_argument("--out", type=Path, default=Path("results", results))
+    return parser
 
 
 def race(
