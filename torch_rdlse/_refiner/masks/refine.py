@@ -15,14 +15,14 @@ from ..._evolution.backends import BACKENDS, choose_backend
 from ..._evolution.loop import full_precision
 from ..._imaging.inputs import read_image, read_valid
 from ..._labels import enlarged, label_values, sampled
-from ..._margins import TopTwo, labels_of
 from ..._shapes.segmentation import Segmentation
 from ..layer import Refine
 from ..sharing import restore_lost
 from .blocks import Blocks, find_blocks
 from .constants import MASKS
+from .enlarging import decide, enlarge, enlarge_and_decide
 from .inputs import read_labels, result_shape
-from .staircase import enlarge, smooth_level_sets
+from .staircase import smooth_level_sets
 from .tiles import Tile, Tiling
 
 
@@ -100,16 +100,22 @@ def refine_mask(
         [x.size * h for x, h in zip(blocks, spacing, strict=True)], len(shape)
     )
 
-    given = enlarged(values, shape)
+    given, by_rank = enlarged(values, shape), np.insert(names, 0, 0)  # ranks count from 1
     mask, depth = given.copy(), np.ones(shape, np.float32)
     for tile in Tiling(ranks + 1, blocks, shape, with_image=layer is not None):
-        window: Any = (..., *tile.window)
         with full_precision(grid):
-            scores = _smoothed(tile, block_spacing, backend, device)
-        if layer is not None and pixels is not None:
-            scores = layer(scores, pixels[window], roi=None if valid is None else valid[window])
-        found, depth[tile.core] = _decided(tile, scores)
-        mask[tile.core] = names[found - 1]
+            smooth = _smoothed(tile, block_spacing, backend, device)
+            if layer is None or pixels is None:
+                found, lead = enlarge_and_decide(tile, smooth, backend)
+                lead.tanh_()
+            else:
+                window: Any = (..., *tile.window)
+                scores, within = (
+                    enlarge(smooth, tile.places).tanh_(),
+                    None if valid is None else valid[window],
+                )
+                found, lead = decide(tile, layer(scores, pixels[window], roi=within))
+        mask[tile.core], depth[tile.core] = by_rank.take(found), to_numpy(lead.clamp_(min=1e-6))
     if valid is not None:
         np.copyto(mask, given, where=~to_numpy(valid[0, 0]))
     if len(label_values(mask)) < len(names):
@@ -145,26 +151,7 @@ def _blocks(values: np.ndarray, block: _checks.Spacing) -> list[Blocks]:
 
 
 def _smoothed(tile: Tile, spacing: tuple[float, ...], backend: str, device: torch.device) -> Tensor:
-    """``(1, K, *window)`` scores from −1 to 1, or one plane for the second of two classes."""
+    """``(K, 1, *blocks)`` level sets, or that of the second of two classes."""
     inside = torch.from_numpy(tile.owners == tile.ranks).to(device)[:, None]
     phi = smooth_level_sets(inside[1:] if len(inside) == 2 else inside, spacing, backend)
-    ramp = math.prod(spacing) ** (1 / len(spacing))  # as wide as a block is, on average
-    return enlarge(phi / ramp, tile.places).tanh().transpose(0, 1)
-
-
-def _decided(tile: Tile, scores: Tensor) -> tuple[np.ndarray, np.ndarray]:
-    """The winning label at each pixel of the core, and how far it leads."""
-    core: Any = [
-        slice(x.start - window.start, x.stop - window.start)
-        for x, window in zip(tile.core, tile.window, strict=True)
-    ]
-    scores = scores[:, :, *core]
-    lead = TopTwo(list(scores.split(1, 1))).lead()[0, 0] / min(scores.shape[1], 2)
-    winner = to_numpy(labels_of(scores)[0, 0].long()) * (len(tile.owners) > 1)
-    under = [
-        np.floor(places[part] + 0.5).astype(int).clip(0, size - 1)
-        for places, part, size in zip(tile.places, core, tile.ranks.shape, strict=True)
-    ]
-    # Where no label of a class is near, a win of that class leaves the block's own.
-    owners = np.where(tile.owners > 0, tile.owners, tile.ranks)
-    return owners[(winner, *np.ix_(*under))], to_numpy(lead.clamp(min=1e-6))
+    return phi.div_(math.prod(spacing) ** (1 / len(spacing)))  # in blocks of the average width

@@ -5,9 +5,7 @@ so the reaction gives back the broad part of the change, and holds each block's 
 """
 
 import math
-from collections.abc import Sequence
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -16,6 +14,7 @@ from ..._equation import stencils
 from ..._equation.terms import Scheme, Terms, diffusion_limit
 from ..._evolution.loop import evolve
 from .constants import MASKS
+from .enlarging import mix
 
 
 def _distance(inside: Tensor, spacing: tuple[float, ...]) -> Tensor:
@@ -31,53 +30,43 @@ def _distance(inside: Tensor, spacing: tuple[float, ...]) -> Tensor:
                 part = squares.narrow(axis + 2, here, size - shift)
                 part.clamp_(max=before.narrow(axis + 2, there, size - shift) + (shift * step) ** 2)
     within, without = squares.sqrt_().split(1, 1)
-    return torch.where(inside, within - 0.5, 0.5 - without)
+    return (within - without).sub_(inside.to(within.dtype) - 0.5)  # one of the two is zero
 
 
-def _least_depth(sign: Tensor) -> Tensor:
+def _least_depth(inside: Tensor) -> Tensor:
     """The |φ| that each block keeps."""
-    bends = [stencils.second_difference(sign, axis, 1.0) for axis in range(sign.ndim - 2)]
-    return MASKS.hold + MASKS.thin_hold * stencils.total([(x.abs() > 3).float() for x in bends])
+    thin = torch.zeros_like(inside, dtype=torch.uint8)
+    for dim, size in enumerate(inside.shape[2:], 2):
+        if size > 2:
+            behind, here, ahead = (
+                inside.narrow(dim, k, size - 2).view(torch.uint8) for k in range(3)
+            )
+            thin.narrow(dim, 1, size - 2).add_((behind ^ here) & (ahead ^ here))
+    return thin.float().mul_(MASKS.thin_hold).add_(MASKS.hold)
+
+
+def _broad_part(change: Tensor, spacing: tuple[float, ...]) -> Tensor:
+    """A Gaussian blur. Along a short axis, a matrix is much faster than its taps."""
+    for axis, h in enumerate(spacing):
+        if (size := change.shape[axis + 2]) <= MASKS.short_axis:
+            unit = torch.eye(size, device=change.device, dtype=change.dtype)[None, None]
+            change = mix(change, axis + 2, stencils.gaussian_blur(unit, [0, MASKS.broad / h])[0, 0])
+        else:
+            change = stencils.gaussian_blur(change, [0] * axis + [MASKS.broad / h])
+    return change
 
 
 def smooth_level_sets(inside: Tensor, spacing: tuple[float, ...], backend: str) -> Tensor:
     """φ at the centres of ``(K, 1, *S)`` masks' blocks, whose finest ``spacing`` is 1."""
     phi = start = _distance(inside, spacing)
     sign = 2.0 * inside - 1
-    least, speed = _least_depth(sign), torch.zeros_like(phi)
+    least, speed = _least_depth(inside), torch.zeros_like(phi)
     scheme = Scheme(spacing, "lorentz", True, 1.0, MASKS.dirac_width)
     dt1 = _checks.weight("dt1", math.pi * MASKS.dirac_width / MASKS.steps, phi)
     dt2 = _checks.weight("dt2", MASKS.diffusion * diffusion_limit(spacing), phi)
     for remaining in reversed(range(MASKS.rounds)):
         free = evolve(phi, Terms(dt1, dt2, speed=speed), scheme, MASKS.steps, backend=backend)
-        phi = sign * torch.maximum(sign * free, least)
+        phi = (sign * free).clamp_(min=least).mul_(sign)
         if remaining:
-            speed += (
-                phi - free + stencils.gaussian_blur(start - phi, [MASKS.broad / h for h in spacing])
-            )
-    return phi
-
-
-def _cubic(places: np.ndarray, count: int) -> np.ndarray:
-    """The ``(count, len(places))`` weights of Catmull-Rom interpolation."""
-    weights = np.zeros((count, len(places)), np.float32)
-    for shift in range(-1, 3):
-        index = np.floor(places).astype(int) + shift
-        x = np.abs(places - index)
-        tap = np.where(x <= 1, (1.5 * x - 2.5) * x * x + 1, ((2.5 - 0.5 * x) * x - 4) * x + 2)
-        weights[index.clip(0, count - 1), np.arange(len(places))] += tap
-    return weights
-
-
-def enlarge(phi: Tensor, places: Sequence[np.ndarray]) -> Tensor:
-    """``(K, 1, *S)`` level sets at these places along each axis."""
-    for dim, wanted in reversed(list(enumerate(places, 2))):
-        if np.array_equal(wanted, np.arange(wanted[0].round(), wanted[-1].round() + 1)):
-            phi = phi.narrow(dim, int(wanted[0]), len(wanted))
-            continue
-        weights = torch.from_numpy(_cubic(wanted, phi.shape[dim])).to(phi)
-        if dim == phi.ndim - 1:
-            phi = phi @ weights
-        else:
-            phi = (weights.T @ phi.flatten(dim + 1)).unflatten(-1, phi.shape[dim + 1 :])
+            speed.add_(phi).sub_(free).add_(_broad_part(start - phi, spacing))
     return phi

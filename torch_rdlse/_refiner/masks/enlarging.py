@@ -1,0 +1,78 @@
+"""From the level sets on a tile's blocks to the label of each pixel, and how far it leads."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ... import _checks
+from ..._arrays import to_numpy
+from ..._labels import sampled
+from ..._margins import TopTwo, labels_of
+from .tiles import Tile
+
+
+def _cubic(places: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """The four blocks that Catmull-Rom interpolation reads at each place, and their weights."""
+    blocks = np.floor(places).astype(int)[:, None] + np.arange(-1, 3)
+    x = np.abs(places[:, None] - blocks)
+    weights = np.where(x <= 1, (1.5 * x - 2.5) * x * x + 1, ((2.5 - 0.5 * x) * x - 4) * x + 2)
+    return blocks.clip(0, count - 1), weights.astype(np.float32)
+
+
+def mix(field: Tensor, dim: int, weights: Tensor) -> Tensor:
+    """Along one dimension, the sums with ``(old size, new size)`` weights."""
+    if dim == field.ndim - 1:
+        return field @ weights
+    return (weights.T @ field.flatten(dim + 1)).unflatten(-1, field.shape[dim + 1 :])
+
+
+def enlarge(phi: Tensor, places: Sequence[np.ndarray]) -> Tensor:
+    """``(1, K, *S)`` scores of ``(K, 1, *blocks)`` level sets, at these places along each axis."""
+    for dim, wanted in reversed(list(enumerate(places, 2))):
+        if np.array_equal(wanted, np.arange(wanted[0].round(), wanted[-1].round() + 1)):
+            phi = phi.narrow(dim, int(wanted[0]), len(wanted))
+            continue
+        blocks, taps = _cubic(wanted, phi.shape[dim])
+        weights = np.zeros((phi.shape[dim], len(wanted)), np.float32)
+        np.add.at(weights, (blocks, np.arange(len(wanted))[:, None]), taps)
+        phi = mix(phi, dim, torch.from_numpy(weights).to(phi))
+    return phi.transpose(0, 1)
+
+
+def _nearest(places: np.ndarray, count: int) -> np.ndarray:
+    return np.floor(places + 0.5).astype(int).clip(0, count - 1)
+
+
+def _owners(tile: Tile) -> np.ndarray:
+    """For two classes or more. Where no label of a class is near, its win leaves the block's own."""
+    owners = np.where(tile.owners > 0, tile.owners, tile.ranks)
+    return owners if len(owners) > 1 else owners.repeat(2, 0)
+
+
+def decide(tile: Tile, scores: Tensor) -> tuple[np.ndarray, Tensor]:
+    """The winning rank at each pixel of the core, and its lead, from the window's scores."""
+    core: Any = [
+        slice(x.start - window.start, x.stop - window.start)
+        for x, window in zip(tile.core, tile.window, strict=True)
+    ]
+    scores, shape = scores[:, :, *core], tile.ranks.shape
+    lead = TopTwo(list(scores.split(1, 1))).lead()[0, 0] / min(scores.shape[1], 2)
+    under = [_nearest(x[part], n) for x, part, n in zip(tile.places, core, shape, strict=True)]
+    blocks = sampled(np.arange(tile.ranks.size).reshape(shape), under)
+    winner = to_numpy(labels_of(scores)[0, 0].long())
+    return _owners(tile).take(winner * tile.ranks.size + blocks), lead
+
+
+def enlarge_and_decide(tile: Tile, phi: Tensor, backend: str) -> tuple[np.ndarray, Tensor]:
+    """For a tile with no margin. The kernel needs no field of scores for each class."""
+    if backend != "fused" or not _checks.plain(phi):
+        return decide(tile, enlarge(phi, tile.places))
+    from . import enlarging_cpu
+
+    axes = zip(tile.places, tile.ranks.shape, strict=True)
+    return enlarging_cpu.decide(
+        phi[:, 0], _owners(tile), [(*_cubic(*axis), _nearest(*axis)) for axis in axes]
+    )

@@ -1,0 +1,75 @@
+"""``enlarging.decide`` of ``enlarging.enlarge`` as one CPU kernel, a plane of pixels at a time."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..kernels import f32, inline, run
+
+Axis = tuple[np.ndarray, np.ndarray, np.ndarray]  # each pixel's four blocks, their weights, its own
+_ONE_PIXEL: Axis = np.zeros((1, 4), int), np.eye(1, 4, dtype=f32), np.zeros(1, int)
+
+
+@inline
+def _blend(out: Any, rows: Any, blocks: Any, weights: Any) -> None:
+    a, b, c, d = rows[blocks[0]], rows[blocks[1]], rows[blocks[2]], rows[blocks[3]]
+    p, q, r, s = weights[0], weights[1], weights[2], weights[3]
+    for j in range(len(out)):
+        out[j] = p * a[j] + q * b[j] + r * c[j] + s * d[j]
+
+
+def _kernel(
+    phi: Any,
+    owners: Any,
+    blocks: Any,
+    weights: Any,
+    nearest: Any,
+    ranks: Any,
+    lead: Any,
+    lowest: int,
+    end: int,
+) -> None:
+    """``blocks``, ``weights`` and ``nearest`` hold the three axes one after another."""
+    (classes, depth, height, width), (planes, rows, columns) = phi.shape, ranks.shape
+    plane, wide = np.empty(height * width, f32), np.empty((classes, height, columns), f32)
+    score, first, second = np.empty(columns, f32), np.empty(columns, f32), np.empty(columns, f32)
+    winner, last = np.empty(columns, np.int32), planes + rows
+    alone = classes == 1  # it then competes with zero, which is class 0
+    for z in range(lowest, end):
+        for k in range(classes):
+            _blend(plane, phi[k].reshape(depth, -1), blocks[z], weights[z])
+            for y in range(height):
+                line, out = plane[y * width :], wide[k, y]
+                for x in range(columns):
+                    total = f32(0)
+                    for tap in range(4):
+                        total += weights[last + x, tap] * line[np.uint64(blocks[last + x, tap])]
+                    out[x] = total
+        for y in range(rows):
+            first[:], second[:], winner[:] = 0 if alone else -1e30, -1e30, 0
+            for k in range(classes):
+                _blend(score, wide[k], blocks[planes + y], weights[planes + y])
+                number = np.int32(k + alone)
+                for x in range(columns):
+                    own, best = score[x], first[x]
+                    winner[x] = number if own > best else winner[x]
+                    second[x] = max(second[x], min(own, best))
+                    first[x] = max(own, best)
+            for x in range(columns):
+                ranks[z, y, x] = owners[
+                    winner[x], nearest[z], nearest[planes + y], nearest[last + x]
+                ]
+                lead[z, y, x] = (first[x] - second[x]) * f32(1 if alone else 0.5)
+
+
+def decide(phi: Tensor, owners: np.ndarray, axes: list[Axis]) -> tuple[np.ndarray, Tensor]:
+    """From ``(K, *blocks)`` level sets, and the ranks that the classes stand for."""
+    shape = [len(axis[0]) for axis in axes]
+    if len(axes) == 2:
+        phi, owners, axes = phi[:, :, None], owners[:, :, None], [axes[0], _ONE_PIXEL, axes[1]]
+    ranks = np.empty([len(axis[0]) for axis in axes], np.int32)
+    lead, tables = np.empty(ranks.shape, f32), map(np.concatenate, zip(*axes, strict=True))
+    run(_kernel, len(ranks), phi, owners.astype(np.int32, copy=False), *tables, ranks, lead)
+    return ranks.reshape(shape), torch.from_numpy(lead).view(shape)
