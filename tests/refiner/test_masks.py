@@ -63,6 +63,14 @@ def test_thick_slices_are_joined_by_their_outlines():
     assert iou(rd.refine_mask(slices, truth + noise(truth.shape, 0.1)).mask, truth) > 0.97
 
 
+@pytest.mark.parametrize("radius", [5, 9, 20])
+def test_a_part_ends_halfway_between_two_slices_however_wide_it_is(radius):
+    slices = np.zeros((7, 48, 48), bool)
+    slices[2:5] = ball((48, 48), radius)
+    found = rd.refine_mask(slices, shape=(56, 48, 48)).mask
+    assert 22 <= found[:, 24, 24].sum() <= 26
+
+
 @given(st.floats(1.5, 9), st.floats(1.5, 9), st.integers(0, 8))
 def test_the_blocks_are_found_at_any_factor_and_after_a_crop(down, across, cropped):
     shape = round(60 * down), round(70 * across)
@@ -170,6 +178,16 @@ def test_tiles_leave_no_seams(with_image, monkeypatch):
     set_constants(monkeypatch, MASKS, max_pixels=3000)
     tiled = rd.refine_mask(*arguments, shape=truth.shape).mask
     assert wrong(tiled, whole) <= (15 if with_image else 2)
+
+
+@given(st.integers(0, 99), st.sampled_from([2, 3, 9]), st.sampled_from([2, 3]))
+def test_the_kernel_enlarges_as_torch_does(seed, count, ndim):
+    random = np.random.default_rng(seed)
+    labels = random.integers(count, size=random.integers(1, 8, ndim))
+    shape = (labels.shape * random.choice([1, 1.7, 2, 5], ndim)).astype(int)
+    fused, plain = (rd.refine_mask(labels, shape=shape, backend=x) for x in ("fused", "torch"))
+    np.testing.assert_allclose(np.abs(fused.phi), np.abs(plain.phi), atol=1e-4)
+    assert (np.abs(plain.phi[fused.mask != plain.mask]) < 1e-4).all()
 
 
 def test_a_volume_that_labels_fill_is_smoothed_toward_the_truth():

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 @dataclass(frozen=True)
 class Constants:
     max_fractions: int = 256  # distinct values that are not whole; more are no labels
+    min_unsure: float = 2.0  # pixels; in such blocks no outline is right, so any change is welcome
 
     # Finding the blocks
     min_block: float = 1.25  # pixels
@@ -15,8 +16,8 @@ class Constants:
 
     # The evolution that removes the staircase, chosen on the validation splits
     depth: float = 3.0  # the distance from the boundary at which φ starts to be flat
-    slice_reach: float = 1.5  # how far an outline is followed from slice to slice, in thicknesses
-    max_slice_reach: float = 32.0
+    max_depth: float = 32.0
+    slice_reach: float = 1.5  # how far an outline is followed along a longer side of the blocks
     rounds: int = 4  # the force is renewed after each
     steps: int = 2  # in a round
     diffusion: float = 0.5  # Δt₂ as a share of its limit
@@ -25,6 +26,14 @@ class Constants:
     dirac_width: float = 4.0
     hold: float = 0.14  # the least |φ| at a block's centre
     thin_hold: float = 0.15  # more, for each axis along which its part is one block thick
+
+    # Thick slices. Lengths are in thicknesses.
+    min_slice: float = 2.5  # blocks are slices if one side is so many times as long as the others
+    slice_depth: float = 4.0
+    slice_likeness: float = 0.67  # the share of the next slice's depth that is expected
+    slice_trend: float = 0.25  # and that of its rise from the slice beyond
+    slice_change: float = 1.1  # how much deeper a slice may be than expected
+    slice_floor: float = 0.54  # no expectation lowers a depth below this
 
     # Tiles
     context: int = 6  # around a tile, for the evolution

@@ -29,16 +29,19 @@ def mix(field: Tensor, dim: int, weights: Tensor) -> Tensor:
     return (weights.T @ field.flatten(dim + 1)).unflatten(-1, field.shape[dim + 1 :])
 
 
+def _interpolated(phi: Tensor, dim: int, places: np.ndarray) -> Tensor:
+    if np.array_equal(places, np.arange(places[0].round(), places[-1].round() + 1)):
+        return phi.narrow(dim, int(places[0]), len(places))
+    blocks, taps = _cubic(places, phi.shape[dim])
+    weights = np.zeros((phi.shape[dim], len(places)), np.float32)
+    np.add.at(weights, (blocks, np.arange(len(places))[:, None]), taps)
+    return mix(phi, dim, torch.from_numpy(weights).to(phi))
+
+
 def enlarge(phi: Tensor, places: Sequence[np.ndarray]) -> Tensor:
     """``(1, K, *S)`` scores of ``(K, 1, *blocks)`` level sets, at these places along each axis."""
     for dim, wanted in reversed(list(enumerate(places, 2))):
-        if np.array_equal(wanted, np.arange(wanted[0].round(), wanted[-1].round() + 1)):
-            phi = phi.narrow(dim, int(wanted[0]), len(wanted))
-            continue
-        blocks, taps = _cubic(wanted, phi.shape[dim])
-        weights = np.zeros((phi.shape[dim], len(wanted)), np.float32)
-        np.add.at(weights, (blocks, np.arange(len(wanted))[:, None]), taps)
-        phi = mix(phi, dim, torch.from_numpy(weights).to(phi))
+        phi = _interpolated(phi, dim, wanted)
     return phi.transpose(0, 1)
 
 
@@ -72,7 +75,7 @@ def enlarge_and_decide(tile: Tile, phi: Tensor, backend: str) -> tuple[np.ndarra
         return decide(tile, enlarge(phi, tile.places))
     from . import enlarging_cpu
 
-    axes = zip(tile.places, tile.ranks.shape, strict=True)
-    return enlarging_cpu.decide(
-        phi[:, 0], _owners(tile), [(*_cubic(*axis), _nearest(*axis)) for axis in axes]
-    )
+    *axes, last = zip(tile.places, tile.ranks.shape, strict=True)
+    rows = _interpolated(phi, phi.ndim - 1, last[0])[:, 0]
+    taps = [(*_cubic(*axis), _nearest(*axis)) for axis in axes]
+    return enlarging_cpu.decide(rows, _owners(tile), taps, _nearest(*last))

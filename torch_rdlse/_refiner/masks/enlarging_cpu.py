@@ -26,50 +26,48 @@ def _kernel(
     blocks: Any,
     weights: Any,
     nearest: Any,
+    along_rows: Any,
     ranks: Any,
     lead: Any,
     lowest: int,
     end: int,
 ) -> None:
-    """``blocks``, ``weights`` and ``nearest`` hold the three axes one after another."""
-    (classes, depth, height, width), (planes, rows, columns) = phi.shape, ranks.shape
-    plane, wide = np.empty(height * width, f32), np.empty((classes, height, columns), f32)
+    """``blocks``, ``weights`` and ``nearest`` hold the planes, and then the rows."""
+    (classes, depth, height, columns), (planes, rows, _) = phi.shape, ranks.shape
+    plane, winner = np.empty((classes, height, columns), f32), np.empty(columns, np.int32)
     score, first, second = np.empty(columns, f32), np.empty(columns, f32), np.empty(columns, f32)
-    winner, last = np.empty(columns, np.int32), planes + rows
     alone = classes == 1  # it then competes with zero, which is class 0
     for z in range(lowest, end):
         for k in range(classes):
-            _blend(plane, phi[k].reshape(depth, -1), blocks[z], weights[z])
-            for y in range(height):
-                line, out = plane[y * width :], wide[k, y]
-                for x in range(columns):
-                    total = f32(0)
-                    for tap in range(4):
-                        total += weights[last + x, tap] * line[np.uint64(blocks[last + x, tap])]
-                    out[x] = total
+            _blend(plane[k].reshape(-1), phi[k].reshape(depth, -1), blocks[z], weights[z])
         for y in range(rows):
             first[:], second[:], winner[:] = 0 if alone else -1e30, -1e30, 0
             for k in range(classes):
-                _blend(score, wide[k], blocks[planes + y], weights[planes + y])
+                _blend(score, plane[k], blocks[planes + y], weights[planes + y])
                 number = np.int32(k + alone)
                 for x in range(columns):
                     own, best = score[x], first[x]
-                    winner[x] = number if own > best else winner[x]
+                    winner[x] = max(winner[x], number * np.int32(own > best))
                     second[x] = max(second[x], min(own, best))
                     first[x] = max(own, best)
+            near = owners[:, nearest[z], nearest[planes + y]]
             for x in range(columns):
-                ranks[z, y, x] = owners[
-                    winner[x], nearest[z], nearest[planes + y], nearest[last + x]
-                ]
+                ranks[z, y, x] = near[np.uint32(winner[x]), np.uint64(along_rows[x])]
                 lead[z, y, x] = (first[x] - second[x]) * f32(1 if alone else 0.5)
 
 
-def decide(phi: Tensor, owners: np.ndarray, axes: list[Axis]) -> tuple[np.ndarray, Tensor]:
-    """From ``(K, *blocks)`` level sets, and the ranks that the classes stand for."""
-    shape = [len(axis[0]) for axis in axes]
-    if len(axes) == 2:
-        phi, owners, axes = phi[:, :, None], owners[:, :, None], [axes[0], _ONE_PIXEL, axes[1]]
-    ranks = np.empty([len(axis[0]) for axis in axes], np.int32)
+def decide(
+    phi: Tensor, owners: np.ndarray, axes: list[Axis], along_rows: np.ndarray
+) -> tuple[np.ndarray, Tensor]:
+    """From K level sets whose rows are enlarged already, and the ranks that the classes stand for.
+
+    ``along_rows`` is the block under each pixel of a row.
+    """
+    shape = (*(len(axis[0]) for axis in axes), len(along_rows))
+    if len(axes) == 1:
+        phi, owners, axes = phi[:, :, None], owners[:, :, None], [*axes, _ONE_PIXEL]
+    ranks = np.empty((shape[0], len(axes[1][0]), shape[-1]), np.int32)
     lead, tables = np.empty(ranks.shape, f32), map(np.concatenate, zip(*axes, strict=True))
-    run(_kernel, len(ranks), phi, owners.astype(np.int32, copy=False), *tables, ranks, lead)
+    owners = owners.astype(np.int32, copy=False)
+    run(_kernel, len(ranks), phi, owners, *tables, along_rows, ranks, lead)
     return ranks.reshape(shape), torch.from_numpy(lead).view(shape)

@@ -56,7 +56,8 @@ def refine_mask(
         roi: ``(*S)``, true where to work. Elsewhere, and where the image is NaN, the labels stay.
         block: The size of the blocks in pixels of ``labels``, as a number or one for each axis,
             in place of the size that is found. They begin at the first pixel.
-        layer: The :class:`Refine` that looks at the image; by default ``Refine.pretrained()``.
+        layer: The :class:`Refine` that looks at the image; by default ``Refine.pretrained()``,
+            with no ``caution`` if the blocks span two pixels or more.
         backend: ``"fused"``, ``"torch"``, or ``"auto"`` for fused wherever it can serve.
 
     Returns:
@@ -90,7 +91,6 @@ def refine_mask(
         _checks.relative_spacing(spacing, len(shape)),
         choose_backend(backend, device),
     )
-    layer = None if pixels is None else _prepared(layer, spacing, backend, device)
 
     names, own_blocks = label_values(values), _blocks(values, block)
     centres = [x.centres(size) for x, size in zip(own_blocks, values.shape, strict=True)]
@@ -99,6 +99,8 @@ def refine_mask(
     block_spacing = _checks.relative_spacing(
         [x.size * h for x, h in zip(blocks, spacing, strict=True)], len(shape)
     )
+
+    layer = None if pixels is None else _prepared(layer, blocks, spacing, backend, device)
 
     given, by_rank = enlarged(values, shape), np.insert(names, 0, 0)  # ranks count from 1
     mask, depth = given.copy(), np.ones(shape, np.float32)
@@ -130,11 +132,20 @@ def refine_mask(
 
 
 def _prepared(
-    layer: Refine | None, spacing: tuple[float, ...], backend: str, device: torch.device
+    layer: Refine | None,
+    blocks: list[Blocks],
+    spacing: tuple[float, ...],
+    backend: str,
+    device: torch.device,
 ) -> Refine:
     if layer is not None and not isinstance(layer, Refine):
         raise TypeError(f"layer must be a Refine; got {type(layer).__name__}.")
-    layer = Refine.pretrained() if layer is None else copy.deepcopy(layer)
+    if layer is None:
+        layer = Refine.pretrained()
+        if max(x.size for x in blocks) >= MASKS.min_unsure:
+            layer.caution = 0.0
+    else:
+        layer = copy.deepcopy(layer)
     if layer.multilabel:
         raise ValueError("The labels of a mask compete; pass a layer without multilabel.")
     layer.spacing, layer.backend = spacing, backend

@@ -17,10 +17,8 @@ from .constants import MASKS
 from .enlarging import mix
 
 
-def _distance(inside: Tensor, spacing: tuple[float, ...]) -> Tensor:
-    """The signed distance, up to a limit. With thick slices, it is that within each slice."""
-    steps = [1 + MASKS.slice_reach * (h - 1) for h in spacing]
-    limit = min(max(MASKS.depth, *steps), MASKS.max_slice_reach)
+def _distance(inside: Tensor, steps: list[float], limit: float) -> Tensor:
+    """The signed distance up to a limit, with these steps along the axes."""
     squares = torch.cat([inside, ~inside], 1) * limit**2
     for axis, step in enumerate(steps):
         size = inside.shape[axis + 2]
@@ -31,6 +29,33 @@ def _distance(inside: Tensor, spacing: tuple[float, ...]) -> Tensor:
                 part.clamp_(max=before.narrow(axis + 2, there, size - shift) + (shift * step) ** 2)
     within, without = squares.sqrt_().split(1, 1)
     return (within - without).sub_(inside.to(within.dtype) - 0.5)  # one of the two is zero
+
+
+def _continued(phi: Tensor, axis: int, thickness: float) -> Tensor:
+    """No slice's |φ| goes beyond what the two slices on either side of it lead one to expect.
+
+    So a part that ends is not worn away by the far lower φ of the empty slice beside it.
+    """
+    sign, depth, padded = phi.sign(), phi.abs(), stencils.pad(phi, axis, 2)
+    for shifts in ((1, 0), (3, 4)):
+        near, far = (sign * padded.narrow(axis + 2, k, phi.shape[axis + 2]) for k in shifts)
+        expected = MASKS.slice_likeness * near + MASKS.slice_trend * (near - far).relu()
+        expected += MASKS.slice_change * thickness
+        depth.clamp_(max=expected.clamp_(min=MASKS.slice_floor * thickness))
+    return sign * depth
+
+
+def _start(inside: Tensor, spacing: tuple[float, ...]) -> Tensor:
+    """The signed distance. With thick slices, it begins as that within each slice."""
+    steps, (*_, second, thickest) = (
+        [1 + MASKS.slice_reach * (h - 1) for h in spacing],
+        sorted(spacing),
+    )
+    if thickest < MASKS.min_slice * second:
+        return _distance(inside, steps, min(max(MASKS.depth, *steps), MASKS.max_depth))
+    axis, limit = spacing.index(thickest), min(MASKS.slice_depth * thickest, MASKS.max_depth)
+    steps[axis] = limit
+    return _continued(_distance(inside, steps, limit), axis, limit / MASKS.slice_depth)
 
 
 def _least_depth(inside: Tensor) -> Tensor:
@@ -58,7 +83,7 @@ def _broad_part(change: Tensor, spacing: tuple[float, ...]) -> Tensor:
 
 def smooth_level_sets(inside: Tensor, spacing: tuple[float, ...], backend: str) -> Tensor:
     """φ at the centres of ``(K, 1, *S)`` masks' blocks, whose finest ``spacing`` is 1."""
-    phi = start = _distance(inside, spacing)
+    phi = start = _start(inside, spacing)
     sign = 2.0 * inside - 1
     least, speed = _least_depth(inside), torch.zeros_like(phi)
     scheme = Scheme(spacing, "lorentz", True, 1.0, MASKS.dirac_width)

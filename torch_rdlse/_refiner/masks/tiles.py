@@ -32,7 +32,8 @@ class Tiling:
         self.reach = np.ceil(np.maximum(MASKS.reach * self.sizes, MASKS.min_reach)).astype(int)
         self.block_reach = np.ceil(self.reach / self.sizes).astype(int)
         thickness = self.sizes.max() / self.sizes
-        self.context = np.ceil(np.maximum(MASKS.context, MASKS.slice_reach * thickness)).astype(int)
+        depths = np.minimum(MASKS.slice_depth * thickness, MASKS.max_depth)
+        self.context = np.ceil(np.maximum(MASKS.context, depths)).astype(int)
 
     def __iter__(self) -> Iterator[Tile]:
         pending = [tuple(slice(0, len(x)) for x in self.places)]
