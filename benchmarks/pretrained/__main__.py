@@ -28,7 +28,7 @@ _GAINS = {"davis-sam": (0.3, -0.5), "camvid-dinov2": (3.5, 9), "atrium-pooled": 
 
 
 def _sam(store: Path | None) -> dict[str, Rival]:
-    values = {"gain": (0.25, 0.5, 1, 2, 4), "passes": (1, 2, 3)}
+    values = {"gain": (0.03, 0.06, 0.125, 0.25, 0.5, 1, 2), "passes": (1, 2, 3)}
     return {SAM: Rival(partial(sam_refiner, store=store), values)}
 
 

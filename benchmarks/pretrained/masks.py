@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 import torch
 import torch.nn.functional as F
+from scipy import ndimage
 from torch import Tensor
 
 import torch_rdlse as rd
@@ -17,7 +18,7 @@ from training.module import labels_of
 from ..support.common import data_parser, race, table, verdict
 from ..support.datasets import labelled
 from ..support.resources import seconds_and_peak
-from ..support.scenes import packed_cells
+from ..support.scenes import iou, packed_cells
 from .predictions import Sample
 from .resampling import Block, blur, distances, hard_logits, label_gaussian, resample_labels
 from .scores import Method, scored, summary
@@ -50,12 +51,15 @@ def blocky(name: str, block: Block, data: Path, split: str) -> list[Sample]:
 
 def _blind_rivals(block: Block) -> dict[str, Rival]:
     thick = len(set(block)) > 1
-    widths = {"along": (0.3, 0.4, 0.5, 0.6, 0.7), "across": (0, 1, 2, 3, 4) if thick else (0,)}
+    widths = {
+        "along": (0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8),
+        "across": (0, 1, 2, 3, 4) if thick else (0,),
+    }
     splines = {"order": (1, 3), "thickness": (0.5, 1, 1.5, 3, 8) if thick else (1,)}
     return {
         "blur": Rival(partial(blur, block=block), widths),
         "distances": Rival(partial(distances, block=block), splines),
-        "label Gaussian": Rival(partial(label_gaussian, block=block), {"split": (1, 2)}),
+        "label Gaussian": Rival(partial(label_gaussian, block=block), {"split": (1, 2, 3)}),
     }
 
 
@@ -83,10 +87,17 @@ def _row(case: str, results: dict[str, np.ndarray]) -> list[str]:
     ratio = gains[REFINED] / max(blind, gains["DenseCRF"])
     return [
         case,
-        *(f"{iou:.1f} / {f:.1f}" for iou, f in scores.values()),
+        *(f"{overlap:.1f} / {f:.1f}" for overlap, f in scores.values()),
         verdict(gains[SMOOTHED] / blind, 1),
         verdict(ratio, target) if target else f"{ratio:.2f}×",
     ]
+
+
+def _around_small_objects(truth: Tensor) -> Tensor:
+    """The objects under 30 pixels, and the background within 2 of them."""
+    objects = ndimage.label(truth.numpy() > 0)[0]
+    small = (np.bincount(objects.ravel()) < 30)[objects] & (objects > 0)
+    return torch.from_numpy(small | ndimage.binary_dilation(small, iterations=2) & (objects == 0))
 
 
 def true_masks(data: Path, split: str) -> str:
@@ -95,8 +106,15 @@ def true_masks(data: Path, split: str) -> str:
         REFINED: partial(_ours, with_image=True),
         "the layer on hard logits": lambda sample: layer(sample.logits, sample.image),
     }
-    found = [summary(scored(run, samples))[0] for run in runs.values()]
-    return table(["IoU (≥ 97)", *runs], [["true masks of nuclei", *(f"{x:.1f}" for x in found)]])
+    rows, small = [], [_around_small_objects(x.truth) for x in samples]
+    truth = torch.cat([x.truth[where] > 0 for x, where in zip(samples, small, strict=True)])
+    for name, run in runs.items():
+        found = torch.cat(
+            [run(x)[0, 0][where] > 0 for x, where in zip(samples, small, strict=True)]
+        )
+        scores = summary(scored(run, samples))[0], 100 * iou(found.numpy(), truth.numpy())
+        rows.append([name, *(f"{x:.1f}" for x in scores)])
+    return table(["true masks of nuclei", "IoU (≥ 97)", "of those under 30 pixels"], rows)
 
 
 def cost() -> str:

@@ -138,7 +138,11 @@ def tuning_subset(samples: list[Sample]) -> list[Sample]:
 RIVALS = {
     "DenseCRF": Rival(
         dense_crf,
-        {"weight": (1, 2, 5, 10, 20), "reach": (2, 5, 12, 30, 80), "colour": (3, 6, 13, 25, 50)},
+        {
+            "weight": (0.5, 1, 2, 5, 10, 20, 40),
+            "reach": (1, 2, 5, 12, 30, 80, 200),
+            "colour": (3, 6, 13, 25, 50),
+        },
     ),
     "guided filter": Rival(
         guided_filter,
@@ -150,6 +154,10 @@ RIVALS = {
     ),
     "PAMR": Rival(
         pamr,
-        {"reach": (1, 2, 4, 8, 12, 24), "iterations": (1, 3, 10, 20), "softness": (0.03, 0.1, 0.3)},
+        {
+            "reach": (1, 2, 4, 8, 12, 24),
+            "iterations": (1, 3, 10, 20, 40),
+            "softness": (0.01, 0.03, 0.1, 0.3, 1),
+        },
     ),
 }

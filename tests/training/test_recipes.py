@@ -144,6 +144,7 @@ def test_a_checkpoint_alone_segments_a_folder_of_any_sizes(monkeypatch):
         main(["predict", "--ckpt_path", "in/tiny.jpg", "--images", "in"])
 
 
+@pytest.mark.untraced
 def test_exports_run_without_the_recipes():
     image = torch.rand(1, 1, 24, 40) + disk_image(40)[:24]
     module = Segmenter.load_from_checkpoint(FORMAT_1, weights_only=True).eval()

@@ -50,7 +50,7 @@ def _nearest(places: np.ndarray, count: int) -> np.ndarray:
 
 
 def _owners(tile: Tile) -> np.ndarray:
-    """For two classes or more. Where no label of a class is near, its win leaves the block's own."""
+    """Of two classes or more. Where a class has no label near, its win leaves the block's own."""
     owners = np.where(tile.owners > 0, tile.owners, tile.ranks)
     return owners if len(owners) > 1 else owners.repeat(2, 0)
 
