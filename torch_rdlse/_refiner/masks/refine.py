@@ -57,7 +57,7 @@ def refine_mask(
         block: The size of the blocks in pixels of ``labels``, as a number or one for each axis,
             in place of the size that is found. They begin at the first pixel.
         layer: The :class:`Refine` that looks at the image; by default ``Refine.pretrained()``,
-            with no ``caution`` if the blocks span two pixels or more.
+            with less ``caution`` if the blocks span two pixels or more.
         backend: ``"fused"``, ``"torch"``, or ``"auto"`` for fused wherever it can serve.
 
     Returns:
@@ -99,7 +99,6 @@ def refine_mask(
     block_spacing = _checks.relative_spacing(
         [x.size * h for x, h in zip(blocks, spacing, strict=True)], len(shape)
     )
-
     layer = None if pixels is None else _prepared(layer, blocks, spacing, backend, device)
 
     given, by_rank = enlarged(values, shape), np.insert(names, 0, 0)  # ranks count from 1
@@ -111,11 +110,12 @@ def refine_mask(
                 found, lead = enlarge_and_decide(tile, smooth, backend)
                 lead.tanh_()
             else:
+                # On a mask with no blocks, ramps would only make small objects look unsure.
+                is_fine = max(x.size for x in blocks) == 1
+                scores = enlarge(smooth, tile.places)
+                scores = scores.sign() if is_fine else scores.tanh_()
                 window: Any = (..., *tile.window)
-                scores, within = (
-                    enlarge(smooth, tile.places).tanh_(),
-                    None if valid is None else valid[window],
-                )
+                within = None if valid is None else valid[window]
                 found, lead = decide(tile, layer(scores, pixels[window], roi=within))
         mask[tile.core], depth[tile.core] = by_rank.take(found), to_numpy(lead.clamp_(min=1e-6))
     if valid is not None:
@@ -143,7 +143,7 @@ def _prepared(
     if layer is None:
         layer = Refine.pretrained()
         if max(x.size for x in blocks) >= MASKS.min_unsure:
-            layer.caution = 0.0
+            layer.caution = MASKS.unsure_caution
     else:
         layer = copy.deepcopy(layer)
     if layer.multilabel:
