@@ -1,6 +1,7 @@
 """Touching objects and kept topology: python -m benchmarks.instances --data DIR."""
 
 import argparse
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -76,6 +77,23 @@ def _coarse(truth: np.ndarray) -> np.ndarray:
     return truth[2::4, 2::4].repeat(4, 0).repeat(4, 1)
 
 
+def _blocky_labels(test: list[Sample]) -> str:
+    def by_layer(version: int, labels: np.ndarray, image: np.ndarray) -> np.ndarray:
+        batch = torch.tensor(labels)[None], torch.tensor(image)[None]
+        return rd.Refine.pretrained(version=version).instances(*batch)[0].numpy()
+
+    runs: dict[str, Callable[[np.ndarray, np.ndarray], np.ndarray]] = {
+        "blocky true labels": lambda labels, image: labels,
+        "instances, version 1": partial(by_layer, 1),
+        "version 2": partial(by_layer, 2),
+        "refine_mask": lambda labels, image: rd.refine_mask(labels, image, channel_axis=0).mask,
+    }
+    scores = (
+        np.mean([precision(run(_coarse(t), x), t) for x, _, t in test]) for run in runs.values()
+    )
+    return table(list(runs), [[f"{x:.3f}" for x in scores]])
+
+
 def masks(data: Path) -> str:
     val, test, rows = samples(data, "val"), samples(data, "test"), []
     for seeded, target in ((True, 0.1), (False, 0.06)):
@@ -87,24 +105,8 @@ def masks(data: Path) -> str:
         scores = [score(method, test, seeded) for method in (plain, compact, ours)]
         leads = (f"{scores[2] - x:.3f} (≥ {target})" for x in scores[:2])
         rows.append([seeded, *(f"{x:.3f}" for x in scores), *leads])
-    refine = rd.Refine.pretrained(version=1)
-    before = np.mean([precision(_coarse(truth), truth) for _, _, truth in test])
-    after = np.mean(
-        [
-            precision(
-                refine.instances(torch.tensor(_coarse(t))[None], torch.tensor(x)[None])[0].numpy(),
-                t,
-            )
-            for x, _, t in test
-        ]
-    )
-    refined = f"Blocky true labels score {before:.3f}, and refined {after:.3f}.\n"
-    return (
-        table(
-            ["seeds", "watershed", "compact", "`segment_instances`", "lead", "over compact"], rows
-        )
-        + refined
-    )
+    header = ["seeds", "watershed", "compact", "`segment_instances`", "lead", "over compact"]
+    return f"{table(header, rows)}\n{_blocky_labels(test)}"
 
 
 def _disks(count: int) -> np.ndarray:

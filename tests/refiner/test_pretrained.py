@@ -76,6 +76,19 @@ def test_a_right_prediction_stays_right(refine, contrast):
     assert iou(found.numpy() > 0, truth.numpy()) > 0.98
 
 
+def test_small_exact_objects_stay_though_their_glow_is_wider(refine):
+    depth = rd.disk((16, 16), radius=2.6).tile(1, 1, 4, 4)
+    truth, image = depth > 0, torch.sigmoid(depth + 0.7) + 0.03 * torch.randn(depth.shape)
+    assert iou(refine(6.0 * truth - 3, image).numpy() > 0, truth.numpy()) > 0.96
+    assert iou(rd.refine_mask(truth[0, 0], image[0, 0]).mask.numpy(), truth[0, 0].numpy()) > 0.96
+
+
+def test_a_drawing_with_no_noise_is_followed(refine):
+    truth = flower((96, 96))
+    logits = coarse(truth, 8)
+    assert errors(refine(logits, truth.float()), truth) < errors(logits, truth) / 10
+
+
 @given(st.floats(0.01, 100), st.floats(-50, 50), st.floats(0.1, 30))
 def test_neither_the_images_units_nor_the_confidence_matter(refine, scale, offset, confidence):
     truth = flower((48, 48))
@@ -199,9 +212,10 @@ def test_weights_round_trip_and_bad_files_are_named(refine, tmp_path):
             rd.Refine.pretrained(path)
 
 
-def test_weights_of_format_1_still_mean_the_same():
-    stored = torch.load(ROOT / "tests/stored/refiner_1.pt", weights_only=True)
-    layer = rd.Refine.pretrained(ROOT / "tests/stored/refiner_1.pt")
+@pytest.mark.parametrize("version", [1, 2])
+def test_weights_of_each_format_still_mean_the_same(version):
+    stored = torch.load(ROOT / f"tests/stored/refiner_{version}.pt", weights_only=True)
+    layer = rd.Refine.pretrained(ROOT / f"tests/stored/refiner_{version}.pt")
     layer.caution = 0.0  # it is no part of the file
     for logits, image, output in stored["samples"]:
         torch.testing.assert_close(layer(logits, image), output, atol=5e-3, rtol=0)

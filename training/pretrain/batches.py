@@ -24,18 +24,21 @@ class _Kind(NamedTuple):
     shape: Shape
     classes: int
     samples: int
+    chances: tuple[float, ...] = (0.6, 0.16, 0.02, 0.2, 0.02)  # of the kinds of scene
 
 
-_PAIR, _LARGE = _Kind((128, 128), 2, 4), _Kind((224, 224), 2, 2)
-_STREET, _VOLUME = _Kind((128, 128), 4, 2), _Kind((36, 36, 36), 2, 1)
-_ROUND = (_PAIR, _LARGE, _STREET, _PAIR, _VOLUME, _LARGE, _PAIR, _STREET, _LARGE, _VOLUME)
+_PAIR, _LARGE, _STREET = _Kind((128, 128), 2, 4), _Kind((224, 224), 2, 2), _Kind((128, 128), 4, 2)
+_TISSUE = _Kind((96, 96), 3, 2, (0.0, 0.0, 0.7, 0.3, 0.0))
+_VOLUME = _Kind((36, 36, 36), 2, 1, (0.03, 0.1, 0.02, 0.83, 0.02))
+_HALF_ROUND = (_PAIR, _LARGE, _STREET, _VOLUME, _LARGE)
+_ROUND = (*_HALF_ROUND, _PAIR, *_HALF_ROUND, _TISSUE)
 _NEW_SCENES = 0.06  # of each shape for each update; a scene comes back with other predictions
 _BLANK = 0.07  # the chance of an image that shows nothing
 
 
 @functools.cache
-def _scene(seed: int, shape: Shape, number: int) -> Scene:
-    return scene(np.random.default_rng([seed, number, *shape]), shape)
+def _scene(seed: int, shape: Shape, chances: tuple[float, ...], number: int) -> Scene:
+    return scene(np.random.default_rng([seed, number, *shape]), shape, chances)
 
 
 def _sample(random: Generator, chosen: Scene, classes: int) -> list[np.ndarray]:
@@ -46,7 +49,7 @@ def _sample(random: Generator, chosen: Scene, classes: int) -> list[np.ndarray]:
         image = image + (random.random() < 0.3) * fractal(random, shape, log_uniform(random, 2, 6))
         image, labels = np.broadcast_to(image, (3, *shape)), scores.argmax(0)
     else:
-        scores = predict(random, chosen, labels, classes)
+        scores, labels = predict(random, chosen, labels, classes)
         image = chosen.image[random.permutation(3)] * random.choice([1, -1], p=(0.8, 0.2))
     if classes == 2 and random.random() < 0.1:
         scores, labels = scores[::-1], 1 - labels
@@ -54,14 +57,14 @@ def _sample(random: Generator, chosen: Scene, classes: int) -> list[np.ndarray]:
 
 
 def batch(seed: int, update: int) -> Batch:
-    random, (shape, classes, count) = (
+    random, (shape, classes, count, chances) = (
         np.random.default_rng([seed, update]),
         _ROUND[update % len(_ROUND)],
     )
-    if len(shape) == 3 and random.random() < 0.25:
+    if len(shape) == 3 and random.random() < 0.35:
         classes = 3
     known = 60 + int(_NEW_SCENES * update * (3 if shape == _PAIR.shape else 1.5))
-    scenes = [_scene(seed, shape, int(k)) for k in random.integers(known, size=count)]
+    scenes = [_scene(seed, shape, chances, int(k)) for k in random.integers(known, size=count)]
     samples = [_sample(random, chosen, classes) for chosen in scenes]
     scores, images, labels = (np.stack(x) for x in zip(*samples, strict=True))
     spacing = None

@@ -38,6 +38,11 @@ class _Predictor:
     def _displaced(self, shares: np.ndarray, error: float, length: float) -> np.ndarray:
         return warp(shares, error * waves(self.random, self.shape, length, len(self.shape)))
 
+    def _generosity(self, volumes: np.ndarray) -> np.ndarray:
+        """A loss on the overlap makes a network generous to a small organ. A factor a class."""
+        small = (volumes < 0.08) & (not self.scene.of_things)
+        return np.exp(small * self.random.normal(0.22 if len(self.shape) == 3 else 0.1, 0.15))
+
     def _stride(self) -> float:
         longest = float(np.clip(1.3 * self.scene.size, 7, min(self.shape[0] / 4, 36)))
         if self.scene.by_convention and self.random.random() < 0.7:
@@ -100,13 +105,12 @@ class _Predictor:
         scores *= np.exp(random.uniform(0, 0.4) * waves(random, cells, 3 + 12 / stride))
         scores = stretch(scores, self.shape)
         # Training teaches a network not to lose volume, as a blur does; less so for a street's
-        # rare classes. A loss on the overlap makes it generous to a small organ.
+        # rare classes.
+        volumes = volumes * self._generosity(volumes)
         fairness = random.uniform(0.3, 1) if scene.of_things and len(scores) > 2 else 1
         for k in range(1, len(scores)):
             margin = scores[k] - np.delete(scores, k, 0).max(0)
-            small = not scene.of_things and volumes[k] < 0.08
-            volume = volumes[k] * np.exp(small * random.normal(0.1, 0.15))
-            fair = np.clip(np.quantile(margin.ravel()[::7], max(1 - volume, 0)), -0.8, 0.8)
+            fair = np.clip(np.quantile(margin.ravel()[::7], max(1 - volumes[k], 0)), -0.8, 0.8)
             bias = random.normal(0, 0.04) if scene.by_convention else random.normal(0.04, 0.15)
             scores[k] += bias - fairness * fair
         return scores
@@ -128,11 +132,12 @@ class _Predictor:
         return stretch(scores, self.shape)
 
     def _doubt(self) -> np.ndarray:
-        """From 0 to 1: how far a network leans to the wrong side. Objects suffer the most."""
+        """From 0 to 1: how far a network leans to the wrong side. Things suffer the most."""
         random, scene = self.random, self.scene
         of_parts = random.standard_normal(scene.parts.max() + 1)[scene.parts] * scene.of_things
         patches = fractal(random, self.shape, scene.size * random.uniform(0.6, 2))
-        lean = 0.7 * of_parts + patches + np.where(self.labels > 0, 0.6, random.uniform(-2.5, -0.5))
+        sides = np.where(self.labels > 0, 0.6, random.uniform(-2.5, -0.5))
+        lean = 0.7 * of_parts + patches + (sides if scene.of_things else -0.5)
         return (random.uniform(0.05, 0.35) * lean).clip(0, 0.8)[None].astype(np.float32)
 
     def decoded(self) -> np.ndarray:
@@ -142,7 +147,7 @@ class _Predictor:
         if random.random() < 0.6:  # it misses fine detail
             shares = blur(shares, log_uniform(random, 0.8, 3))
         depths = self._depths(shares)
-        depths[1:] += random.normal(-0.2, 0.7)
+        depths[1:] += random.normal(-0.2 if self.scene.of_things else 0.45, 0.7)
         sharp = random.uniform(0, 0.4)
         scores = (1 - sharp) * np.tanh(depths / log_uniform(random, 2, 12)) + sharp * np.tanh(
             depths
@@ -159,11 +164,41 @@ class _Predictor:
             return scores.clip(-limit, limit)
         return scores * np.exp(random.uniform(0, 0.4) * fractal(random, shape, 30))
 
+    def prompted(self) -> np.ndarray:
+        """From a large network: sharp and nearly right, with ghosts of what it left out."""
+        random, scene, shape = self.random, self.scene, self.shape
+        if random.random() < 0.6:  # such as a shadow, which looks like the thing that casts it
+            alike = fractal(random, shape, 1.5 * scene.size) > random.uniform(0.4, 1.2)
+            self.labels = self.labels * ~alike if (self.labels * ~alike).any() else self.labels
+        depths = self._depths(self.labels == self.classes)
+        of_parts = random.standard_normal(scene.parts.max() + 1)[scene.parts]
+        whims = 0.7 * of_parts + fractal(random, shape, scene.size * random.uniform(0.3, 1.2))
+        near = np.exp(-depths[0].clip(0) / (scene.size * random.uniform(0.4, 3)))
+        outside = 1 - (near * (random.uniform(0.2, 0.7) + 0.3 * whims)).clip(0, 0.92)
+        inside = log_uniform(random, 0.2, 0.9) * np.exp(random.uniform(0.1, 0.5) * whims)
+        sureness = blur(np.where(self.labels > 0, inside, outside)[None], random.uniform(1.5, 4))
+        depths[1:] += random.normal(0, 0.5)
+        scores = (np.tanh(depths / log_uniform(random, 1.2, 4)) * sureness).astype(np.float32)
+        scores = self._displaced(scores, log_uniform(random, 0.3, 1.3), random.uniform(5, 20))
+        cells = self._cells(random.uniform(1.5, 3.5))
+        scores = stretch(scores, cells, "area") + random.uniform(0, 0.025) * self._noise(cells, 1)
+        return stretch(scores, shape)
+
     def right(self) -> np.ndarray:
         """The truth: as a mask, or with ramps of any width."""
         if self.random.random() < 0.6:
             return self._saved(self.labels, smoothed=self.random.random() < 0.5)
         return np.tanh(self._depths(self.truth) / log_uniform(self.random, 1, 100))
+
+    def traced(self) -> np.ndarray:
+        """A mask as a hand draws it, a little off the image's edge. It counts as the truth."""
+        random = self.random
+        depths = self._depths(self.truth)
+        depths[1:] += (
+            random.normal(0, 0.9) + random.uniform(0, 1.2) * self._noise(self.shape, 12)[1:]
+        )
+        self.labels = depths.argmax(0)
+        return self._saved(self.labels, smoothed=random.random() < 0.6)
 
     def hard(self) -> np.ndarray:
         """A saved mask at full size."""
@@ -197,24 +232,45 @@ class _Predictor:
 
 # How often each kind of prediction comes
 _OF_THINGS = {
-    "pooled": 32,
+    "pooled": 38,
     "strided": 10,
     "probed": 25,
-    "decoded": 15,
-    "right": 3,
+    "decoded": 13,
+    "prompted": 12,
+    "right": 2,
+    "traced": 1,
     "hard": 3,
-    "blocks": 14,
+    "blocks": 20,
 }
-_OF_CELLS = {"pooled": 10, "strided": 60, "decoded": 8, "right": 9, "hard": 3, "blocks": 10}
-_OF_SCANS = {"pooled": 30, "strided": 42, "decoded": 7, "right": 5, "hard": 4, "blocks": 20}
+_OF_CELLS = {
+    "pooled": 10,
+    "strided": 58,
+    "decoded": 8,
+    "right": 3,
+    "traced": 12,
+    "hard": 2,
+    "blocks": 10,
+}
+_OF_SCANS = {
+    "pooled": 30,
+    "strided": 38,
+    "decoded": 16,
+    "right": 3,
+    "traced": 3,
+    "hard": 3,
+    "blocks": 22,
+}
 
 
-def predict(random: Generator, scene: Scene, labels: np.ndarray, classes: int) -> np.ndarray:
-    """``(K, *S)`` scores, whose winner leads by about 4."""
+def predict(
+    random: Generator, scene: Scene, labels: np.ndarray, classes: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """``(K, *S)`` scores, whose winner leads by about 4, and the labels that they should give."""
     chances = _OF_THINGS if scene.of_things else _OF_CELLS if scene.glows else _OF_SCANS
     weights = np.array(list(chances.values()))
     kind = random.choice(list(chances), p=weights / weights.sum())
-    scores = getattr(_Predictor(random, scene, labels, classes), kind)()
+    predictor = _Predictor(random, scene, labels, classes)
+    scores = getattr(predictor, kind)()
     if (
         classes == 2 and kind != "blocks" and random.random() < (0.1 if kind == "pooled" else 0.4)
     ):  # surer of one side
@@ -223,7 +279,7 @@ def predict(random: Generator, scene: Scene, labels: np.ndarray, classes: int) -
         scores = np.stack([0 * margin, margin])
     if kind in ("strided", "decoded") and random.random() < 0.04:
         scores += log_uniform(random, 0.02, 0.15) * random.standard_normal(scores.shape)
-    return _standardised(scores)
+    return _standardised(scores), predictor.labels
 
 
 def predict_in_the_dark(

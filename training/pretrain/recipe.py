@@ -16,11 +16,10 @@ from torch_rdlse.io import atomic
 
 from .batches import batch
 
-UPDATES = 15000
+UPDATES = 20000
 _RATE = 3.3e-3
 _HARM = 1.15  # spoiling a pixel costs this many times what mending one gains
-_THIN = 0.3  # a pixel of a thin part counts up to this much more
-_THIN_OF_MANY = 2.0  # among many classes, since the mean of their IoUs counts the rare ones alike
+_THIN = 2.0  # a thin part counts up to this much more among many classes, as in their mean IoU
 _SAVE_EVERY = 250
 
 
@@ -48,7 +47,7 @@ def refinement_loss(refined: Tensor, logits: Tensor, labels: Tensor) -> Tensor:
     axes, margins = tuple(range(1, labels.ndim)), _margins(refined, truth)
     was_right = _margins(logits, truth) > 0
     wrong = torch.sigmoid(-1.5 * margins) + 0.15 * F.softplus(-1.5 * margins)
-    thin = (_THIN_OF_MANY if logits.shape[1] > 3 else _THIN) * _thinness(truth)
+    thin = _THIN * _thinness(truth) if logits.shape[1] > 3 else 0
     wrong = wrong * torch.where(was_right, _HARM, 1.0) * (1 + thin)
     outline = sum((labels.diff(dim=dim) != 0).sum(axes) for dim in axes)
     return (wrong.sum(axes) / ((~was_right).sum(axes) + 0.7 * outline + 30)).mean()

@@ -99,11 +99,12 @@ def _scan(random: Generator, shape: Shape) -> Scene:
     for part in range(1, random.integers(1, 5)):
         parts[other := _organ(random, shape, size * log_uniform(random, 0.5, 1.5))] = part
         image = np.where(other, tissue(0.05, 0.9), image)
-    mask = _organ(random, shape, size)
-    if random.random() < 0.2:  # drawn as an ellipsoid
-        mask = (
-            ellipsoid(random, shape, random.uniform(0.35, 0.65, len(shape)) * shape, size, 0.25) < 1
-        )
+    mask, centre = _organ(random, shape, size), random.uniform(0.35, 0.65, len(shape)) * shape
+    if (form := random.random()) < 0.2:  # drawn as an ellipsoid
+        mask = ellipsoid(random, shape, centre, size, 0.25) < 1
+    elif form < 0.4:  # small, and long or flat
+        size *= 0.7
+        mask = ellipsoid(random, shape, centre, size, 0.5) < 1 + 0.3 * fractal(random, shape, size)
     depth, labels = depth_in(mask), mask.astype(np.uint8)
     kind = random.choice(["step", "soft", "ridge", "none"], p=(0.45, 0.17, 0.28, 0.1))
     if kind in ("step", "soft") or (kind == "ridge" and random.random() < 0.5):
@@ -118,7 +119,7 @@ def _scan(random: Generator, shape: Shape) -> Scene:
         ridge = np.exp(-(((depth - offset - 0.6 * waves(random, shape, size)) / half) ** 2))
         level = random.uniform(0.7, 1.6) if random.random() < 0.6 else random.uniform(0, 0.2)
         image = image + (level - image) * ridge * stretches(-0.3, 1.3)
-    if random.random() < 0.2:  # two classes with no edge between them
+    if random.random() < 0.3:  # two classes with no edge between them
         labels += mask & (waves(random, shape, 2 * max(shape)) > 0)
     if kind != "step" and random.random() < 0.6:  # echoes and shadows
         image = image * np.exp(random.uniform(0.2, 0.8) * fractal(random, shape, size / 2))
@@ -130,11 +131,20 @@ def _scan(random: Generator, shape: Shape) -> Scene:
     return Scene(np.broadcast_to(image, (3, *shape)), labels, size, parts, False, kind != "step")
 
 
-def scene(random: Generator, shape: Shape) -> Scene:
-    kinds = (_photograph, _cells, _sheaths, _scan)
-    chances = (0.6, 0.14, 0.05, 0.21) if len(shape) == 2 else (0.05, 0.12, 0.03, 0.8)
+def _drawing(random: Generator, shape: Shape) -> Scene:
+    """Flat colours with no noise."""
+    size, things = log_uniform(random, 0.07, 0.3) * shape[0], np.zeros(shape, np.uint8)
+    for thing in range(1, random.integers(2, 5)):
+        things[np.any(figure(random, shape, size), 0)] = thing
+    colours = random.random((random.choice([1, 3]), things.max() + 1))
+    return Scene(np.broadcast_to(colours[:, things], (3, *shape)), things, size, things, True)
+
+
+def scene(random: Generator, shape: Shape, chances: tuple[float, ...]) -> Scene:
+    """``chances`` are those of a photograph, cells, sheaths, a scan and a drawing."""
+    kinds = (_photograph, _cells, _sheaths, _scan, _drawing)
     while True:
-        found = kinds[random.choice(4, p=chances)](random, shape)
+        found = kinds[random.choice(len(kinds), p=chances)](random, shape)
         if np.bincount(found.labels.ravel()).max() < 0.99 * found.labels.size:
             return found._replace(image=found.image.astype(np.float16))
 

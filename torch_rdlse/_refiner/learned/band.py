@@ -42,8 +42,8 @@ def block_sides(spacing: tuple[float, ...]) -> list[int]:
     return [max(round(LEARNED.block / h), 1) for h in spacing]
 
 
-def near_contour(phi: Tensor, spacing: tuple[float, ...]) -> Tensor:
-    radii = [max(round(LEARNED.half_width / h), 1) for h in spacing]
+def near_contour(phi: Tensor, spacing: tuple[float, ...], half_width: int) -> Tensor:
+    radii = [max(round(half_width / h), 1) for h in spacing]
     return stencils.dilate(phi > 0, radii) & stencils.dilate(phi <= 0, radii)
 
 

@@ -129,7 +129,8 @@ class Cascade(nn.Module):
         return torch.where(band.near, moved, phi), memory if self.design.carried else None
 
     def _band(self, phi: Tensor, level: LevelTable, group: Group, depth: int) -> Band:
-        near = near_contour(phi, level.spacing)
+        half_width = LEARNED.half_width if depth else self.design.finest_half_width
+        near = near_contour(phi, level.spacing, half_width)
         if depth > 0 and self.design.doubt:
             near = near | (phi.abs() < self.design.doubt)
         if depth > 1:

@@ -24,7 +24,7 @@ class Constants:
     max_phi: float = 6.0  # φ is cut off here, so that a confident mistake can still be moved
 
     # The band
-    half_width: int = 3  # pixels on each side of the contour
+    half_width: int = 3  # pixels on each side of the contour, on the coarser levels
     block: int = 20  # pixels; three blocks make the stretch of a contour that is averaged
     linked_rings: int = 3  # the rings over which messages pass
     along_sharpness: float = 16.0  # of the weight that picks out links along a level line
@@ -61,6 +61,7 @@ class Design:
     """What differs between the versions of the weights."""
 
     ring_radii: tuple[float, ...]  # the first ring is the adjacent pixels
+    finest_half_width: int  # of the band on the image's own grid, where most of the work is
     doubt: float  # on the coarser levels, a pixel with a lower |φ| is in the band too
     start_votes: int  # the kernels with which neighbours also vote for the network's own side
     hidden: int  # channels
@@ -77,6 +78,6 @@ class Design:
 
 LEARNED = Constants()
 DESIGNS = {
-    1: Design((1.0, 2.9, 5.4, 9.0), 0.0, 0, 40, ("colour",), 0, 1.0),
-    2: Design((1.0, 2.9, 5.4, 9.0, 15.0), 2.5, 2, 48, ("colour", "along", "across"), 12, 0.75),
+    1: Design((1.0, 2.9, 5.4, 9.0), 3, 0.0, 0, 40, ("colour",), 0, 1.0),
+    2: Design((1.0, 2.9, 5.4, 9.0, 15.0), 2, 2.5, 2, 48, ("colour", "along", "across"), 12, 0.6),
 }
