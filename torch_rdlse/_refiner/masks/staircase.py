@@ -47,10 +47,8 @@ def _continued(phi: Tensor, axis: int, thickness: float) -> Tensor:
 
 def _start(inside: Tensor, spacing: tuple[float, ...]) -> Tensor:
     """The signed distance. With thick slices, it begins as that within each slice."""
-    steps, (*_, second, thickest) = (
-        [1 + MASKS.slice_reach * (h - 1) for h in spacing],
-        sorted(spacing),
-    )
+    steps = [1 + MASKS.slice_reach * (h - 1) for h in spacing]
+    second, thickest = sorted(spacing)[-2:]
     if thickest < MASKS.min_slice * second:
         return _distance(inside, steps, min(max(MASKS.depth, *steps), MASKS.max_depth))
     axis, limit = spacing.index(thickest), min(MASKS.slice_depth * thickest, MASKS.max_depth)
