@@ -78,14 +78,14 @@ def _coarse(truth: np.ndarray) -> np.ndarray:
 
 
 def _blocky_labels(test: list[Sample]) -> str:
-    def by_layer(version: int, labels: np.ndarray, image: np.ndarray) -> np.ndarray:
+    def by_layer(layer: rd.Refine, labels: np.ndarray, image: np.ndarray) -> np.ndarray:
         batch = torch.tensor(labels)[None], torch.tensor(image)[None]
-        return rd.Refine.pretrained(version=version).instances(*batch)[0].numpy()
+        return layer.instances(*batch)[0].numpy()
 
     runs: dict[str, Callable[[np.ndarray, np.ndarray], np.ndarray]] = {
         "blocky true labels": lambda labels, image: labels,
-        "instances, version 1": partial(by_layer, 1),
-        "version 2": partial(by_layer, 2),
+        "instances, version 1": partial(by_layer, rd.Refine.pretrained(version=1)),
+        "version 2": partial(by_layer, rd.Refine.pretrained(version=2)),
         "refine_mask": lambda labels, image: rd.refine_mask(labels, image, channel_axis=0).mask,
     }
     scores = (

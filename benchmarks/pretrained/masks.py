@@ -21,7 +21,7 @@ from ..support.resources import seconds_and_peak
 from ..support.scenes import iou, packed_cells
 from .predictions import Sample
 from .resampling import Block, blur, distances, hard_logits, label_gaussian, resample_labels
-from .scores import Method, scored, summary
+from .scores import Method, counts, scored, summary
 from .tuning import RIVALS, Rival, tuned
 
 ALONE, SMOOTHED, REFINED = "mask", "no image", "with the image"
@@ -109,10 +109,10 @@ def true_masks(data: Path, split: str) -> str:
     rows, small = [], [_around_small_objects(x.truth) for x in samples]
     truth = torch.cat([x.truth[where] > 0 for x, where in zip(samples, small, strict=True)])
     for name, run in runs.items():
-        found = torch.cat(
-            [run(x)[0, 0][where] > 0 for x, where in zip(samples, small, strict=True)]
-        )
-        scores = summary(scored(run, samples))[0], 100 * iou(found.numpy(), truth.numpy())
+        results = [run(x) for x in samples]
+        whole = np.stack([counts(*pair) for pair in zip(results, samples, strict=True)])
+        found = torch.cat([x[0, 0][where] > 0 for x, where in zip(results, small, strict=True)])
+        scores = summary(whole)[0], 100 * iou(found.numpy(), truth.numpy())
         rows.append([name, *(f"{x:.1f}" for x in scores)])
     return table(["true masks of nuclei", "IoU (≥ 97)", "of those under 30 pixels"], rows)
 

@@ -99,7 +99,8 @@ def refine_mask(
     block_spacing = _checks.relative_spacing(
         [x.size * h for x, h in zip(blocks, spacing, strict=True)], len(shape)
     )
-    layer = None if pixels is None else _prepared(layer, blocks, spacing, backend, device)
+    longest = max(x.size for x in blocks)
+    layer = None if pixels is None else _prepared(layer, longest, spacing, backend, device)
 
     given, by_rank = enlarged(values, shape), np.insert(names, 0, 0)  # ranks count from 1
     mask, depth = given.copy(), np.ones(shape, np.float32)
@@ -111,9 +112,8 @@ def refine_mask(
                 lead.tanh_()
             else:
                 # On a mask with no blocks, ramps would only make small objects look unsure.
-                is_fine = max(x.size for x in blocks) == 1
                 scores = enlarge(smooth, tile.places)
-                scores = scores.sign() if is_fine else scores.tanh_()
+                scores = scores.sign() if longest == 1 else scores.tanh_()
                 window: Any = (..., *tile.window)
                 within = None if valid is None else valid[window]
                 found, lead = decide(tile, layer(scores, pixels[window], roi=within))
@@ -133,7 +133,7 @@ def refine_mask(
 
 def _prepared(
     layer: Refine | None,
-    blocks: list[Blocks],
+    block: float,
     spacing: tuple[float, ...],
     backend: str,
     device: torch.device,
@@ -142,7 +142,7 @@ def _prepared(
         raise TypeError(f"layer must be a Refine; got {type(layer).__name__}.")
     if layer is None:
         layer = Refine.pretrained()
-        if max(x.size for x in blocks) >= MASKS.min_unsure:
+        if block >= MASKS.min_unsure:
             layer.caution = MASKS.unsure_caution
     else:
         layer = copy.deepcopy(layer)
