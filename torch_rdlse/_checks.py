@@ -148,11 +148,14 @@ def plain(*values: Tensor) -> bool:
 
 def may_branch(value: Tensor) -> bool:
     """Whether the work may depend on the values: not in a trace, a transform or a CUDA graph."""
+    return not traced(value) and not capturing(value.device)
+
+
+def traced(value: Tensor) -> bool:
+    """Whether only torch's own operators may work on it."""
     if torch.compiler.is_compiling() or torch.jit.is_tracing() or in_transform():
-        return False
-    if value.is_meta or isinstance(value, FakeTensor):
-        return False
-    return not capturing(value.device)
+        return True
+    return value.is_meta or isinstance(value, FakeTensor)
 
 
 def capturing(device: torch.device) -> bool:

@@ -1,5 +1,7 @@
 """Scores that compete for each pixel: who wins, and each one's margin over its best rival."""
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
@@ -29,17 +31,37 @@ class TopTwo:
         """The winner's margin."""
         return self.first.abs() if self.alone else self.first - self.second
 
-    def leads_somewhere(self, plane: Tensor) -> bool:
-        return bool((plane if self.alone else plane - self.second).max() > 0)
 
-    def winner(self, scores: list[Tensor]) -> Tensor:
-        """A label for each pixel, which differs wherever the winner does."""
-        if self.alone:
-            return scores[0] > 0
-        labels, second = torch.zeros_like(self.first.detach()), self.second.detach()
-        for label, plane in enumerate(scores[1:], 1):
-            labels = labels.add((plane.detach() - second).sign().relu(), alpha=label)
-        return labels
+class Standings(NamedTuple):
+    """:class:`TopTwo` of ``(M, K, *S)`` scores, in a number of operators that does not grow."""
+
+    first: Tensor  # (M, 1, *S)
+    second: Tensor | None  # None if the score is alone
+    winner: Tensor | None
+    wins: Tensor  # (M, K): whether it leads anywhere
+
+    @staticmethod
+    def of(scores: Tensor) -> "Standings":
+        if scores.shape[1] == 1:
+            return Standings(scores, None, None, scores.detach().flatten(2).amax(2) > 0)
+        first, winner = scores.max(1, keepdim=True)
+        won = one_hot(winner, torch.arange(scores.shape[1], device=scores.device))
+        second = scores.masked_fill(won, -torch.inf).amax(1, keepdim=True)
+        return Standings(first, second, winner, (scores > second).flatten(2).any(2))
+
+    def lead(self) -> Tensor:
+        """The winner's margin."""
+        return self.first.abs() if self.second is None else self.first - self.second
+
+    def labels(self) -> Tensor:
+        return self.first > 0 if self.winner is None else self.winner
+
+    def margins(self, planes: Tensor, rows: Tensor) -> Tensor:
+        """``(N, 1, *S)`` scores of these ``rows``, each less its best rival."""
+        if self.second is None:
+            return planes
+        first, second = self.first.index_select(0, rows), self.second.index_select(0, rows)
+        return planes - torch.where(planes == first, second, first)
 
 
 def margins(scores: Tensor) -> Tensor:

@@ -28,9 +28,13 @@ class Engine(Protocol):
         """A launch that replaces a contiguous field by its sums over a box."""
 
 
-def engine_for(device: torch.device) -> type[Engine]:
+def uses_triton(device: torch.device) -> bool:
     # Triton's interpreter runs the GPU kernels on CPU tensors, which is how they are tested.
-    if device.type == "cuda" or os.environ.get("TORCH_RDLSE_ENGINE") == "triton":
+    return device.type == "cuda" or os.environ.get("TORCH_RDLSE_ENGINE") == "triton"
+
+
+def engine_for(device: torch.device) -> type[Engine]:
+    if uses_triton(device):
         from .gpu.engine import TritonEngine
 
         return TritonEngine

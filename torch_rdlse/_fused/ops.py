@@ -12,11 +12,12 @@ from .timeline import Timeline, saved_shapes
 _LIBRARY = torch.library.Library("torch_rdlse", "DEF")
 
 
-def _operator(name: str) -> Callable[[Any], Any]:
+def operator(name: str, *tags: torch.Tag) -> Callable[[Any], Any]:
     """Like ``torch.library.custom_op``, whose first call spends seconds importing the compiler."""
 
     def define(function: Any) -> Any:
-        _LIBRARY.define(torch.library.infer_schema(function, mutates_args=(), op_name=name))
+        schema = torch.library.infer_schema(function, mutates_args=(), op_name=name)
+        _LIBRARY.define(schema, tags=tags)
         _LIBRARY.impl(name, function, "CompositeExplicitAutograd")
         return getattr(torch.ops.torch_rdlse, name).default
 
@@ -33,7 +34,7 @@ def _unpack(
     return dict(zip(names, terms, strict=True)), scheme
 
 
-@_operator("evolve")
+@operator("evolve")
 def evolve_op(
     phi: Tensor,
     terms: list[Tensor],
@@ -53,7 +54,7 @@ def _(phi: Tensor, terms: list[Tensor], *options: Any) -> tuple[Tensor, ...]:
     return tuple(phi.new_empty(shape) for shape in (phi.shape, *shapes))
 
 
-@_operator("evolve_backward")
+@operator("evolve_backward")
 def evolve_backward_op(
     grad: Tensor,
     phi: Tensor,

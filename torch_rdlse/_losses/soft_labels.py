@@ -40,9 +40,9 @@ def soft_labels(
     """
     start = log_probabilities.clamp(min=SCRIBBLE_LOSS.min_log_probability)
     planes = list((start - _costs(log_probabilities, guide, strokes, spacing)).split(1, 1))
-    maps = {k: _checks.weight(k, x, guide[:, :1]) for k, x in _REFINER.default_maps().items()}
+    maps = {k: _checks.weight(k, x, guide[:, :1]) for k, x in _REFINER.maps({}).items()}
     backend = choose_backend("auto", guide.device)
-    _REFINER.refine(planes, Call(guide, valid, maps, spacing, _REFINER.steps, backend))
+    _REFINER.refine_planes(planes, Call(guide, valid, maps, spacing, _REFINER.steps, backend))
     labels = torch.cat(planes, 1).softmax(1)  # hard ones would lock early mistakes in
 
     # Strokes of one class alone would claim all of an image, so there the network must agree.

@@ -1,7 +1,7 @@
 """Refining Dask arrays: two passes for the statistics of the whole, then chunk by chunk."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import dask.array as da
@@ -15,14 +15,14 @@ from .constants import REFINER
 from .grids import Grid
 from .guide import read_valid
 from .logits import Logits
-from .refiner import Contest, Footprint, Refiner
+from .refiner import Footprint, Refiner
 
 
 class Layer(NamedTuple):
     """What the chunks need of ``Refine``."""
 
     refiner: Refiner
-    finish: Callable[[Logits, Tensor, Tensor | None, Any], Tensor]  # takes guide, valid and scales
+    finish: Callable[[Logits, Tensor, Tensor | None, Any], Tensor]  # takes guide, valid and scale
     device: torch.device
     spacing: tuple[float, ...]
     align_corners: bool
@@ -35,12 +35,8 @@ class Layer(NamedTuple):
         grid = Grid(like.expand(1, 1, *image.shape[2:]), self.align_corners)
         image, valid = read_valid(image, roi, grid)
         places = tuple(x.to(self.device) for x in chunk.places)
-        return Logits(logits, grid._replace(places=places)), grid.field("image", image), valid
-
-    def contests(self, prediction: Logits) -> Iterator[Contest]:
-        """The logits are interpolated only if they are asked for."""
-        planes = prediction.planes()
-        yield from [[plane] for plane in planes] if self.multilabel else [planes]
+        prediction = Logits(logits, grid._replace(places=places), multilabel=self.multilabel)
+        return prediction, grid.field("image", image), valid
 
 
 class _Whole:
@@ -63,8 +59,8 @@ class _Whole:
         pixels, first, second = _add_up([moments for moments, _ in found])
         self.mean, variance = first / pixels, second / pixels - (first / pixels).square()
         self.gain = torch.where(variance > 1e-24, variance, 1.0).rsqrt()
-        self.scales = layer.refiner.scales(self.sums, _add_up([sums for _, sums in found]))
-        self.footprint = layer.refiner.footprint(self.scales, shape, layer.spacing)
+        self.scale = layer.refiner.scale(self.sums, _add_up([sums for _, sums in found]))
+        self.footprint = layer.refiner.footprint(self.scale, shape, layer.spacing)
 
     def _first_pass(self, chunk: Chunk) -> tuple[PartSummary, Tensor] | None:
         layer = self.layer
@@ -72,7 +68,7 @@ class _Whole:
         valid, own = _counted(chunk, image, valid)
         if not own.any():
             return None
-        sums = layer.refiner.first_sums(layer.contests(prediction), valid, own, layer.spacing)
+        sums = layer.refiner.first_sums(prediction, valid, own, layer.spacing)
         return PartSummary.of(image, own, self.share), sums
 
     def _second_pass(self, chunk: Chunk) -> tuple[Tensor, Tensor]:
@@ -82,16 +78,15 @@ class _Whole:
         weight = own.expand_as(image)
         image, axes = self.clipping.clip(image).double() * weight, tuple(range(2, image.ndim))
         moments = torch.stack([x.sum(axes, True).double() for x in (weight, image, image.square())])
-        contests = layer.contests(prediction)
-        return moments, layer.refiner.second_sums(contests, self.sums, valid, own, layer.spacing)
+        return moments, layer.refiner.second_sums(prediction, self.sums, valid, own, layer.spacing)
 
     def refine(self, chunk: Chunk) -> Tensor:
         prediction, image, valid = self.layer.read(chunk)
         if self.empty:
-            return prediction.join(prediction.planes(), valid, softmax=not self.layer.multilabel)
+            return prediction.join(prediction.scores(), valid)
         guide = (self.clipping.clip(image) - self.mean.to(image)) * self.gain.to(image)
         guide = guide if valid is None else guide * valid
-        return self.layer.finish(prediction, guide, valid, self.scales)
+        return self.layer.finish(prediction, guide, valid, self.scale)
 
 
 def _counted(chunk: Chunk, image: Tensor, valid: Tensor | None) -> tuple[Tensor, Tensor]:

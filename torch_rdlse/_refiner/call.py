@@ -13,7 +13,19 @@ class Call(NamedTuple):
     spacing: tuple[float, ...]  # the finest is 1
     steps: int
     backend: str
-    scale: Any = None  # for a chunk: the temperature or the profile of the whole prediction
+    scale: Any = None  # for a chunk: the temperatures or the profile of the whole prediction
+    inference: bool = False  # whether the learned refiner runs wholly in its CPU kernels
+
+    def maps_at(self, samples: Tensor, classes: Tensor) -> dict[str, Tensor]:
+        """The maps for a batch that holds these classes of these samples."""
+        maps = {}
+        for name, value in self.maps.items():
+            if name != "velocity" and value.shape[1] > 1:
+                rows = samples * value.shape[1] + classes
+                maps[name] = value.flatten(0, 1)[:, None].index_select(0, rows)
+            else:
+                maps[name] = value.index_select(0, samples) if len(value) > 1 else value
+        return maps
 
     def maps_of(self, classes: list[int]) -> dict[str, Tensor]:
         """The maps for a batch that holds every sample of one class, then of the next."""

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class Constants:
-    group_pixels: int = 2**19  # classes are refined together up to this many pixels
     forbidden_gap: float = 10.0  # a forbidden class takes part this far below the lowest logit
     outlier_samples: int = 2**16  # pixels of a Dask array from which its outliers are told
 

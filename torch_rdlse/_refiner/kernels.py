@@ -1,10 +1,11 @@
 """What the refiners' CPU kernels share. They serve float32 tensors that need no gradient."""
 
+import contextlib
 import functools
 import hashlib
 import inspect
 import itertools
-from collections import namedtuple
+from collections import deque, namedtuple
 from collections.abc import Callable
 from dataclasses import asdict
 from pathlib import Path
@@ -17,9 +18,11 @@ from torch import Tensor
 
 from .._fused.cpu.threads import run_together
 
-_OPTIONS: dict[str, Any] = {"nogil": True, "fastmath": True, "error_model": "numpy"}
-inline = numba.njit(inline="always", **_OPTIONS)
+OPTIONS: dict[str, Any] = {"nogil": True, "fastmath": True, "error_model": "numpy"}
+inline = numba.njit(inline="always", **OPTIONS)
 f32 = np.float32
+_SCALARS = {int: numba.int64, float: numba.float64}
+_PARALLEL = 2**16  # elements in the largest argument; less work does not repay waking a thread
 
 
 @inline
@@ -41,31 +44,57 @@ def in_float32(constants: Any) -> Any:
 
 
 @functools.cache
-def _compiled(kernel: Callable[..., None], signature: Any) -> Any:
+def _compiled(kernel: Callable[..., None], kinds: tuple[Any, ...]) -> Any:
     # Numba's cache watches only the kernel's own file, and not those that it reads.
-    files = Path(__file__), Path(inspect.getfile(kernel)).with_name("constants.py")
+    folder = Path(inspect.getfile(kernel)).parent
+    files = [Path(__file__), folder / "constants.py", folder.parent / "constants.py"]
+    files += sorted(folder.glob("*.py")) if folder.name == "cpu" else []
     digest = hashlib.sha256(b"".join(x.read_bytes() for x in files if x.exists())).hexdigest()
     kernel.__qualname__ = f"{kernel.__name__}_{digest[:16]}"
+    signature = tuple(
+        numba.types.Array(numba.from_dtype(x[0]), x[1], "C") if x not in _SCALARS else _SCALARS[x]
+        for x in (*kinds, int, int)
+    )
     try:
-        return numba.njit(signature, cache=True, **_OPTIONS)(kernel)
+        return numba.njit(signature, cache=True, **OPTIONS)(kernel)
     except Exception:  # no folder can be written, or a file in it is damaged
-        return numba.njit(signature, **_OPTIONS)(kernel)
+        return numba.njit(signature, **OPTIONS)(kernel)
 
 
-def run(kernel: Callable[..., None], parts: int, *arguments: Tensor | np.ndarray) -> None:
+def _argument(value: Tensor | np.ndarray | float) -> Any:
+    if isinstance(value, int | float):
+        return value
+    return np.ascontiguousarray(value.detach().numpy() if isinstance(value, Tensor) else value)
+
+
+def _ranges(first: int, end: int) -> list[tuple[int, int]]:
+    """They shrink, so that the threads finish together."""
+    cuts = [first + (end - first) * sixteenths // 16 for sixteenths in (0, 8, 12, 14, 15, 16)]
+    return [pair for pair in itertools.pairwise(cuts) if pair[0] < pair[1]]
+
+
+def run(kernel: Callable[..., None], parts: int, *arguments: Tensor | np.ndarray | float) -> None:
     """Call ``kernel(*arguments, first, last)`` on ranges of its parts, on torch's threads.
 
     An argument that the kernel writes must be contiguous.
     """
-    arrays = [np.ascontiguousarray(x) for x in arguments]
-    kinds = [numba.types.Array(numba.from_dtype(x.dtype), x.ndim, "C") for x in arrays]
-    compiled = _compiled(kernel, (*kinds, numba.int64, numba.int64))
-    threads = torch.get_num_threads()
-    cuts = [parts * k // (2 * threads) for k in range(2 * threads + 1)]
-    pending = iter(list(itertools.pairwise(cuts)))  # whichever thread is free takes the next
+    values = [_argument(x) for x in arguments]
+    kinds = tuple((x.dtype, x.ndim) if isinstance(x, np.ndarray) else type(x) for x in values)
+    compiled, elements = _compiled(kernel, kinds), max(np.size(x) for x in values)
+    threads = min(torch.get_num_threads(), parts) if elements >= _PARALLEL else 1
+    if threads <= 1:
+        compiled(*values, 0, parts)
+        return
+    # A thread works through its own share, whose memory it has most likely just written, and then
+    # helps the others from the far end of theirs.
+    shares = [
+        deque(_ranges(parts * k // threads, parts * (k + 1) // threads)) for k in range(threads)
+    ]
 
-    def job(_: int) -> None:
-        for first, last in pending:
-            compiled(*arrays, first, last)
+    def job(index: int) -> None:
+        for share in shares[index:] + shares[:index]:
+            with contextlib.suppress(IndexError):
+                while True:
+                    compiled(*values, *(share.popleft() if share is shares[index] else share.pop()))
 
-    run_together(job, threads, elements=max(x.size for x in arrays))
+    run_together(job, threads, elements=elements)

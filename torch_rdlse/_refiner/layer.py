@@ -78,6 +78,8 @@ class Refine(nn.Module):
         True
     """
 
+    capacity: float | None = None  # of a pretrained layer
+
     def __init__(
         self,
         *,
@@ -129,6 +131,7 @@ class Refine(nn.Module):
         multilabel: bool = False,
         align_corners: bool = False,
         keep_topology: bool = False,
+        capacity: float | None = None,
     ) -> "Refine":
         """A refiner with nothing to tune, for any channels, classes and stride, in 2D or 3D.
 
@@ -145,6 +148,10 @@ class Refine(nn.Module):
         Args:
             path: A file from :meth:`save`. The default is the weights that ship with the package.
             version: Which of those, 1 or 2. The default is the latest; name one to fix its results.
+            capacity: For CUDA graphs, and for exports that must have fixed shapes: the most pixels
+                near contours, over all classes, as a share of the images' pixels. If there are
+                more, the whole result is NaN. With none, a CUDA graph visits every pixel. Eager
+                calls ignore it.
             spacing: As for the constructor, like the other options.
 
         Returns:
@@ -157,6 +164,8 @@ class Refine(nn.Module):
         """
         if path is not None and version is not None:
             raise ValueError("A file has a version of its own; pass path or version, not both.")
+        if capacity is not None:
+            _checks.positive("capacity", capacity)
         layer = cls(
             steps=LEARNED.steps,
             region=1.0,
@@ -169,6 +178,7 @@ class Refine(nn.Module):
             keep_topology=keep_topology,
         )
         layer.cascade = load_cascade(shipped(version) if path is None else path)
+        layer.capacity = capacity
         return layer
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -192,7 +202,7 @@ class Refine(nn.Module):
         cascade: Any = self._modules.get("cascade")
         if cascade is None:
             return WindowedRefiner(steps=self.steps, window=self.window, **self.weights())
-        return LearnedRefiner(cascade, region=self.region, mu=self.mu, caution=self.caution)
+        return LearnedRefiner(cascade, self.region, self.mu, self.caution, self.capacity)
 
     def __setattr__(self, name: str, value: Any) -> None:
         is_setting = name in WindowedRefiner._fields and "cascade" in vars(self).get("_modules", ())
@@ -280,7 +290,7 @@ class Refine(nn.Module):
         like = torch.zeros((), dtype=dtype, device=logits.device)
         grid = Grid(like.expand(image.shape[0], 1, *image.shape[2:]), self.align_corners)
         with full_precision(logits):
-            prediction = Logits(logits, grid)
+            prediction = Logits(logits, grid, multilabel=self.multilabel)
             guide, valid = read_guide(image, features, roi, grid)
             return self._finish(prediction, guide, valid, velocity=velocity, **given)
 
@@ -289,32 +299,22 @@ class Refine(nn.Module):
         prediction: Logits,
         guide: Tensor,
         valid: Tensor | None,
-        scales: Sequence[Any] = (),
+        scale: Any = None,
         velocity: Tensor | None = None,
         **given: Weight | None,
     ) -> Tensor:
-        """The refined logits. A chunk is given the whole image's ``scales``, one a contest."""
+        """The refined logits. A chunk is given the whole image's ``scale``."""
         grid, classes, ndim = prediction.grid, prediction.given.shape[1], guide.ndim - 2
         refiner = self._refiner()
-        given |= {k: v for k, v in refiner.default_maps().items() if given.get(k) is None}
-        maps = {k: grid.weight(k, v, classes) for k, v in given.items() if v is not None}
+        weights = refiner.maps({name: x for name, x in given.items() if x is not None})
+        maps = {name: grid.weight(name, x, classes) for name, x in weights.items()}
         if velocity is not None:
             maps["velocity"] = grid.field("velocity", velocity, channels=ndim)
         backend = choose_backend(self.backend, guide.device)
         spacing = _checks.relative_spacing(self.spacing, ndim)
-        call = Call(guide, valid, maps, spacing, self.steps, backend)
-
-        planes, scales = prediction.planes(), scales or [None] * classes
-        if self.multilabel:
-            for k in range(classes):
-                alone = [planes[k]]
-                refiner.refine(alone, call._replace(maps=call.maps_of([k]), scale=scales[k]))
-                planes[k] = alone[0]
-        else:
-            refiner.refine(planes, call._replace(scale=scales[0]))
-        softmax = classes > 1 and not self.multilabel
-        refined = prediction.join(planes, valid, softmax=softmax)
-        return prediction.with_own_topology(refined, softmax) if self.keep_topology else refined
+        call = Call(guide, valid, maps, spacing, self.steps, backend, scale)
+        refined = prediction.join(refiner.refine(prediction, call), valid)
+        return prediction.with_own_topology(refined) if self.keep_topology else refined
 
     def _blockwise(self, logits: Any, image: Any, roi: Any) -> Any:
         from .blockwise import Layer, refine_blockwise

@@ -17,16 +17,17 @@ from .grids import Grid
 class Logits:
     """Checks ``(B, K, *S')`` logits. Those of −inf, or the lowest float, forbid their class."""
 
-    def __init__(self, logits: Tensor, grid: Grid) -> None:
+    def __init__(self, logits: Tensor, grid: Grid, *, multilabel: bool = False) -> None:
         grid.check("logits", logits)
         if not logits.is_floating_point():
             raise TypeError(f"logits is {logits.dtype}; for a mask, pass mask * 6.0 - 3.0.")
         if not grid.places:
             _warn_of_letterbox(logits, grid.like)
         self.given, self.grid, self.values = logits, grid, logits
+        self.multilabel, self.softmax = multilabel, logits.shape[1] > 1 and not multilabel
         self.forbidden: Tensor | None = None
         lowest = torch.finfo(logits.dtype).min
-        if not _checks.may_branch(logits) or (logits.numel() and logits.min() <= lowest):
+        if not _checks.may_branch(logits) or (logits.numel() and logits.min().item() <= lowest):
             self.forbidden = logits <= lowest
             allowed = torch.where(self.forbidden, 0.0, logits.to(grid.like.dtype))
             floor = allowed.amin(tuple(range(1, logits.ndim)), keepdim=True) - REFINER.forbidden_gap
@@ -37,28 +38,34 @@ class Logits:
         """``(B, 1, *S)`` each, in memory of its own, so that one can be freed before the next."""
         return [self.grid.resize(plane.contiguous()) for plane in self.values.split(1, 1)]
 
-    def join(self, planes: list[Tensor], valid: Tensor | None, *, softmax: bool) -> Tensor:
-        """Refined planes as logits, with the network's word where they are not ``valid``."""
-        if valid is not None:
-            for k, own in enumerate(self.values.split(1, 1)):
-                planes[k] = torch.where(valid, planes[k], self.grid.resize(own))
-        joined = torch.cat(planes, 1).to(self.given.dtype)
+    def scores(self) -> Tensor:
+        """``(B, K, *S)``, in memory of its own."""
+        scores = self.grid.resize(self.values.contiguous())
+        return scores.clone() if scores is self.values else scores
+
+    def join(self, scores: Tensor, valid: Tensor | None) -> Tensor:
+        """Refined scores as logits, with the network's word where they are not ``valid``."""
+        if valid is not None and _checks.plain(scores):  # a plane at a time, to spare memory
+            for plane, own in zip(scores.split(1, 1), self.values.split(1, 1), strict=True):
+                plane.copy_(torch.where(valid, plane, self.grid.resize(own)))
+        elif valid is not None:
+            scores = torch.where(valid, scores, self.grid.resize(self.values))
+        joined = scores.to(self.given.dtype)
         if self.forbidden is None or len(joined) == 0:
             return joined
-        planes.clear()
         shares = self.grid.resize(self.forbidden)
         # Between logits that forbid different classes, the least forbidden one stays open.
-        limit = shares.amin(1, keepdim=True).clamp(min=0.5) if softmax else 0.5
+        limit = shares.amin(1, keepdim=True).clamp(min=0.5) if self.softmax else 0.5
         return torch.where(shares > limit, self.given.detach().min(), joined)
 
-    def with_own_topology(self, refined: Tensor, softmax: bool) -> Tensor:
+    def with_own_topology(self, refined: Tensor) -> Tensor:
         """Refined logits, held to the topology of the network's masks."""
         if exporting() or _checks.in_transform() or _checks.capturing(refined.device):
             raise RuntimeError(
                 "keep_topology runs on the host, and cannot be captured; turn it off."
             )
-        own = self.join(self.planes(), None, softmax=softmax)
-        if not softmax:
+        own = self.join(self.scores(), None)
+        if not self.softmax:
             refined, own = (x.flatten(0, 1)[:, None] for x in (refined, own))
         hold = (
             torch.compiler.disable(hold_topology)

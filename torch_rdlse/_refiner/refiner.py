@@ -1,18 +1,14 @@
 """What ``Refine`` asks of the windowed and of the learned refiner."""
 
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple, Protocol
 
 from torch import Tensor
 
-from .. import _checks
 from .._equation.models import Weight
 from .call import Call
-from .constants import REFINER
-
-# Classes that compete, as the (B, 1, *S) scores of each. With multilabel, each is alone in its own.
-Contest = list[Tensor]
+from .logits import Logits
 
 
 class Footprint(NamedTuple):
@@ -32,11 +28,11 @@ class Refiner(Protocol):
     def settings(self) -> tuple[str, ...]:
         """The layer's attributes that it reads."""
 
-    def default_maps(self) -> dict[str, Weight]:
-        """The maps that a call gets unless it gives its own."""
+    def maps(self, given: dict[str, Weight]) -> dict[str, Weight]:
+        """Those of a call, and its own where the call gives none."""
 
-    def refine(self, scores: Contest, call: Call) -> None:
-        """Replace the scores in the list by refined ones."""
+    def refine(self, prediction: Logits, call: Call) -> Tensor:
+        """The ``(B, K, *S)`` refined scores."""
 
     def save(self, path: str | os.PathLike[str]) -> None: ...
 
@@ -44,12 +40,12 @@ class Refiner(Protocol):
         """Forget the weights that it holds itself."""
 
     def first_sums(
-        self, contests: Iterable[Contest], valid: Tensor, own: Tensor, spacing: tuple[float, ...]
+        self, prediction: Logits, valid: Tensor, own: Tensor, spacing: tuple[float, ...]
     ) -> Tensor: ...
 
     def second_sums(
         self,
-        contests: Iterable[Contest],
+        prediction: Logits,
         first: Tensor,
         valid: Tensor,
         own: Tensor,
@@ -57,19 +53,9 @@ class Refiner(Protocol):
     ) -> Tensor:
         """``first`` holds the first sums of all chunks."""
 
-    def scales(self, first: Tensor, second: Tensor) -> list[Any]:
-        """``Call.scale`` for each contest, from the sums of all chunks."""
+    def scale(self, first: Tensor, second: Tensor) -> Any:
+        """``Call.scale``, from the sums of all chunks."""
 
     def footprint(
-        self, scales: list[Any], shape: Sequence[int], spacing: tuple[float, ...]
+        self, scale: Any, shape: Sequence[int], spacing: tuple[float, ...]
     ) -> Footprint: ...
-
-
-def class_groups(
-    classes: list[int], plane: Tensor, pixels: int = REFINER.group_pixels
-) -> list[list[int]]:
-    """Classes that are refined together: as many planes like this one as suit the cache."""
-    size = max(pixels // max(plane.numel(), 1), 1)
-    if not _checks.may_branch(plane):
-        size = max(len(classes), 1)  # a trace is the shorter for having one group
-    return [classes[first : first + size] for first in range(0, len(classes), size)]

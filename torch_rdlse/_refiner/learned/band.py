@@ -1,128 +1,93 @@
 """The pixels near a contour as a list, so that work follows the contour and not the image."""
 
-import itertools
 import math
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
 from ... import _checks
-from ..._equation import stencils
-from .constants import LEARNED, Design
+from ..._imaging.literals import literal
 
 
-def _rings(spacing: tuple[float, ...], design: Design) -> list[list[list[int]]]:
-    """For each radius, the steps toward a pixel's faces and corners: 8 in 2D, 14 in 3D."""
-    directions = []
-    for step in itertools.product((-1, 0, 1), repeat=len(spacing)):
-        count = sum([abs(x) for x in step])
-        if count in (1, len(spacing)):
-            directions.append((step, math.sqrt(count)))
-    return [
-        [
-            [round(x * max(radius / length, 1) / h) for x, h in zip(step, spacing, strict=True)]
-            for step, length in directions
-        ]
-        for radius in design.ring_radii
-    ]
+class Extent(NamedTuple):
+    """Which pixels of a level belong to the band."""
+
+    radii: list[int]  # those with both sides in a box around them,
+    doubt: float  # and those with a lower |φ|,
+    allowed: Tensor | None  # unless they are ruled out here; it broadcasts to φ
 
 
-def _margins(spacing: tuple[float, ...], design: Design) -> list[int]:
-    return [round(design.ring_radii[-1] / h) for h in spacing]
+class Band(NamedTuple):
+    """P pixels of an ``(N, 1, *S)`` φ. Their values are ``(F, P)``."""
 
-
-def table(field: Tensor, spacing: tuple[float, ...], design: Design) -> Tensor:
-    """A ``(N, F, *S)`` field as ``(F, places)``, with zeros as far around it as the rings reach."""
-    pads = [margin for margin in reversed(_margins(spacing, design)) for _ in range(2)]
-    return F.pad(field.transpose(0, 1), pads).flatten(1)
-
-
-def block_sides(spacing: tuple[float, ...]) -> list[int]:
-    return [max(round(LEARNED.block / h), 1) for h in spacing]
-
-
-def near_contour(phi: Tensor, spacing: tuple[float, ...], half_width: int) -> Tensor:
-    radii = [max(round(half_width / h), 1) for h in spacing]
-    return stencils.dilate(phi > 0, radii) & stencils.dilate(phi <= 0, radii)
-
-
-class Band:
-    """The P pixels near the zero levels of an ``(N, 1, *S)`` φ. Their values are ``(F, P)``.
-
-    Where the number of pixels may not depend on the data, as in an export, the list holds every
-    pixel, and ``member`` marks those of the band. Both ways give the same result.
-    """
-
-    def __init__(
-        self, phi: Tensor, spacing: tuple[float, ...], near: Tensor, design: Design
-    ) -> None:
-        self.shape, self.near, self.design, rings = phi.shape, near, design, _rings(spacing, design)
-        self.member: Tensor | None = None
-        if _checks.may_branch(phi):
-            self.pixels = self.near.flatten().nonzero()[:, 0]
-        else:
-            self.pixels = torch.arange(phi.numel(), device=phi.device)
-            self.member = self.near.flatten().to(phi.dtype)
-
-        # Neighbours are read from fields with a margin, at fixed distances in memory.
-        self.spacing, self.sides, margins = spacing, block_sides(spacing), _margins(spacing, design)
-        strides: list[int] = []
-        rest, self.area, blocks = self.pixels, 1, 1
-        self.position = self.blocks = torch.zeros_like(rest)
-        for axis in reversed(range(len(spacing))):
-            size, margin, side = phi.shape[axis + 2], margins[axis], self.sides[axis]
-            rest, index = rest // size, rest % size
-            self.position = self.position + (index + margin) * self.area
-            self.blocks = self.blocks + index // side * blocks
-            strides.insert(0, self.area)
-            self.area, blocks = self.area * (size + 2 * margin), blocks * math.ceil(size / side)
-        self.level_set, self.blocks = rest, self.blocks + rest * blocks
-        self.offsets = torch.stack(
-            [
-                rest.new_full((), sum([x * s for x, s in zip(step, strides, strict=True)]))
-                for ring in rings
-                for step in ring
-            ]
-        ).view(len(rings), -1, 1)
-        # On φ's grid, each pixel's number in the list. They count from 1, and are 0 off it.
-        self.numbers = self.field(torch.ones_like(self.pixels).cumsum(0, dtype=torch.int32), 0)
-
-    def places(self, samples: Tensor | None = None) -> Tensor:
-        """Each pixel's place in a table of the level sets, or of the ``samples`` they lie on."""
-        index = self.level_set if samples is None else samples[self.level_set]
-        return index * self.area + self.position
+    pixels: Tensor  # rising places in the flat φ
+    numbers: Tensor  # on φ's grid, each pixel's number in the list; from 1, and 0 off it
+    coordinates: Tensor | None = None  # (1 + len(S), P): the level set, and the place in it
+    member: Tensor | None = None  # in a list with spare entries, 0 for those and else 1
 
     def values(self, field: Tensor) -> Tensor:
         """``(P,)`` of a field that broadcasts to φ."""
-        return field.expand(self.shape).reshape(-1).index_select(0, self.pixels)
+        return field.expand(self.numbers.shape).reshape(-1).index_select(0, self.pixels)
 
     def field(self, values: Tensor, fill: float = 0.0) -> Tensor:
         """``(P,)`` values on φ's grid, with ``fill`` off the band."""
         if self.member is not None:
-            return torch.where(self.near, values.reshape(self.shape), fill)
-        empty = values.new_full((self.shape.numel(),), fill)
-        return empty.index_copy_(0, self.pixels, values).view(self.shape)
+            return read(F.pad(values, (1, 0), value=fill), self.numbers)
+        empty = values.new_full((self.numbers.numel(),), fill)
+        return empty.index_copy_(0, self.pixels, values).view(self.numbers.shape)
 
-    def neighbours(self, rings: int) -> list[Tensor]:
-        """For each of the first rings, the ``(P, R)`` ``numbers`` of the pixels on it."""
-        numbers, places = table(self.numbers, self.spacing, self.design)[0], self.places()
-        return [
-            numbers.index_select(0, (places[:, None] + offsets.T).flatten()).view(-1, len(offsets))
-            for offsets in self.offsets[:rings]
-        ]
+    def located(self) -> Tensor:
+        """The ``coordinates``, worked out if the list came without them."""
+        if self.coordinates is not None:
+            return self.coordinates
+        sizes = [len(self.numbers), *self.numbers.shape[2:]]
+        lengths, steps = literal([sizes, strides(sizes)], self.pixels)[..., None].unbind()
+        return self.pixels.div(steps, rounding_mode="trunc").fmod(lengths)
 
-    def average(self, values: Tensor) -> Tensor:
-        """``(P, F)`` values as their mean over the band in the blocks around each pixel's own."""
-        counts = [
-            math.ceil(size / side) for size, side in zip(self.shape[2:], self.sides, strict=True)
-        ]
-        weights = torch.ones_like(values[:, :1]) if self.member is None else self.member[:, None]
-        values = torch.cat([weights, weights * values], 1)
-        sums = values.new_zeros(self.shape[0] * math.prod(counts), values.shape[1])
-        sums = sums.index_add(0, self.blocks, values).view(-1, *counts, values.shape[1])
-        sums = sums.movedim(-1, 1)
-        for axis in range(len(counts)):
-            sums = stencils.correlate(sums, (0.7, 1.0, 0.7), axis)
-        means = sums[:, 1:] / sums[:, :1].clamp(min=1.0)
-        return means.movedim(1, -1).flatten(0, -2).index_select(0, self.blocks)
+
+def read(field: Tensor, places: Tensor) -> Tensor:
+    """The values of a field at places in its flat form."""
+    return field.flatten().index_select(0, places.flatten()).view(places.shape)
+
+
+def strides(shape: Sequence[int]) -> list[int]:
+    return [math.prod(shape[axis + 1 :]) for axis in range(len(shape))]
+
+
+def near_contour(phi: Tensor, extent: Extent) -> Tensor:
+    phi, pool = phi.detach(), F.max_pool2d if phi.ndim == 4 else F.max_pool3d
+    extremes = torch.cat([phi, -phi], 1)
+    for axis, radius in enumerate(extent.radii):
+        radii = [radius * (other == axis) for other in range(len(extent.radii))]
+        extremes = pool(extremes, [2 * x + 1 for x in radii], 1, radii)
+    near = (extremes[:, :1] > 0) & (extremes[:, 1:] >= 0)
+    if extent.doubt:
+        near = near | (phi.abs() < extent.doubt)
+    return near if extent.allowed is None else near & extent.allowed
+
+
+def band_of(near: Tensor, capacity: int | None) -> Band:
+    """The list is as long as the band wherever a length may depend on the data.
+
+    Elsewhere, as in a CUDA graph, it holds ``capacity`` entries, or else one for every pixel.
+    """
+    flat, member = near.flatten(), None
+    counts = flat.cumsum(0, dtype=torch.int32)
+    numbers = counts * flat
+    if _checks.may_branch(near):
+        pixels = flat.nonzero().squeeze(1)
+    else:
+        if capacity is None and torch.compiler.is_compiling() and not _checks.in_transform():
+            # With two spare entries, no shape is a special case for a compiler or a runtime.
+            pixels = F.pad(flat.nonzero().squeeze(1), (0, 2))
+        else:
+            length = min(capacity or len(flat), len(flat))
+            numbers = numbers * (numbers <= length)
+            everywhere = torch.arange(len(flat), device=near.device) * (numbers > 0)
+            pixels = everywhere.new_zeros(length + 1).scatter(0, numbers.long(), everywhere)[1:]
+        member = torch.arange(pixels.shape[0], device=near.device) < counts[-1]
+    band = Band(pixels, numbers.view(near.shape), None, member)
+    return band._replace(coordinates=band.located())

@@ -4,67 +4,26 @@ import math
 from typing import Any, NamedTuple
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor, nn
 
 from ... import _checks
-from ..._equation.terms import Scheme, Terms, curvature_limit, diffusion_limit
-from ..._evolution.loop import evolve
 from ..._imaging import pyramid
 from ..call import Call
-from .band import Band, near_contour
+from .band import Band, Extent, band_of, near_contour
 from .constants import DESIGNS, LEARNED, Design
-from .densities import LevelTable, observe
-from .gates import Gates, Outputs
-from .links import links_of
-
-
-class Evolution(nn.Module):
-    """RD-LSE on one level. At the contour, all the steps together add the force to φ once."""
-
-    def __init__(self) -> None:
-        super().__init__()
-        self.diffusion = nn.Parameter(torch.tensor(-3.0))
-
-    def forward(
-        self, phi: Tensor, maps: dict[str, Tensor], spacing: tuple[float, ...], call: Call
-    ) -> Tensor:
-        scheme = Scheme(spacing, "lorentz", True, LEARNED.eps, LEARNED.dirac_width)
-        dt1 = math.pi * LEARNED.dirac_width / LEARNED.steps
-        dt2 = torch.sigmoid(self.diffusion.to(phi.dtype)) * diffusion_limit(spacing)
-        terms = Terms(
-            dt1=_checks.weight("dt1", dt1, phi),
-            dt2=_checks.weight("dt2", dt2, phi),
-            curvature=maps["smoothing"] * (LEARNED.steps * curvature_limit(scheme)),
-            speed=maps["force"] / maps["edge"],  # the equation multiplies it by g
-            edge=maps["edge"],
-            velocity=maps["velocity"] / (LEARNED.steps * dt1) if "velocity" in maps else None,
-        )
-        return evolve(phi, terms, scheme, call.steps, backend=call.backend)
+from .evolution import Evolution
+from .gates import Gates
+from .levels import Level
+from .look import Memory, View, look
 
 
 class Group(NamedTuple):
-    """Level sets that are refined together."""
+    """N level sets that are refined together."""
 
-    samples: Tensor  # the image of each
-    coarseness: Tensor  # (N, 1, *ones)
-    grain: Tensor
-    maps: dict[str, Tensor]  # the user's
-
-
-class Memory(NamedTuple):
-    """What the gates of one level tell those of the next finer one."""
-
-    numbers: Tensor  # of the coarser band's pixels, on its grid
-    values: Tensor  # (F, P)
-    halved: tuple[int, ...]
-
-    def on(self, band: Band) -> Tensor:
-        """``(F, P)`` for the finer band, and zero where the coarser one was not."""
-        numbers = self.numbers
-        for dim in [axis + 2 for axis in self.halved]:
-            numbers = numbers.repeat_interleave(2, dim).narrow(dim, 0, band.shape[dim])
-        return F.pad(self.values, (1, 0)).index_select(1, band.values(numbers))
+    samples: Tensor  # (N,): the image of each
+    octaves: Tensor  # (2, N): log₂ of the prediction's coarseness and grain
+    contested: Tensor | None  # (N,): whether its class wins anywhere; None is all
+    capacity: int | None  # of a band's list, where that must have a fixed length
 
 
 class Cascade(nn.Module):
@@ -92,99 +51,80 @@ class Cascade(nn.Module):
                 self.gates.resize(design)
         super()._load_from_state_dict(*arguments, **more)
 
-    def forward(
-        self, margins: Tensor, levels: list[LevelTable], group: Group, call: Call
-    ) -> Tensor:
-        """The change in each of the ``(N, 1, *S)`` margins, whose typical size is 4."""
-        start = margins.clamp(-LEARNED.max_phi, LEARNED.max_phi)
-        phi, _ = self._descend(start, levels, group, call, 0)
-        # What was cut off goes to the extent that φ has left the limit.
-        kept = (phi * start / LEARNED.max_phi**2).clamp(0.0, 1.0)
-        return phi - start + (margins - start) * (kept - 1)
+    def forward(self, start: Tensor, levels: list[Level], group: Group, call: Call) -> Tensor:
+        """φ from the network's ``(N, 1, *S)``. The call's ``maps`` are those of the level sets."""
+        return self._descend(start, levels, group, call, 0)[0]
 
     def _descend(
-        self, start: Tensor, levels: list[LevelTable], group: Group, call: Call, depth: int
+        self, start: Tensor, levels: list[Level], group: Group, call: Call, depth: int
     ) -> tuple[Tensor, Memory | None]:
         """φ after the coarser levels and this one."""
-        phi, memory, level = start, None, levels[depth]
-        if depth + 1 < len(levels):
-            axes = levels[depth + 1].halved
-            coarse = pyramid.halve(start, axes)
-            maps = {
-                name: pyramid.halve(x, axes) if x.shape[2:] == start.shape[2:] else x
-                for name, x in group.maps.items()
-                if name in ("region", "mu", "edge")
-            }
-            moved, memory = self._descend(
-                coarse, levels, group._replace(maps=maps), call, depth + 1
-            )
-            phi = start + pyramid.double(moved - coarse, axes, start)
-            phi = phi.clamp(-LEARNED.max_phi, LEARNED.max_phi)
-        band = self._band(phi, level, group, depth)
-        if len(band.pixels) == 0:
+        level, (phi, memory) = levels[depth], self._inherit(start, levels, group, call, depth)
+        band, spilt = self._band(phi, self._extent(level, group, depth), group, call)
+        if band.member is None and len(band.pixels) == 0:
             return phi, None
-        outputs = self._look(band, phi, start, level, group, call, depth, memory)
-        moved = self.evolution(phi, _maps(band, outputs, group.maps), level.spacing, call)
-        memory = Memory(band.numbers, outputs.carried, level.halved)
-        return torch.where(band.near, moved, phi), memory if self.design.carried else None
-
-    def _band(self, phi: Tensor, level: LevelTable, group: Group, depth: int) -> Band:
-        half_width = LEARNED.half_width if depth else self.design.finest_half_width
-        near = near_contour(phi, level.spacing, half_width)
-        if depth > 0 and self.design.doubt:
-            near = near | (phi.abs() < self.design.doubt)
-        if depth > 1:
-            near = near & (group.coarseness > LEARNED.min_ramp_pixels * 2**depth)
-        if level.valid is not None:
-            near = near & (level.valid[group.samples] > 0)
-        return Band(phi, level.spacing, near, self.design)
-
-    def _look(
-        self,
-        band: Band,
-        phi: Tensor,
-        start: Tensor,
-        level: LevelTable,
-        group: Group,
-        call: Call,
-        depth: int,
-        memory: Memory | None,
-    ) -> Outputs:
         seen = phi.detach() if self.detach_looks else phi
-        forces, features, affinity = observe(
-            band, level, group.samples, seen, start, fused=call.backend == "fused"
-        )
-        if "bias" in group.maps:
-            forces = (forces + band.values(group.maps["bias"]) / 3).clamp(-1.0, 1.0)
-        own = band.values(phi) / 4
-        context = [
-            own,
-            (group.coarseness.flatten().log2()[band.level_set] - depth) / 2 - 1,
-            (group.grain.flatten().log2()[band.level_set] - depth) / 1.5,
-            torch.full_like(own, float(depth == 0)),
-            torch.full_like(own, float(len(level.spacing) == 3)),
-        ]
-        told = own.new_zeros(self.design.carried, len(own)) if memory is None else memory.on(band)
-        features = torch.cat([features, torch.stack(context), told])
-        return self.gates(forces, features, links_of(band, affinity, seen), band)
+        view = View(band, phi, seen, start, level, depth, group.samples, group.octaves, memory)
+        if call.inference:
+            from .cpu import look as cpu
+
+            drive, carried = cpu.look(self.gates, self.design, view, call)
+        else:
+            drive, carried = look(self.gates, self.design, view, call)
+        phi = self.evolution(phi, band, drive, level.spacing, call)
+        memory = Memory(band.numbers, carried, level.halved) if self.design.carried else None
+        return phi if spilt is None else phi + torch.where(spilt, torch.nan, 0.0), memory
+
+    def _inherit(
+        self, start: Tensor, levels: list[Level], group: Group, call: Call, depth: int
+    ) -> tuple[Tensor, Memory | None]:
+        """The start, changed as the coarser levels change it."""
+        if depth + 1 == len(levels):
+            return start.clone() if call.inference else start, None
+        axes = levels[depth + 1].halved
+        maps = {
+            name: pyramid.halve(x, axes) if x.shape[2:] == start.shape[2:] else x
+            for name, x in call.maps.items()
+            if name in ("region", "mu", "edge")
+        }
+        if call.inference:
+            from .cpu import grids
+
+            halve, inherited = grids.halve, grids.inherited
+        else:
+            halve, inherited = pyramid.halve, _inherited
+        coarse = halve(start, axes)
+        moved, memory = self._descend(coarse, levels, group, call._replace(maps=maps), depth + 1)
+        return inherited(start, moved, coarse, axes), memory
+
+    def _extent(self, level: Level, group: Group, depth: int) -> Extent:
+        half_width = LEARNED.half_width if depth else self.design.finest_half_width
+        allowed = group.contested
+        if depth > 1:
+            coarse = group.octaves[0] > math.log2(LEARNED.min_ramp_pixels) + depth
+            allowed = coarse if allowed is None else allowed & coarse
+        if allowed is not None:
+            allowed = allowed.view(-1, 1, *[1] * len(level.spacing))
+        if level.valid is not None:
+            valid = (level.valid > 0).index_select(0, group.samples)
+            allowed = valid if allowed is None else allowed & valid
+        radii = [max(round(half_width / h), 1) for h in level.spacing]
+        return Extent(radii, self.design.doubt if depth else 0.0, allowed)
+
+    def _band(
+        self, phi: Tensor, extent: Extent, group: Group, call: Call
+    ) -> tuple[Band, Tensor | None]:
+        """The band; and if its list has a capacity, whether that is too low."""
+        if call.backend == "fused" and _checks.plain(phi.detach()):
+            from .cpu import grids
+
+            return grids.band_of(phi.detach(), extent), None
+        near = near_contour(phi, extent)
+        band = band_of(near, group.capacity)
+        limited = band.member is not None and group.capacity is not None
+        return band, near.sum() > group.capacity if limited else None
 
 
-def _maps(band: Band, outputs: Outputs, given: dict[str, Tensor]) -> dict[str, Tensor]:
-    """The gates' outputs on the grid, with the user's maps."""
-    maps = {
-        "force": band.field(outputs.force),
-        "edge": band.field(outputs.edge, 1.0),
-        "smoothing": band.field(outputs.smoothing),
-    }
-    if "region" in given:
-        maps["force"] = maps["force"] * given["region"]
-    if "mu" in given:
-        maps["smoothing"] = maps["smoothing"] * given["mu"]
-    if "velocity" in given:
-        maps["velocity"] = given["velocity"]
-    if "speed" in given:
-        maps["force"] = maps["force"] + given["speed"]
-    if "edge" in given:
-        edge = given["edge"].clamp(1e-3, 1.0)
-        maps |= {"force": maps["force"] * edge, "edge": maps["edge"] * edge}
-    return maps
+def _inherited(start: Tensor, moved: Tensor, coarse: Tensor, axes: tuple[int, ...]) -> Tensor:
+    phi = start + pyramid.double(moved - coarse, axes, start)
+    return phi.clamp(-LEARNED.max_phi, LEARNED.max_phi)

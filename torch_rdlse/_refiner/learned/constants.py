@@ -38,13 +38,15 @@ class Constants:
     texture_floor: float = 0.3  # added to the mean of the texture's differences
     affinity_rate: float = 1.5  # of colour, in units of the two pixels' energy
     min_exponent: float = -12.0  # lower ones would give denormals, which are slow
-    outline_sharpness: float = 16.0  # of the weight that picks out the network's own outline
+    outline_sharpness: float = 1.0  # of the weight that picks out the network's own outline
     count_floor: float = 1e-3  # added to a ring's valid neighbours, of which there may be none
 
     # The gates
     forces: int = 8
     context_features: int = 5  # φ, coarseness, grain, whether the level is the finest, and ndim
-    summary: int = 12  # channels that are averaged along the contour, after the second layer
+    summary: int = 12  # channels that are averaged along the contour,
+    summary_layer: int = 2  # before this layer
+    next_block: float = 0.7  # the weight of the adjacent blocks in that mean
     hops: tuple[int, ...] = (0, 1, 2, 1, 0)  # the ring over which each layer passes its messages
     min_edge: float = 0.05
 
@@ -52,8 +54,19 @@ class Constants:
     caution: float = 1.3
     unsure_share: float = 0.1  # of a change below ``caution`` is made, so that it has a gradient
     reach: int = 60  # pixels of a level: the blocks that are averaged, and the rings around them
-    group_pixels: int = 2**18  # of the classes that are refined together; a band takes much memory
-    chunk_neighbours: int = 2**17  # gathered at a time, so that they stay in the cache
+
+    # Work is split only beyond these budgets. docs/gpu.md gives them in bytes.
+    group_pixels: int = 2**26  # of the level sets that are refined together
+    neighbours: int = 2**23  # that are gathered at a time
+
+    # The fused backend on a CPU has smaller ones, since its caches are small and launches cheap.
+    cpu_group_pixels: int = 2**23
+    cpu_neighbours: int = 2**17
+    kernel_colours: int = 1024  # the kernels keep each one's sums on the stack
+    strip_pixels: int = 2**19  # of an image, for torch's operators
+    table_pixels: int = 2**21  # of an image, for the kernel that reads the rings
+    joined_pixels: int = 2**15  # of the bands of several level sets, for the gates
+    part_pixels: int = 2**18  # of the band of one
 
 
 @dataclass(frozen=True)

@@ -5,133 +5,93 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ... import _checks
-from .band import Band, table
+from ..._imaging.literals import literal
 from .constants import LEARNED, Design
-from .levels import Level
-from .rings import Rings, read, ring_means
+from .rings import EDGES, GAPS, KERNELS, ONE, OUTLINED, PLAIN, SIDED, STARTED, Rings
+
+_TWO_MEANS, _OUTER, _ALL = slice(2), 2, 3  # the groups of rings that ``_pooled`` forms
 
 
-class Observations(NamedTuple):
-    forces: Tensor  # (forces, P), each in [−1, 1] and positive for inside
-    features: Tensor  # (features, P)
-    affinity: Tensor  # (linked rings, R, P), the same from both ends of a link
+class Feature(NamedTuple):
+    """The gates read ``scale * values + shift``."""
+
+    values: Tensor  # (F, P)
+    scale: float = 1.0
+    shift: float = 0.0
 
 
-class LevelTable(NamedTuple):
-    """A level of the image, laid out once for the bands of all classes."""
-
-    fields: Tensor  # validity, log energy, log texture, the colours and the energy
-    valid: Tensor | None
-    spacing: tuple[float, ...]
-    halved: tuple[int, ...]
-
-    @staticmethod
-    def of(level: Level, design: Design) -> "LevelTable":
-        valid = torch.ones_like(level.energy) if level.valid is None else level.valid
-        fields = [valid, level.energy.log(), level.texture.log(), level.colours, level.energy]
-        return LevelTable(
-            table(torch.cat(fields, 1), level.spacing, design),
-            level.valid,
-            level.spacing,
-            level.halved,
-        )
+def joined(features: list[Feature]) -> Tensor:
+    values = torch.cat([x.values for x in features])
+    rows = [[[x.scale], [x.shift]] for x in features for _ in range(x.values.shape[0])]
+    scales, shifts = literal(rows, values).unbind(1)
+    return torch.addcmul(shifts, scales, values)
 
 
-def observe(
-    band: Band, level: LevelTable, samples: Tensor, phi: Tensor, start: Tensor, *, fused: bool
-) -> Observations:
-    """Look around each pixel. ``samples`` names the image of each level set in ``phi``."""
-    side = 2 * torch.sigmoid(phi) - 1  # tanh(φ / 2)
-    image, design = level.fields, band.design
-    sides = table(torch.cat([side, start / 4], 1), level.spacing, design)
+def _pooled(rings: Rings) -> tuple[Tensor, Tensor]:
+    """The means and the distance in four groups of rings.
 
-    def part(in_image: Tensor, in_phi: Tensor) -> Observations:
-        here = read(image, in_image) + read(sides, in_phi)
-        there = read(image, in_image + band.offsets) + read(sides, in_phi + band.offsets)
-        rings, affinity = ring_means(here, there)
-        return Observations(*_weigh(design, rings, *here[1:3], *here[-2:]), affinity)
-
-    places = band.places(samples), band.places()
-    if band.member is not None:
-        return part(*places)
-    if fused and _checks.plain(image, sides):
-        from . import rings_cpu
-
-        rings, affinity = rings_cpu.ring_means(image, sides, places, band.offsets[..., 0])
-        here = read(image[1:3], places[0]) + read(sides, places[1])
-        return Observations(*_weigh(design, rings, *here), affinity)
-    pixels = LEARNED.chunk_neighbours // band.offsets.numel()
-    parts = map(part, *(x.split(pixels) for x in places))
-    return Observations(*(torch.cat(pieces, -1) for pieces in zip(*parts, strict=True)))
+    Those are the mean of the inner and of the middle ones, and the sum of all but one and of all.
+    """
+    count = len(rings.distance)
+    spans = (0, 2, 1 / 2), (1, 4, 1 / 3), (1, count, 1), (0, count, 1)
+    groups = literal([[x * (a <= k < b) for k in range(count)] for a, b, x in spans], rings.means)
+    pooled = groups[None] @ rings.means.flatten(0, 1)
+    return pooled.unflatten(0, rings.means.shape[:2]), groups @ rings.distance
 
 
-def _weigh(
-    design: Design,
-    rings: Rings,
-    own_edge: Tensor,
-    own_texture: Tensor,
-    own_side: Tensor,
-    own_start: Tensor,
-) -> tuple[Tensor, Tensor]:
-    forces, features = [], []
-    for density, vote in zip(rings.densities, rings.votes, strict=True):
-        forces.append(vote[1:].sum(0, keepdim=True) / (density[1:].sum(0) + 0.01))
-        features += [vote / (density + 0.02), 2 * density - 1]
-
-    gaps, moments = torch.stack(rings.gaps), torch.stack(rings.gap_sides)
-    for some in (slice(0, 2), slice(1, 4)):
-        force, clarity, contrast = _two_means(
-            rings.side[some], gaps[:, some], moments[:, some], rings.distance[some]
-        )
-        forces += [torch.tanh(2 * force), torch.tanh(8 * force)]
-        features.append(2 * clarity)
-
-    # On a soft edge, the network's own outline says at which brightness to cut.
-    mass = rings.outline.sum(0) + 1e-3
-    past_outline = torch.stack([gap.sum(0) for gap in rings.outline_gaps]) / mass
-    forces.append(torch.tanh(-4 * (past_outline * contrast).sum(0, keepdim=True)))
-
-    typical, hue, spread = (
-        (x * rings.weight).sum(0) for x in (rings.edge, rings.hue, rings.distance)
+def weigh(rings: Rings, design: Design) -> tuple[Tensor, list[Feature]]:
+    """The ``(forces, P)``, each in [−1, 1] and positive for inside, and the features."""
+    means, (pooled, distance) = rings.means, _pooled(rings)
+    plain, sided, _, outlined = pooled.unbind()
+    place, clarity, direction = _two_means(
+        sided[ONE, _TWO_MEANS], plain[GAPS, _TWO_MEANS], sided[GAPS, _TWO_MEANS], distance[_TWO_MEANS]
     )
-    spread = spread + 10 * LEARNED.variance_floor
+    # On a soft edge, the network's own outline says at which brightness to cut.
+    outline = outlined[:, _ALL] / (outlined[ONE, _ALL] + 1e-3)
+    past_outline = (outline[GAPS] * direction[:, 1]).sum(0)
+    sharpness = literal([[-1.0], [-4.0], [-1.0], [-4.0], [-2.0]], means)
+    pushes = torch.stack([place[0], place[0], place[1], place[1], past_outline]) * sharpness
+    forces = torch.cat([sided[KERNELS, _OUTER] / (plain[KERNELS, _OUTER] + 0.01), pushes.tanh()])
+
+    densities, features = means[PLAIN, KERNELS], []
+    votes, start_votes = (means[SIDED:OUTLINED, KERNELS] / (densities + 0.02)).unbind()
+    for vote, density in zip(votes.unbind(), densities.unbind(), strict=True):
+        features += [Feature(vote), Feature(density, 2, -1)]
+    side, edge = means[SIDED, ONE], means[PLAIN, EDGES]
+    own_edge, own_texture = rings.own_image.split(1)
+    typical = (edge * rings.weight).sum(0, keepdim=True)
+    spread = rings.spreads[:1] + 10 * LEARNED.variance_floor
+    log_spread = spread.log()
     features += [
-        rings.side,
-        rings.start,
-        (rings.edge - typical) / 2,
-        rings.edge_side - rings.edge * rings.side,  # on which side the edges lie
-        torch.stack(
-            [
-                own_side,
-                own_start,
-                (own_edge - typical) / 2,
-                rings.outline_edge.sum(0) / mass - typical * (1 - 1e-3 / mass),
-                (own_texture - own_edge) / 2,
-                (spread.log() - typical) / 2 - 1,
-                spread.log() / 3,
-                (hue / spread + 1e-3).log() / 3 + 1,
-            ]
-        ),
+        Feature(clarity, 2),
+        Feature(side),
+        Feature(means[STARTED, ONE], 1 / 4),
+        Feature(edge - typical, 1 / 2),
+        Feature(torch.addcmul(means[SIDED, EDGES], edge, side, value=-1)),  # where the edges lie
+        Feature(rings.own_side),
+        Feature(rings.own_start, 1 / 4),
+        Feature(own_edge - typical, 1 / 2),
+        Feature(torch.addcmul(outline[EDGES], typical, outline[ONE], value=-1)),
+        Feature(own_texture - own_edge, 1 / 2),
+        Feature(log_spread - typical, 1 / 2, -1),
+        Feature(log_spread, 1 / 3),
+        Feature(torch.addcdiv(literal(1e-3, spread), rings.spreads[1:], spread).log(), 1 / 3, 1),
     ]
-    pairs = zip(rings.start_votes[: design.start_votes], rings.densities, strict=False)
-    features += [vote / (density + 0.02) for vote, density in pairs]
-    return torch.cat(forces), torch.cat(features)
+    return forces, features + [Feature(start_votes[k], 1 / 4) for k in range(design.start_votes)]
 
 
 def _two_means(
-    sides: Tensor, gaps: Tensor, moments: Tensor, spreads: Tensor
+    side: Tensor, gap: Tensor, moment: Tensor, spread: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Chan-Vese within some rings, from their means.
 
-    Returns the pixel's place between c_out, at −½, and c_in, at ½; the share of the variance that
-    the two means explain; and (c_in − c_out) / ‖c_in − c_out‖².
+    Returns the pixel's place between c_in, at −1, and c_out, at 1; the share of the variance that
+    the two means explain; and h / ‖h‖², where h = (c_in − c_out) / 2.
     """
-    side, gap = sides.mean(0), gaps.mean(1)
-    balance = 1.02 - side.square()
-    contrast = 2 * (moments.mean(1) - side * gap) / balance
-    power = contrast.square().sum(0, keepdim=True)
-    variance = (spreads.mean(0) - gap.square().sum(0)).clamp(min=0.0) + LEARNED.variance_floor
-    direction = contrast / (power + 0.05 * variance)
-    force = ((side * contrast / 2 - gap) * direction).sum(0, keepdim=True)
-    return force, power * balance / (4 * variance), direction
+    balance = torch.addcmul(literal(1.02, side), side, side, value=-1)
+    half = (moment - side * gap) / balance
+    power = half.square().sum(0)
+    variance = (spread - gap.square().sum(0)).clamp(min=0.0) + LEARNED.variance_floor
+    direction = half / power.add(variance, alpha=0.05 / 4)
+    place = (torch.addcmul(gap, side, half, value=-1) * direction).sum(0)
+    return place, power * balance / variance, direction

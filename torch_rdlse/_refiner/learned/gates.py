@@ -1,5 +1,7 @@
 """The small network that weighs the forces. It sees no colours, classes or directions."""
 
+import itertools
+import math
 from typing import Any, NamedTuple
 
 import torch
@@ -7,18 +9,34 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from ... import _checks
-from .band import Band
+from ..._equation import stencils
+from ..._imaging.literals import literal
 from .constants import LEARNED, Design
+from .evolution import Drive
 from .links import Links
 
 
-class Outputs(NamedTuple):
-    """One value for each pixel of the band."""
+class Blocks(NamedTuple):
+    """A coarse grid over the level sets."""
 
-    force: Tensor
-    edge: Tensor  # g
-    smoothing: Tensor  # from 0 to 1
-    carried: Tensor  # several values, for the next finer level
+    places: Tensor  # of each of the band's pixels
+    shape: list[int]  # with the number of level sets first
+    member: Tensor | None  # the band's
+
+    def average(self, values: Tensor) -> Tensor:
+        """``(P, F)`` values as their mean over the band in the blocks around each pixel's own."""
+        values = F.pad(values, (1, 0), value=1.0)
+        values = values if self.member is None else values * self.member[:, None]
+        sums = values.new_zeros(math.prod(self.shape), values.shape[1])
+        sums = sums.scatter_add(0, self.places[:, None].expand_as(values), values)
+        return _block_means(sums.view(*self.shape, -1)).index_select(0, self.places)
+
+
+def _block_means(sums: Tensor) -> Tensor:
+    """``(blocks, F)`` from ``(N, *blocks, 1 + F)`` sums, the first of which counts the pixels."""
+    box = itertools.product((LEARNED.next_block, 1.0, LEARNED.next_block), repeat=sums.ndim - 2)
+    sums = stencils.correlate_box(sums.movedim(-1, 1), literal([math.prod(x) for x in box], sums))
+    return (sums[:, 1:] / sums[:, :1].clamp(min=1.0)).movedim(1, -1).flatten(0, -2)
 
 
 class Gates(nn.Module):
@@ -49,21 +67,31 @@ class Gates(nn.Module):
         for parameter, like in zip(self.parameters(), other.parameters(), strict=True):
             parameter.grad, parameter.data = None, parameter.new_zeros(like.shape)
 
-    def forward(self, forces: Tensor, features: Tensor, links: list[Links], band: Band) -> Outputs:
-        state = F.silu(_apply(self.read, torch.cat([forces, features]).T))
+    def forward(
+        self, forces: Tensor, inputs: Tensor, links: list[Links], blocks: Blocks
+    ) -> tuple[Drive, Tensor]:
+        """From ``(F, P)`` inputs, which begin with the forces. Some channels are carried on."""
+        state = F.silu(_apply(self.read, inputs.T))
         layers = zip(LEARNED.hops, self.own, self.heard, self.update, strict=True)
         for depth, (ring, of_own, of_messages, update) in enumerate(layers):
-            if depth == 2:  # whether an outline shows is told better from a long stretch of it
-                summary = band.average(F.silu(_apply(self.summarize, state)))
+            if depth == LEARNED.summary_layer:
+                # Whether an outline shows is told better from a long stretch of it.
+                summary = blocks.average(F.silu(_apply(self.summarize, state)))
                 state = _apply(self.recall, summary, state)
             messages = links[ring].messages(state)
             hidden = _apply(of_messages, messages, _apply(of_own, state))
             state = _apply(update, F.silu(hidden, inplace=_spare(hidden)), state)
-        outputs = _apply(self.write, state).T.contiguous()
-        push, edge, smoothing = outputs[LEARNED.forces : LEARNED.forces + 3]
-        force = (outputs[: LEARNED.forces] * forces).sum(0) + 2 * push
-        edge = LEARNED.min_edge + (1 - LEARNED.min_edge) * torch.sigmoid(2 * edge + 1)
-        return Outputs(3 * force, edge, torch.sigmoid(2 * smoothing), outputs[LEARNED.forces + 3 :])
+        weight, bias = (x.to(state.dtype) for x in (self.write.weight, self.write.bias))
+        outputs = torch.addmm(bias[:, None], weight, state.T)
+        shares, push, gates, carried = outputs.split([LEARNED.forces, 1, 2, self.carried])
+        force = 3 * (shares * forces).sum(0).add(push[0], alpha=2)
+        edge, smoothing = literal([[1.0], [0.0]], state).add(gates, alpha=2).sigmoid().unbind()
+        edge = literal(LEARNED.min_edge, edge).add(edge, alpha=1 - LEARNED.min_edge)
+        return Drive(force, edge, smoothing), carried
+
+    @property
+    def carried(self) -> int:
+        return self.write.out_features - LEARNED.forces - 3
 
 
 def _spare(values: Tensor) -> bool:

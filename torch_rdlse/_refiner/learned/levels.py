@@ -5,26 +5,30 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
-from ... import _checks
 from ..._equation import stencils
+from ..._imaging.literals import literal
 from ..._imaging.pyramid import coarser_grid, halve
-from ..call import Call
 from ..refiner import Footprint
-from .band import block_sides
 from .constants import LEARNED
+
+VALID, ENERGY, EDGE, TEXTURE, COLOURS = range(5)  # the channels of a level's fields
 
 
 class Level(NamedTuple):
-    """One resolution. Fields are ``(B, C, *S)``."""
+    """One resolution. Its tensors are ``(B, C, *S)``."""
 
-    colours: Tensor  # brightness, then the hues
-    energy: Tensor  # the mean squared difference to the adjacent pixels
-    texture: Tensor  # the full image's energy, averaged hereabouts
+    image: Tensor  # on the finest level the guide, and else the colours and the texture, halved
     valid: Tensor | None  # the share of each pixel that is to be worked on; None is all
     spacing: tuple[float, ...]  # the finest is 1
-    halved: tuple[int, ...]  # the axes along which the finer level was halved
+    halved: tuple[int, ...] = ()  # the axes along which the finer level was halved
+    fields: Tensor | None = None  # :func:`fields_of` it, unless they take too much memory
+
+
+def block_sides(spacing: tuple[float, ...]) -> list[int]:
+    return [max(round(LEARNED.block / h), 1) for h in spacing]
 
 
 def _brightness_and_hues(guide: Tensor) -> Tensor:
@@ -32,69 +36,72 @@ def _brightness_and_hues(guide: Tensor) -> Tensor:
     count = guide.shape[1]
     if count == 1:
         return guide
-    total, hues = guide[:, :1], []
+    axes = [[1 / count] * count]
     for k in range(1, count):
-        plane = guide[:, k : k + 1]
-        hues.append((total - k * plane) * (LEARNED.hue_gain / math.sqrt(k * (k + 1) * count)))
-        total = total + plane
-    return torch.cat([total / count, *hues], 1)
+        gain = LEARNED.hue_gain / math.sqrt(k * (k + 1) * count)
+        axes.append([gain] * k + [-k * gain] + [0.0] * (count - k - 1))
+    return (literal([axes], guide) @ guide.flatten(2)).view(guide.shape)
 
 
 def _energy(colours: Tensor, valid: Tensor | None, spacing: tuple[float, ...]) -> Tensor:
-    parts = []
+    """The mean squared difference to the adjacent pixels."""
+    energy = literal(LEARNED.variance_floor, colours)
     for axis, h in enumerate(spacing):
         dim, size = axis + 2, colours.shape[axis + 2]
         steps = colours.narrow(dim, 1, size - 1) - colours.narrow(dim, 0, size - 1)
-        faces = stencils.squared_norm(steps.split(1, 1))
+        faces = steps.square().sum(1, keepdim=True)
         if valid is not None:
             faces = faces * valid.narrow(dim, 1, size - 1) * valid.narrow(dim, 0, size - 1)
-        wall = torch.zeros_like(colours[:, :1].narrow(dim, 0, 1))
-        faces = torch.cat([wall, faces, wall], dim) / (2 * len(spacing) * h**2)
-        parts.append(faces.narrow(dim, 0, size) + faces.narrow(dim, 1, size))
-    return stencils.total(parts) + LEARNED.variance_floor
+        faces = F.pad(faces, (0, 0) * (colours.ndim - 1 - dim) + (1, 1))
+        both = faces.narrow(dim, 0, size) + faces.narrow(dim, 1, size)
+        energy = energy.add(both, alpha=1 / (2 * len(spacing) * h**2))
+    return energy
 
 
-def _finest_level(guide: Tensor, valid: Tensor | None, spacing: tuple[float, ...]) -> Level:
-    """The level of a standardised image, which is zero where it is not ``valid``."""
-    colours = _brightness_and_hues(guide)
-    texture = energy = _energy(colours, valid, spacing)
-    for axis in [axis for axis, h in enumerate(spacing) if h < 2]:
-        texture = stencils.correlate(texture, (1 / 3, 1 / 3, 1 / 3), axis)
-    return Level(colours, energy, texture, valid, spacing, ())
+def fields_of(level: Level) -> Tensor:
+    """Validity, the energy, its log, the texture's log, the colours, and last the texture.
+
+    The texture is the full image's energy, averaged hereabouts.
+    """
+    if level.halved:
+        colours, texture = level.image[:, :-1], level.image[:, -1:]
+        energy = _energy(colours, level.valid, level.spacing)
+    else:
+        colours = _brightness_and_hues(level.image)
+        texture = energy = _energy(colours, level.valid, level.spacing)
+        for axis in [axis for axis, h in enumerate(level.spacing) if h < 2]:
+            texture = stencils.correlate(texture, (1 / 3, 1 / 3, 1 / 3), axis)
+    valid = literal(1.0, energy).expand_as(energy) if level.valid is None else level.valid
+    return torch.cat([valid, energy, energy.log(), texture.log(), colours, texture], 1)
 
 
-def _coarser_level(level: Level) -> Level:
+def coarser_level(level: Level, fields: Tensor) -> Level:
     """Half the resolution."""
     axes, spacing = coarser_grid(level.spacing)
     if level.valid is None:
-        colours, valid = halve(level.colours, axes), None
-    else:
-        valid = halve(level.valid, axes)
-        colours = halve(level.colours * level.valid, axes) / valid.clamp(min=1e-6)
-    texture = halve(level.texture, axes)
-    return Level(colours, _energy(colours, valid, spacing), texture, valid, spacing, axes)
+        return Level(halve(fields[:, COLOURS:], axes), None, spacing, axes)
+    valid = halve(level.valid, axes)
+    colours = halve(fields[:, COLOURS:-1] * level.valid, axes) / valid.clamp(min=1e-6)
+    return Level(torch.cat([colours, halve(fields[:, -1:], axes)], 1), valid, spacing, axes)
 
 
-def _count_coarser(coarseness: float, shape: Sequence[int]) -> int:
+def count_coarser(coarseness: float, shape: Sequence[int]) -> int:
     """One coarser level, and as many more as the prediction calls for and the image allows."""
     deeper, ramp = range(2, LEARNED.max_levels), LEARNED.min_ramp_pixels
     return 1 + sum([coarseness > ramp * 2**k and max(shape) >> k > 7 for k in deeper])
 
 
-def levels_for(call: Call, coarseness: Tensor) -> list[Level]:
-    """Finest first. The coarsest prediction of the batch sets their number."""
-    coarsest = float(coarseness.detach().max()) if _checks.may_branch(call.guide) else math.inf
-    valid = None if call.valid is None else call.valid.to(call.guide.dtype)
-    levels = [_finest_level(call.guide, valid, call.spacing)]
-    for _ in range(_count_coarser(coarsest, call.guide.shape[2:])):
-        levels.append(_coarser_level(levels[-1]))
-    return levels
+def pyramid_of(level: Level, coarser: int) -> list[Level]:
+    """This level and so many more, each with its fields."""
+    fields = fields_of(level)
+    rest = pyramid_of(coarser_level(level, fields), coarser - 1) if coarser else []
+    return [level._replace(fields=fields), *rest]
 
 
 def footprint(coarseness: float, shape: Sequence[int], spacing: tuple[float, ...]) -> Footprint:
     """The coarsest level sets it."""
     factors, periods = [1] * len(spacing), block_sides(spacing)
-    for _ in range(_count_coarser(coarseness, shape)):
+    for _ in range(count_coarser(coarseness, shape)):
         axes, spacing = coarser_grid(spacing)
         factors = [f * (2 if axis in axes else 1) for axis, f in enumerate(factors)]
         blocks = zip(periods, factors, block_sides(spacing), strict=True)

@@ -1,5 +1,6 @@
 """Messages between the pixels of a band."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
@@ -7,69 +8,93 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ... import _checks
-from .band import Band
-from .constants import LEARNED
+from ..._imaging.literals import literal
+from .constants import LEARNED, Design
+
+# From a (P, F) state, (P, R) neighbours and (P, R, H) weights for H equal shares of the channels,
+# each pixel's weighted sum of its neighbours.
+Exchange = Callable[[Tensor, Tensor, Tensor], Tensor]
 
 
-class _Exchange(torch.autograd.Function):
-    """Each row's weighted sum of its neighbours. Links are mutual, so it is its own transpose."""
+def gathered_sums(state: Tensor, neighbours: Tensor, weights: Tensor) -> Tensor:
+    """The definition of an exchange."""
+
+    def part(neighbours: Tensor, weights: Tensor) -> Tensor:
+        others = state.index_select(0, neighbours.flatten())
+        others = others.view(*weights.shape, state.shape[1] // weights.shape[2])
+        return (others * weights[..., None]).sum(1).flatten(1)
+
+    if not _checks.may_branch(state) or neighbours.numel() <= LEARNED.neighbours:
+        return part(neighbours, weights)
+    pixels = LEARNED.neighbours // neighbours.shape[1]
+    return torch.cat(list(map(part, neighbours.split(pixels), weights.split(pixels))))
+
+
+def bagged_sums(state: Tensor, neighbours: Tensor, weights: Tensor) -> Tensor:
+    """An exchange in one operator of the CPU, with a row for each share of a pixel's channels."""
+    shares = torch.arange(weights.shape[2], dtype=neighbours.dtype, device=state.device)[:, None]
+    bags = shares.add(neighbours[:, None], alpha=len(shares)).flatten(0, 1)
+    rows, weights = state.detach().reshape(len(bags), -1), weights.detach().mT.flatten(0, 1)
+    return F.embedding_bag(bags, rows, per_sample_weights=weights, mode="sum").view_as(state)
+
+
+class _Mutual(torch.autograd.Function):
+    """An exchange over mutual links, which is its own transpose but for ``signs``."""
 
     @staticmethod
-    def forward(ctx: Any, rows: Tensor, weights: Tensor, others: Tensor, signs: Tensor) -> Tensor:
-        ctx.save_for_backward(rows if weights.requires_grad else None, weights, others, signs)
-        return F.embedding_bag(
-            others, rows.detach(), per_sample_weights=weights.detach(), mode="sum"
-        )
+    def forward(ctx: Any, exchange: Exchange, state: Tensor, *links: Tensor) -> Tensor:
+        ctx.exchange = exchange
+        ctx.save_for_backward(state if links[1].requires_grad else None, *links)
+        return exchange(state, *links[:2])
 
     @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, Tensor | None, None, None]:
-        rows, weights, others, signs = ctx.saved_tensors
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+        state, neighbours, weights, signs = ctx.saved_tensors
         of_weights = None
-        if ctx.needs_input_grad[1]:
-            of_weights = torch.stack([(rows.index_select(0, x) * grad).sum(1) for x in others.T], 1)
-        of_rows = _Exchange.apply(grad.contiguous(), weights * signs, others, signs)
-        return of_rows, of_weights, None, None
+        if ctx.needs_input_grad[3]:
+            products = (state.index_select(0, x) * grad for x in neighbours.T)
+            of_weights = torch.stack([x.unflatten(1, (len(signs), -1)).sum(2) for x in products], 1)
+        of_state = _Mutual.apply(ctx.exchange, grad, neighbours, weights * signs, signs)
+        return None, of_state, None, of_weights, None
 
 
 class Links(NamedTuple):
-    """Those of one ring. Each of a pixel's H shares of the channels has a row to itself."""
+    """Those of one ring."""
 
-    neighbours: Tensor  # (P·H, R) rows
-    weights: Tensor  # (P·H, R); a neighbour off the band has none
-    signs: Tensor  # (P·H, 1): −1 where a link's weight is negated from its other end
-    scales: Tensor  # (P·H, 1)
+    neighbours: Tensor  # (P, R)
+    weights: Tensor  # (P, R, H); a neighbour off the band has none
+    # For a fused exchange the weights are mutual, and the sums are still to be divided.
+    exchange: Exchange | None = None
+    totals: Tensor | None = None  # (P, 1, H)
+    signs: Tensor | None = None  # (H,): −1 where a link's weight is negated from its other end
 
     def messages(self, state: Tensor) -> Tensor:
         """The weighted mean of each pixel's neighbours in a ``(P, F)`` state."""
-        rows = state.view(len(self.weights), -1)
-        if _checks.may_branch(state):
-            total = _Exchange.apply(rows, self.weights, self.neighbours, self.signs)
-        else:
-            others = rows.index_select(0, self.neighbours.flatten()).unflatten(
-                0, self.weights.shape
-            )
-            total = (others * self.weights[..., None]).sum(1)
-        return (total * self.scales).view_as(state)
+        if self.totals is None:
+            return gathered_sums(state, self.neighbours, self.weights)
+        sums = _Mutual.apply(self.exchange, state, self.neighbours, self.weights, self.signs)
+        return (sums.unflatten(1, (self.totals.shape[2], -1)) / self.totals.mT).flatten(1)
 
 
-def links_of(band: Band, affinity: Tensor, phi: Tensor) -> list[Links]:
-    """For each ring of the ``(rings, R, P)`` affinity.
+def links_of(
+    affinity: Tensor, rise: Tensor, linked: Tensor, design: Design, exchange: Exchange | None
+) -> list[Links]:
+    """For each ring, from the fields of ``Rings``.
 
     A link weighs by likeness of ``colour``; by running ``along`` a level line of φ; or by the rise
     of φ ``across`` them, which tells a pixel what lies inward of it from what lies outward.
     """
-    kinds, side, found = band.design.links, torch.tanh(band.values(phi) / 2), []
-    shares = torch.arange(len(kinds), dtype=torch.int32, device=side.device)[:, None]
-    signs = torch.stack([torch.full_like(side, -1 if x == "across" else 1) for x in kinds], 1)
-    for numbers, alike in zip(band.neighbours(len(affinity)), affinity, strict=True):
-        others, present = (numbers - 1).clamp(min=0), (numbers > 0).to(side.dtype)
-        weights = {"colour": alike.T * present}
-        if len(kinds) > 1:
-            rise = side.index_select(0, others.flatten()).view_as(others) - side[:, None]
-            along = present / (1 + LEARNED.along_sharpness * rise.square())
-            weights |= {"along": along, "across": rise * present}
-        stacked = torch.stack([weights[kind] for kind in kinds], 1).flatten(0, 1)
-        rows = (others[:, None] * len(kinds) + shares).flatten(0, 1)
-        scales = 1 / (stacked.abs().sum(1, True) + LEARNED.link_floor)
-        found.append(Links(rows, stacked, signs.view(-1, 1), scales))
-    return found
+    kinds = {"colour": affinity, "across": rise}
+    if "along" in design.links:
+        steep = torch.addcmul(literal(1.0, rise), rise, rise, value=LEARNED.along_sharpness)
+        kinds["along"] = steep.reciprocal()
+    linked = linked.mT.contiguous()
+    present = linked.sign()
+    weights = torch.stack([kinds[kind].mT for kind in design.links], 3) * present[..., None]
+    totals = weights.abs().sum(2, keepdim=True) + LEARNED.link_floor
+    neighbours = (linked - present).unbind()
+    if exchange is None:
+        return [Links(*x) for x in zip(neighbours, (weights / totals).unbind(), strict=True)]
+    signs = literal([-1 if kind == "across" else 1 for kind in design.links], rise)
+    rings = zip(neighbours, weights.unbind(), totals.unbind(), strict=True)
+    return [Links(x, weight, exchange, total, signs) for x, weight, total in rings]

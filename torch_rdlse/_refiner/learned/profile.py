@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ..._equation.stencils import spatial_axes, total
 from ..._imaging.pyramid import finest_axes
-from ..._margins import TopTwo
+from ..._margins import Standings
 from .constants import LEARNED
 
 
@@ -19,17 +19,14 @@ class Profile(NamedTuple):
     grain: Tensor  # the pixels over which its slope holds: about half the stride of the logits
 
 
-def profile(
-    scores: list[Tensor], top: TopTwo, valid: Tensor | None, spacing: tuple[float, ...]
-) -> Profile:
+def profile(standings: Standings, valid: Tensor | None, spacing: tuple[float, ...]) -> Profile:
     """Scaling the logits scales ``unit`` alone, so confidence does not change the masks."""
-    slope = slope_of(crossing_sums(scores, top, valid, spacing))
-    return profile_of(slope, lead_sums(top, slope, valid, spacing))
+    slope = slope_of(crossing_sums(standings, valid, spacing))
+    return from_sums(slope, lead_sums(standings, slope, valid, spacing))
 
 
 def crossing_sums(
-    scores: list[Tensor],
-    top: TopTwo,
+    standings: Standings,
     valid: Tensor | None,
     spacing: tuple[float, ...],
     own: Tensor | None = None,
@@ -40,9 +37,8 @@ def crossing_sums(
     parts' sums add up to the image's.
     """
     own = valid if own is None else own
-    lead, axes = top.lead(), spatial_axes(scores[0])
-    winner = top.winner(scores)
-    sums = []
+    lead, winner = standings.lead(), standings.labels()
+    axes, sums = spatial_axes(lead), []
     for dim, h in enumerate(spacing, 2):
         size = lead.shape[dim] - 1
         crossed = winner.narrow(dim, 0, size) != winner.narrow(dim, 1, size)
@@ -50,7 +46,8 @@ def crossing_sums(
             crossed = crossed & own.narrow(dim, 0, size) & valid.narrow(dim, 1, size)
         weight = crossed.to(lead.dtype)
         jump = (lead.narrow(dim, 0, size) + lead.narrow(dim, 1, size)) * weight
-        sums.append(torch.stack([jump.sum(axes, True) / h**3, weight.sum(axes, True) / h**2]))
+        rise, crossings = jump.sum(axes, True), weight.sum(axes, True)
+        sums.append(torch.stack([rise, crossings] if h == 1 else [rise / h**3, crossings / h**2]))
     return total(sums)
 
 
@@ -60,7 +57,7 @@ def slope_of(sums: Tensor) -> Tensor:
 
 
 def lead_sums(
-    top: TopTwo,
+    standings: Standings,
     slope: Tensor,
     valid: Tensor | None,
     spacing: tuple[float, ...],
@@ -68,8 +65,8 @@ def lead_sums(
 ) -> Tensor:
     """Sums of the winner's lead, of the pixels, and of the lead's first and second differences."""
     own = valid if own is None else own
-    lead = torch.minimum(top.lead(), slope * (LEARNED.max_ramp_pixels / 2))
-    axes, slopes, bends = spatial_axes(lead), 0 * slope, 0 * slope
+    lead = torch.minimum(standings.lead(), slope * (LEARNED.max_ramp_pixels / 2))
+    axes, slopes, bends = spatial_axes(lead), [], []
     for dim in [axis + 2 for axis in finest_axes(spacing)]:
         if lead.shape[dim] > 2:
             size = lead.shape[dim] - 2
@@ -79,17 +76,18 @@ def lead_sums(
             if valid is not None and own is not None:
                 inside = own.narrow(dim, 0, size) & valid.narrow(dim, 2, size)
                 first, second = first * inside, second * inside
-            slopes, bends = slopes + first.sum(axes, True), bends + second.sum(axes, True)
+            slopes.append(first.sum(axes, True))
+            bends.append(second.sum(axes, True))
     if own is None:
         depth, pixels = lead.sum(axes, True), torch.full_like(slope, lead.shape[2:].numel())
     else:
-        depth, pixels = (lead * own).sum(axes, True), own.sum(axes, True).to(lead.dtype)
-    return torch.stack([depth, pixels, slopes, bends])
+        depth, pixels = (lead * own).sum(axes, True), own.sum(axes, True).to(lead).expand_as(slope)
+    return torch.stack([depth, pixels, *(total(x or [0 * slope]) for x in (slopes, bends))])
 
 
-def profile_of(slope: Tensor, sums: Tensor) -> Profile:
+def from_sums(slope: Tensor, sums: Tensor) -> Profile:
     depth, pixels, slopes, bends = sums.unbind()
     typical = torch.maximum(depth / pixels.clamp(min=1), slope / 2)
     # The grain tells a network that has seen the image's detail from one that was interpolated.
-    grain = (slopes + 1e-3 * slope) / (bends + 1e-3 * slope)
+    grain = slopes.add(slope, alpha=1e-3) / bends.add(slope, alpha=1e-3)
     return Profile(typical / 4, 2 * typical / slope, grain.clamp(0.5, 16.0))

@@ -1,67 +1,69 @@
-"""From classes' scores to the cascade's level sets, and back."""
+"""The learned refiner as ``Refine`` sees it."""
 
 import os
-from collections.abc import Iterable, Sequence
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from ... import _checks
 from ..._equation.models import Weight
-from ..._margins import TopTwo
+from ..._evolution.backends import exporting
+from ..._fused.ops import operator
+from ..._margins import Standings
 from ..call import Call
-from ..refiner import Contest, Footprint, class_groups
+from ..logits import Logits
+from ..refiner import Footprint
 from . import levels, profile
-from .cascade import Cascade, Group
-from .constants import LEARNED
-from .densities import LevelTable
+from .cascade import Cascade
+from .contests import Settings, contests_of, infer, refine_scores
 from .weights import save_cascade
 
 
-class LearnedRefiner:
-    """Refines each class's margin over its best rival, near where the class wins.
+class LearnedRefiner(NamedTuple):
+    """Refines each class's margin over its best rival, in each sample where the class wins.
 
     A change in φ counts little up to ``caution``: small ones are as often wrong as right.
     ``region`` and ``mu`` multiply the force and the smoothing that the gates predict.
     """
 
-    def __init__(self, cascade: Cascade, *, region: Weight, mu: Weight, caution: float) -> None:
-        self.cascade, self.factors, self.caution = cascade, {"region": region, "mu": mu}, caution
+    cascade: Cascade
+    region: Weight
+    mu: Weight
+    caution: float
+    capacity: float | None
 
     def settings(self) -> tuple[str, ...]:
         return "steps", "region", "mu", "caution"
 
-    def default_maps(self) -> dict[str, Weight]:
-        return {name: x for name, x in self.factors.items() if isinstance(x, Tensor) or x != 1}
+    def maps(self, given: dict[str, Weight]) -> dict[str, Weight]:
+        factors = {"region": self.region, "mu": self.mu}
+        maps = (factors | given).items()
+        return {
+            name: x for name, x in maps if name not in factors or isinstance(x, Tensor) or x != 1
+        }
 
-    def refine(self, scores: Contest, call: Call) -> None:
-        if call.steps == 0 or len(scores[0]) == 0:
-            return
-        top = TopTwo(scores)
-        scale = call.scale or profile.profile(scores, top, call.valid, call.spacing)
-        design, caution = self.cascade.design, self.caution * self.cascade.design.wariness
-        tables = [LevelTable.of(x, design) for x in levels.levels_for(call, scale.coarseness)]
-        contested = [k for k, plane in enumerate(scores) if _has_contour(top, plane)]
-        if len(scores) == 2:  # the margins are each other's negative
-            contested = contested[1:]
-        for classes in class_groups(contested, scores[0], LEARNED.group_pixels):
-            margins = torch.cat([top.margin(scores[k]) for k in classes])
-            unit, coarseness, grain = (torch.cat([x] * len(classes)) for x in scale)
-            samples = torch.arange(len(margins), device=margins.device) % len(scores[0])
-            group = Group(samples, coarseness, grain, call.maps_of(classes))
-            changes = self.cascade(margins / unit, tables, group, call)
-            unsure = changes.clamp(-caution, caution)
-            changes = unit * changes.sub(unsure, alpha=1 - LEARNED.unsure_share)
-            for k, change in zip(classes, changes.chunk(len(classes)), strict=True):
-                # Two classes that meet each take half of the change in the margin between them.
-                scores[k] = scores[k].add(change, alpha=1 if len(scores) == 1 else 0.5)
-                if len(scores) == 2:
-                    scores[0] = scores[0].sub(change, alpha=0.5)
-        if torch.is_grad_enabled():  # with no contour the gradients are zero, not missing
-            inputs = (*self.cascade.parameters(), call.guide, *call.maps.values())
-            unused = [x.flatten()[0].to(scores[0].dtype) for x in inputs if x.requires_grad]
-            scores[0] = scores[0] + 0 * torch.stack(unused).sum() if unused else scores[0]
+    def refine(self, prediction: Logits, call: Call) -> Tensor:
+        scores = prediction.scores()
+        if call.steps == 0 or len(scores) == 0:
+            return scores
+        cascade, settings = (
+            self.cascade,
+            Settings(prediction.multilabel, self.caution, self.capacity),
+        )
+        inputs = [scores, call.guide, *call.maps.values(), *cascade.parameters()]
+        learning = [x for x in inputs if x.requires_grad] if torch.is_grad_enabled() else []
+        if learning:  # with no contour the gradients are zero, not missing
+            unused = torch.stack([x[(0,) * x.ndim].to(scores.dtype) for x in learning]).sum()
+            return refine_scores(cascade, scores, call, settings) + 0 * unused
+        if not _checks.traced(scores):
+            return infer(cascade, scores, call, settings)
+        if call.backend == "fused" and self.capacity is None and _compiling():
+            fields = [call.guide, *call.maps.values()], call.valid, list(cascade.parameters())
+            options = " ".join(call.maps), list(call.spacing), call.steps, cascade.version
+            return _infer(scores, *fields, *options, prediction.multilabel, float(self.caution))
+        return refine_scores(cascade, scores, call, settings)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         save_cascade(self.cascade, path)
@@ -70,30 +72,60 @@ class LearnedRefiner:
         self.cascade.load_state_dict(Cascade(self.cascade.version).state_dict())
 
     def first_sums(
-        self, contests: Iterable[Contest], valid: Tensor, own: Tensor, spacing: tuple[float, ...]
+        self, prediction: Logits, valid: Tensor, own: Tensor, spacing: tuple[float, ...]
     ) -> Tensor:
-        sums = [profile.crossing_sums(x, TopTwo(x), valid, spacing, own) for x in contests]
-        return torch.stack(sums)
+        return profile.crossing_sums(_standings(prediction), valid, spacing, own)
 
     def second_sums(
         self,
-        contests: Iterable[Contest],
+        prediction: Logits,
         first: Tensor,
         valid: Tensor,
         own: Tensor,
         spacing: tuple[float, ...],
     ) -> Tensor:
-        pairs = zip(contests, map(profile.slope_of, first), strict=True)
-        return torch.stack([profile.lead_sums(TopTwo(x), s, valid, spacing, own) for x, s in pairs])
+        slope = profile.slope_of(first)
+        return profile.lead_sums(_standings(prediction), slope, valid, spacing, own)
 
-    def scales(self, first: Tensor, second: Tensor) -> list[Any]:
-        return list(map(profile.profile_of, map(profile.slope_of, first), second))
+    def scale(self, first: Tensor, second: Tensor) -> Any:
+        return profile.from_sums(profile.slope_of(first), second)
 
-    def footprint(
-        self, scales: list[Any], shape: Sequence[int], spacing: tuple[float, ...]
-    ) -> Footprint:
-        return levels.footprint(max(float(x.coarseness) for x in scales), shape, spacing)
+    def footprint(self, scale: Any, shape: Sequence[int], spacing: tuple[float, ...]) -> Footprint:
+        return levels.footprint(float(scale.coarseness.max()), shape, spacing)
 
 
-def _has_contour(top: TopTwo, plane: Tensor) -> bool:
-    return not _checks.may_branch(plane) or top.leads_somewhere(plane)
+def _standings(prediction: Logits) -> Standings:
+    return Standings.of(contests_of(prediction.scores(), prediction.multilabel))
+
+
+def _compiling() -> bool:
+    return torch.compiler.is_compiling() and not exporting() and not _checks.in_transform()
+
+
+@operator("refine", torch.Tag.cudagraph_unsafe)
+def _infer(
+    scores: Tensor,
+    fields: list[Tensor],
+    valid: Tensor | None,
+    weights: list[Tensor],
+    maps: str,
+    spacing: list[float],
+    steps: int,
+    version: int,
+    multilabel: bool,
+    caution: float,
+) -> Tensor:
+    """Inference as one operator, so that ``torch.compile`` leaves the band to the kernels."""
+    with torch.device("meta"):
+        cascade = Cascade(version)
+    names = [name for name, _ in cascade.named_parameters()]
+    cascade.load_state_dict(
+        {k: x.detach() for k, x in zip(names, weights, strict=True)}, assign=True
+    )
+    named = dict(zip(maps.split(), fields[1:], strict=True))
+    call = Call(fields[0], valid, named, tuple(spacing), steps, "fused")
+    scores = scores.clone(memory_format=torch.contiguous_format)
+    return infer(cascade, scores, call, Settings(multilabel, caution, None)).contiguous()
+
+
+torch.library.register_fake(_infer, lambda scores, *_: scores.new_empty(scores.shape))

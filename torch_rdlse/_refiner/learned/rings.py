@@ -5,90 +5,135 @@ pixel's. The sum of the weights on one side is that side's kernel density at the
 a side may have any number of colours.
 """
 
+import itertools
+import math
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..._equation.stencils import squared_norm
-from .constants import LEARNED
+from ..._imaging.literals import literal
+from .band import read
+from .constants import LEARNED, Design
+from .levels import COLOURS, EDGE, ENERGY, TEXTURE, VALID
+
+# A neighbour counts plainly, by its side, by the network's own φ, or by being on its outline.
+PLAIN, SIDED, STARTED, OUTLINED = range(4)
+# What is averaged: 1, the log energy, three kernels, and the differences in colour.
+ONE, EDGES, KERNELS, GAPS = 0, 1, slice(2, 5), slice(5, None)
+
+
+class Sources(NamedTuple):
+    """What the rings read."""
+
+    image: Tensor  # (fields, places), with zeros as far around each sample as the rings reach
+    phi: Tensor
+    start: Tensor  # the network's own φ
+    numbers: Tensor  # the band's
+    offsets: Tensor  # (2, 1 + rings · R): 0 and each neighbour's, in the image and in φ
 
 
 class Rings(NamedTuple):
-    """Each is ``(rings, P)``, and a list has one for each kernel or colour."""
+    """The last axis of each is P."""
 
-    weight: Tensor  # the ring's share of all the valid neighbours
-    distance: Tensor  # the squared difference in colour from the pixel
-    hue: Tensor  # the part of it that is not brightness
-    side: Tensor
-    start: Tensor
-    edge: Tensor
-    edge_side: Tensor
-    outline: Tensor  # how near the network's own outline is
-    outline_edge: Tensor
-    densities: list[Tensor]
-    votes: list[Tensor]
-    start_votes: list[Tensor]
-    gaps: list[Tensor]  # the difference in colour
-    gap_sides: list[Tensor]
-    outline_gaps: list[Tensor]
+    means: Tensor  # (how a neighbour counts, what is averaged, rings)
+    weight: Tensor  # (rings,): a ring's share of all the valid neighbours
+    distance: Tensor  # (rings,): the mean squared difference in colour from the pixel
+    spreads: Tensor  # (2,): that over all rings, and the part of it that is not brightness
+    own_image: Tensor  # (2,): the pixel's log energy and log texture
+    own_side: Tensor
+    own_start: Tensor
+    # Each of these is (linked rings, R).
+    affinity: Tensor  # the same from both ends of a link
+    rise: Tensor  # of the side
+    linked: Tensor  # the neighbour's number in the band, or 0
 
 
-def read(table: Tensor, places: Tensor) -> list[Tensor]:
-    flat = places.flatten()
-    return [row.gather(0, flat).view(places.shape) for row in table]
+def ring_steps(spacing: tuple[float, ...], design: Design) -> list[list[list[int]]]:
+    """For each radius, the steps toward a pixel's faces and corners: 8 in 2D, 14 in 3D."""
+    directions = []
+    for step in itertools.product((-1, 0, 1), repeat=len(spacing)):
+        count = sum([abs(x) for x in step])
+        if count in (1, len(spacing)):
+            directions.append((step, math.sqrt(count)))
+    return [
+        [
+            [round(x * max(radius / length, 1) / h) for x, h in zip(step, spacing, strict=True)]
+            for step, length in directions
+        ]
+        for radius in design.ring_radii
+    ]
 
 
-def _decay(exponent: Tensor) -> Tensor:
-    return exponent.clamp(min=LEARNED.min_exponent).exp()
+def _mixed(weights: list[list[float]], fields: Tensor) -> Tensor:
+    """Weighted sums along the first axis."""
+    return (literal(weights, fields) @ fields.flatten(1)).view(len(weights), *fields.shape[1:])
 
 
-def ring_means(here: list[Tensor], there: list[Tensor]) -> tuple[Rings, Tensor]:
-    """The means, and the affinity of each link, ``(linked rings, R, P)``.
+def _differences(gaps: Tensor) -> Tensor:
+    """From gaps in texture, brightness and hues, the squared ones in colour, hue and those two."""
+    hues = len(gaps) - 2
+    rows = [[0.0, 1.0] + [1.0] * hues, [0.0, 0.0] + [1.0] * hues]
+    return _mixed([*rows, [1.0, 0.0] + [0.0] * hues, [0.0, 1.0] + [0.0] * hues], gaps.square())
 
-    The pixels' fields are ``(P,)``, and their neighbours' ``(rings, R, P)``.
+
+def _kernels(differences: Tensor, typical: Tensor) -> Tensor:
+    """A wide and a narrow kernel on colour, and one that shading does not mislead.
+
+    Each difference counts in a unit that follows from its ``typical`` size around the pixel.
     """
-    _, _, own_texture, *own_colours, own_energy, _, _ = here
-    valid, edge, texture, *colours, energy, side, start = there
-    count = valid.sum(1) + LEARNED.count_floor
-    share, weight = valid / count[:, None], count / count.sum(0)
+    floor, hue = 10 * LEARNED.variance_floor, LEARNED.hue_floor
+    floors = [[floor], [hue * floor], [LEARNED.texture_floor], [floor]]
+    shares = [[1, 0, 0, 0], [hue, 1, 0, 0], [0, 0, 1, 0], [1, 0, 0, 0]]
+    units = torch.addmm(literal(floors, typical), literal(shares, typical), typical)
+    wide, lowest = LEARNED.wide_rate, LEARNED.min_exponent
+    unshaded = [0, -LEARNED.hue_rate, -1, -LEARNED.shading_rate]
+    rates = [[-wide, 0, 0, 0], [-5 * wide, 0, 0, 0], unshaded]
+    exponents = _mixed(rates, differences / units[:, None, None])
+    return exponents.maximum(literal([lowest, 5 * lowest, lowest], units).view(3, 1, 1, 1)).exp()
 
-    def mean(field: Tensor, weights: Tensor = share) -> Tensor:
-        return (field * weights).sum(1)
 
-    gaps = [other - own for other, own in zip(colours, own_colours, strict=True)]
-    brightness, grain = gaps[0].square(), (texture - own_texture).square()
-    hue = squared_norm(gaps[1:]) if len(gaps) > 1 else torch.zeros_like(brightness)
-    distance = brightness + hue
-    distances, hues = mean(distance), mean(hue)
-    spread, hue_spread, grain_spread = ((x * weight).sum(0) for x in (distances, hues, mean(grain)))
-    spread = spread + 10 * LEARNED.variance_floor
+def ring_means(sources: Sources, places: Tensor, rings: int) -> Rings:
+    """For the pixels with these ``(2, P)`` places in the image and in φ."""
 
-    # Three kernels: a wide and a narrow one on colour, and one that shading does not mislead.
-    wide = _decay(distance * (-LEARNED.wide_rate / spread))
-    unshaded = hue * (-LEARNED.hue_rate / (hue_spread + LEARNED.hue_floor * spread))
-    unshaded = unshaded - grain / (grain_spread + LEARNED.texture_floor)
-    unshaded = _decay(torch.addcmul(unshaded, brightness, -LEARNED.shading_rate / spread))
-    kernels = wide, wide.square().square() * wide, unshaded
+    def parted(values: Tensor) -> tuple[Tensor, Tensor]:
+        here, there = values.split([1, values.shape[-2] - 1], -2)
+        return here.unsqueeze(-2), there.unflatten(-2, (rings, there.shape[-2] // rings))
 
-    sided, linked = side * share, slice(LEARNED.linked_rings)
-    outline = share / (1 + LEARNED.outline_sharpness * start.square()).square()
-    affinity = _decay(-LEARNED.affinity_rate * distance[linked] / (energy[linked] + own_energy))
-    rings = Rings(
+    in_image, in_phi = (places[:, None] + sources.offsets[..., None]).unbind()
+    in_phi = in_phi.clamp(0, sources.phi.numel() - 1)  # past a border, no neighbour is valid
+    image = sources.image.gather(1, in_image.view(1, -1).expand(len(sources.image), -1))
+    here, there = parted(image.view(len(image), *in_image.shape))
+    chances = torch.sigmoid(read(sources.phi, in_phi))
+    own_side, side = parted(literal(-1.0, chances).add(chances, alpha=2))  # tanh(φ / 2)
+    own_start, start = parted(read(sources.start, in_phi))
+
+    count = there[VALID].sum(1, keepdim=True) + LEARNED.count_floor
+    share, weight = there[VALID] / count, (count / count.sum(0))[:, 0]
+    gaps = there[TEXTURE:] - here[TEXTURE:]
+    differences = _differences(gaps)
+    by_ring = (differences * share).sum(2)
+    typical = (by_ring * weight).sum(1)
+
+    ones = literal(1.0, share).expand_as(share)
+    far = torch.addcmul(ones, start, start, value=LEARNED.outline_sharpness)
+    weights = torch.stack([ones, side, start, far.pow(-2)]) * share
+    kernels = _kernels(differences, typical)
+    values = torch.cat([ones[None], there[EDGE, None], kernels, gaps[COLOURS - TEXTURE :]])
+
+    near = LEARNED.linked_rings
+    energy = there[ENERGY, :near] + here[ENERGY]
+    exponent = differences[0, :near] / energy * -LEARNED.affinity_rate
+    numbers = read(sources.numbers, parted(in_phi)[1][:near])
+    return Rings(
+        means=(weights[:, None] * values).sum(3),
         weight=weight,
-        distance=distances,
-        hue=hues,
-        side=sided.sum(1),
-        start=mean(start),
-        edge=mean(edge),
-        edge_side=mean(edge, sided),
-        outline=outline.sum(1),
-        outline_edge=mean(edge, outline),
-        densities=[mean(kernel) for kernel in kernels],
-        votes=[mean(kernel, sided) for kernel in kernels],
-        start_votes=[mean(kernel, start * share) for kernel in kernels],
-        gaps=[mean(gap) for gap in gaps],
-        gap_sides=[mean(gap, sided) for gap in gaps],
-        outline_gaps=[mean(gap, outline) for gap in gaps],
+        distance=by_ring[0],
+        spreads=typical[:2],
+        own_image=here[EDGE:COLOURS, 0, 0],
+        own_side=own_side[0],
+        own_start=own_start[0],
+        affinity=exponent.clamp(min=LEARNED.min_exponent).exp(),
+        rise=side[:near] - own_side,
+        linked=numbers * (there[VALID, :near] > 0),
     )
-    return rings, affinity

@@ -19,6 +19,8 @@ class Constants:
     contrast_floor: float = 1e-3  # of share·(1 − share), by which the contrast is divided
     presence_floor: float = 0.01  # the same product at which both sides count as half present
     caution_floor: float = 1e-6  # added to caution², which may be zero
+    group_pixels: int = 2**26  # classes are refined together up to this many pixels,
+    cpu_group_pixels: int = 2**19  # or as suits a CPU's cache
     min_kernel_pixels: int = 2**16  # smaller images are not worth compiling a kernel for
 
 

@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -17,7 +17,8 @@ from ..._evolution.loop import evolve
 from ..._imaging.local_means import block_sides
 from ..._margins import TopTwo
 from ..call import Call
-from ..refiner import Contest, Footprint, class_groups
+from ..logits import Logits
+from ..refiner import Footprint
 from .constants import WINDOWED
 from .force import RegionForce
 from .temperature import depth_sums, temperature_of
@@ -38,10 +39,18 @@ class WindowedRefiner(NamedTuple):
     def settings(self) -> tuple[str, ...]:
         return self._fields
 
-    def default_maps(self) -> dict[str, Weight]:
-        return {"region": self.region, "mu": self.mu}
+    def maps(self, given: dict[str, Weight]) -> dict[str, Weight]:
+        return {"region": self.region, "mu": self.mu} | given
 
-    def refine(self, scores: Contest, call: Call) -> None:
+    def refine(self, prediction: Logits, call: Call) -> Tensor:
+        contests = _contests(prediction)
+        for k, scores in enumerate(contests):
+            maps = call.maps_of([k]) if prediction.multilabel else call.maps
+            self.refine_planes(scores, call._replace(maps=maps, scale=call.scale and call.scale[k]))
+        return torch.cat([plane for scores in contests for plane in scores], 1)
+
+    def refine_planes(self, scores: list[Tensor], call: Call) -> None:
+        """Replace the ``(B, 1, *S)`` scores of classes that compete by refined ones."""
         guide, radii = self._sharpened(call), window_radii(self.window, call.spacing)
         force = RegionForce(guide, radii, call.valid, fused=call.backend == "fused")
         top, temperature = TopTwo(scores), call.scale
@@ -50,7 +59,7 @@ class WindowedRefiner(NamedTuple):
         for first in range(0, call.steps, WINDOWED.steps_per_round):
             top = TopTwo(scores) if first else top
             round_ = call._replace(steps=min(WINDOWED.steps_per_round, call.steps - first))
-            for classes in class_groups(list(range(len(scores))), scores[0]):
+            for classes in _class_groups(scores):
                 margins = torch.cat([top.margin(scores[k]) for k in classes], 1) / temperature
                 phi = self._round(margins, force, round_, call.maps_of(classes))
                 if len(scores) == 1:
@@ -103,13 +112,13 @@ class WindowedRefiner(NamedTuple):
         """The layer holds all of its weights."""
 
     def first_sums(
-        self, contests: Iterable[Contest], valid: Tensor, own: Tensor, spacing: tuple[float, ...]
+        self, prediction: Logits, valid: Tensor, own: Tensor, spacing: tuple[float, ...]
     ) -> Tensor:
-        return torch.stack([depth_sums(scores, TopTwo(scores), own) for scores in contests])
+        return torch.stack([depth_sums(x, TopTwo(x), own) for x in _contests(prediction)])
 
     def second_sums(
         self,
-        contests: Iterable[Contest],
+        prediction: Logits,
         first: Tensor,
         valid: Tensor,
         own: Tensor,
@@ -117,12 +126,10 @@ class WindowedRefiner(NamedTuple):
     ) -> Tensor:
         return first.new_empty(0)  # one pass gives the temperature
 
-    def scales(self, first: Tensor, second: Tensor) -> list[Any]:
+    def scale(self, first: Tensor, second: Tensor) -> Any:
         return [temperature_of(sums) for sums in first]
 
-    def footprint(
-        self, scales: list[Any], shape: Sequence[int], spacing: tuple[float, ...]
-    ) -> Footprint:
+    def footprint(self, scale: Any, shape: Sequence[int], spacing: tuple[float, ...]) -> Footprint:
         """Each round reaches as far as its window and its steps do; the blur comes on top."""
         radii = window_radii(self.window, spacing)
         rounds, sides = math.ceil(self.steps / WINDOWED.steps_per_round), block_sides(radii)
@@ -131,3 +138,18 @@ class WindowedRefiner(NamedTuple):
             rounds * (r + side) + self.steps + blur for r, side in zip(radii, sides, strict=True)
         ]
         return Footprint(reach, sides)
+
+
+def _contests(prediction: Logits) -> list[list[Tensor]]:
+    """The planes of the classes that compete. With ``multilabel``, each is alone."""
+    planes = prediction.planes()
+    return [[plane] for plane in planes] if prediction.multilabel else [planes]
+
+
+def _class_groups(scores: list[Tensor]) -> list[list[int]]:
+    """Classes that are refined together."""
+    budget = WINDOWED.cpu_group_pixels if scores[0].device.type == "cpu" else WINDOWED.group_pixels
+    size, classes = max(budget // max(scores[0].numel(), 1), 1), list(range(len(scores)))
+    if not _checks.may_branch(scores[0]):
+        size = len(classes)  # a trace is the shorter for having one group
+    return [classes[first : first + size] for first in range(0, len(classes), size)]

@@ -1,0 +1,226 @@
+"""``Gates``, a few pixels at a time. A pixel's state is a row of 48 channels, or 6 ``Lanes``.
+
+A narrower network is padded with zeros. The products work on panels of 24 columns.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from torch import nn
+
+from ...kernels import f32, in_float32
+from ..constants import LEARNED
+from ..gates import Gates
+from .lanes import (
+    LANES,
+    WIDE,
+    address,
+    as_floats,
+    as_lanes,
+    gather,
+    helper,
+    lanes,
+    load,
+    load_wide,
+    sigmoid,
+    silu,
+    stack,
+    store,
+)
+from .memory import empty
+
+_LEARNED = in_float32(LEARNED)
+WIDTH, PANEL, SHARES = 48, 24, 3
+TILE = 16  # pixels
+_NEXT_BLOCK = tuple(f32(LEARNED.next_block**axes) for axes in range(4))
+_ROWS = tuple(range(0, LANES * PANEL, PANEL))
+
+
+class Weights(NamedTuple):
+    """Each matrix is ``(panels, 1 + inputs, PANEL)``, and begins with its bias."""
+
+    read: np.ndarray
+    hidden: list[np.ndarray]  # of a pixel's state, and then of its messages
+    update: list[np.ndarray]
+    summarize: np.ndarray
+    recall: np.ndarray  # a plain (summary, WIDTH)
+    write: np.ndarray
+
+
+def _packed(columns: int, inputs: int, *layers: Any) -> np.ndarray:
+    matrix = np.zeros((1 + inputs * len(layers), columns), f32)
+    for k, layer in enumerate(layers):
+        weight = layer.weight.detach().float().cpu().numpy()
+        matrix[1 + k * inputs :][: weight.shape[1], : len(weight)] = weight.T
+        if layer.bias is not None:
+            matrix[0, : len(weight)] = layer.bias.detach().float().cpu().numpy()
+    packed = empty(columns // PANEL, len(matrix), PANEL).numpy()
+    packed[:] = matrix.reshape(len(matrix), -1, PANEL).swapaxes(0, 1)
+    return packed
+
+
+def weights_of(gates: Gates) -> Weights:
+    pairs: list[tuple[nn.Module, ...]] = list(zip(gates.own, gates.heard, strict=True))
+    return Weights(
+        _packed(WIDTH, gates.read.in_features, gates.read),
+        [_packed(WIDTH, WIDTH, *pair) for pair in pairs],
+        [_packed(WIDTH, WIDTH, layer) for layer in gates.update],
+        _packed(PANEL, WIDTH, gates.summarize),
+        np.hstack(list(_packed(WIDTH, LEARNED.summary, gates.recall)[:, 1:])),
+        _packed(PANEL, WIDTH, gates.write),
+    )
+
+
+@helper
+def _panel(floats: Any) -> Any:
+    return load(floats), load(address(floats, LANES)), load(address(floats, 2 * LANES))
+
+
+@helper
+def _plus(sums: Any, value: Any, weights: Any) -> Any:
+    return sums[0] + value * weights[0], sums[1] + value * weights[1], sums[2] + value * weights[2]
+
+
+@helper
+def _put(floats: Any, sums: Any) -> None:
+    for k in range(3):
+        store(address(floats, k * LANES), sums[k])
+
+
+@helper
+def product(
+    out: Any, pixels: int, inputs: Any, steps: Any, depth: int, matrix: Any, columns: int
+) -> None:
+    """Rows of so many ``columns``. ``steps`` lead to the next pixel's inputs, and the next input.
+
+    Four pixels by one panel fill the registers, and so need the fewest loads for each product.
+    """
+    for column in range(0, columns, PANEL):
+        bias = address(matrix, column * (1 + depth))
+        for pixel in range(0, pixels, 4):
+            a = b = c = d = _panel(bias)
+            for k in range(depth):
+                x = address(inputs, pixel * steps[0] + k * steps[1])
+                weights = _panel(address(bias, (1 + k) * PANEL))
+                a, b = _plus(a, x[0], weights), _plus(b, x[steps[0]], weights)
+                c, d = _plus(c, x[2 * steps[0]], weights), _plus(d, x[3 * steps[0]], weights)
+            row = address(out, pixel * columns + column)
+            _put(row, a)
+            _put(address(row, columns), b)
+            _put(address(row, 2 * columns), c)
+            _put(address(row, 3 * columns), d)
+
+
+@helper
+def activate(values: Any, count: int) -> None:
+    for k in range(0, count, WIDE):
+        store(address(values, k), silu(load_wide(address(values, k))))
+
+
+@helper
+def _listen(out: Any, state: Any, neighbours: Any, weights: Any, around: int) -> None:
+    """One pixel's messages. Its links lie ``LANES`` entries apart."""
+    a = b = c = d = e = f = lanes(0)
+    for n in range(around):
+        row, weight = (
+            address(state, 6 * neighbours[n * LANES]),
+            address(weights, n * SHARES * LANES),
+        )
+        a, b = a + weight[0] * row[0], b + weight[0] * row[1]
+        c, d = c + weight[LANES] * row[2], d + weight[LANES] * row[3]
+        e, f = e + weight[2 * LANES] * row[4], f + weight[2 * LANES] * row[5]
+    out[0], out[1], out[2], out[3], out[4], out[5] = a, b, c, d, e, f
+
+
+def layer(
+    states: Any,
+    neighbours: Any,
+    weights: Any,
+    to_hidden: Any,
+    to_update: Any,
+    to_head: Any,
+    results: Any,
+    heads: Any,
+    lo: int,
+    hi: int,
+) -> None:
+    """One exchange and update. If ``to_head`` has a panel, it makes ``heads`` of the results."""
+    both, hidden = stack(12 * TILE, lanes(0)), stack(6 * TILE, lanes(0))
+    state, around = as_lanes(states), neighbours.shape[1]
+    for first in range(lo * TILE, hi * TILE, TILE):
+        for j in range(TILE):
+            links, lane = (first + j) // LANES * around * LANES, j % LANES
+            for k in range(6):
+                both[12 * j + k] = state[6 * (first + j) + k]
+            linked, shares = (
+                address(neighbours, links + lane),
+                address(weights, SHARES * links + lane),
+            )
+            _listen(address(both, 12 * j + 6), state, linked, shares, around)
+        product(
+            as_floats(hidden), TILE, as_floats(both), (2 * WIDTH, 1), 2 * WIDTH, to_hidden, WIDTH
+        )
+        activate(hidden, 6 * TILE)
+        result = address(as_lanes(results), 6 * first)
+        product(as_floats(result), TILE, as_floats(hidden), (WIDTH, 1), WIDTH, to_update, WIDTH)
+        for k in range(6 * TILE):
+            result[k] += state[6 * first + k]
+        if len(to_head):
+            head = address(heads, first * PANEL)
+            product(head, TILE, as_floats(result), (WIDTH, 1), WIDTH, to_head, PANEL)
+
+
+@helper
+def _beside(index: int, step: int, size: int) -> int:
+    return min(max(index + step, 0), size - 1)
+
+
+def pool(heads: Any, blocks: Any, matrix: Any, ndim: int, recalled: Any, lo: int, hi: int) -> None:
+    """``Blocks.average`` of the summaries, times a matrix, for each block that has a pixel."""
+    (sets, depth, height, width, _), means = recalled.shape, np.empty(1 + 2 * LANES, f32)
+    sums = np.zeros((sets, depth, height, width, len(means)), f32)
+    for j in range(len(blocks)):
+        row = address(sums, blocks[j] * len(means))
+        row[0] += 1
+        for k in (0, LANES):
+            summary = silu(load(address(heads, j * PANEL + k)))
+            store(address(row, 1 + k), load(address(row, 1 + k)) + summary)
+    for n, z, y, x in np.ndindex(sets, depth, height, width):
+        if sums[n, z, y, x, 0] == 0:
+            continue
+        means[:], recalled[n, z, y, x] = 0, 0
+        for i in range(-1, 2):
+            for j in range(2 - ndim, ndim - 1):
+                for k in range(-1, 2):
+                    weight = _NEXT_BLOCK[abs(i) + abs(j) + abs(k)]
+                    other = sums[
+                        n, _beside(z, i, depth), _beside(y, j, height), _beside(x, k, width)
+                    ]
+                    for field in range(len(means)):
+                        means[field] += weight * other[field]
+        for field in range(len(matrix)):
+            mean = means[1 + field] / max(means[0], f32(1))
+            for k in range(WIDTH):
+                recalled[n, z, y, x, k] += mean * matrix[field, k]
+
+
+def recall(states: Any, blocks: Any, recalled: Any, lo: int, hi: int) -> None:
+    state = as_lanes(states)
+    for j in range(lo, hi):
+        for k in range(6):
+            state[6 * j + k] += load(address(recalled, blocks[j] * WIDTH + k * LANES))
+
+
+def conclude(heads: Any, forces: Any, drives: Any, lo: int, hi: int) -> None:
+    """The fields of ``Drive``, from the last layer's ``heads``."""
+    rows, count = _ROWS, _LEARNED.forces
+    for block in range(lo, hi):
+        head = address(heads, block * LANES * PANEL)
+        force = 2.0 * gather(address(head, count), rows)
+        for k in range(count):
+            force += gather(address(head, k), rows) * as_lanes(forces)[block * count + k]
+        edge = sigmoid(2.0 * gather(address(head, count + 1), rows) + 1.0)
+        edge = _LEARNED.min_edge + (1.0 - _LEARNED.min_edge) * edge
+        terms = 3.0 * force, edge, sigmoid(2.0 * gather(address(head, count + 2), rows))
+        for k in range(3):
+            store(address(drives, k * drives.shape[1] + block * LANES), terms[k])

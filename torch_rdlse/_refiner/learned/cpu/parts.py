@@ -1,0 +1,175 @@
+"""A band in parts of bounded memory, and the image's table for each."""
+
+import math
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...kernels import run
+from ..constants import LEARNED, Design
+from ..levels import COLOURS, block_sides
+from ..look import View
+from ..rings import ring_steps
+from . import strips
+from .gates import TILE
+from .memory import empty, factors, three
+from .sight import IN_BLOCKS, IN_COARSER, IN_PHI, IN_TABLE, LEVEL_SET
+
+
+class Part(NamedTuple):
+    sets: range  # level sets
+    planes: range  # of each
+    pixels: range  # of the band, within those
+    core: range  # those of them whose results are the whole band's
+
+
+def _halo(spacing: tuple[float, ...], design: Design) -> tuple[int, int, int]:
+    """The planes that messages cross after the blocks' means; a block's; and those before."""
+    hops = [round(design.ring_radii[ring] / spacing[0]) for ring in LEARNED.hops]
+    before, after = hops[: LEARNED.summary_layer], hops[LEARNED.summary_layer :]
+    return sum(after), block_sides(spacing)[0], sum(before)
+
+
+def parts_of(view: View, design: Design) -> Iterator[Part]:
+    """Small level sets are joined, and large ones are cut across their first axis."""
+    sets, depth, area = len(view.phi), view.phi.shape[2], view.phi.shape[3:].numel()
+    ends = np.searchsorted(view.band.pixels.numpy(), np.arange(sets * depth + 1) * area).tolist()
+    samples, (after, side, before) = view.samples.tolist(), _halo(view.level.spacing, design)
+    first = 0
+    while first < sets:
+        end, counts = first + 1, ends[first * depth : (first + 1) * depth + 1]
+        if counts[-1] - counts[0] <= LEARNED.part_pixels and depth * area <= LEARNED.table_pixels:
+            while (
+                end < sets
+                and ends[(end + 1) * depth] - counts[0] <= LEARNED.joined_pixels
+                and (samples[end] - samples[first] + 1) * depth * area <= LEARNED.strip_pixels
+            ):
+                end += 1
+            pixels = range(counts[0], ends[end * depth])
+            yield Part(range(first, end), range(depth), pixels, pixels)
+        else:
+            for low, high in _cuts(counts, area, side, after):
+                lowest = max((low - after) // side * side - side - before, 0)
+                highest = min(-(-(high + after) // side) * side + side + before, depth)
+                pixels, core = (
+                    range(counts[lowest], counts[highest]),
+                    range(counts[low], counts[high]),
+                )
+                yield Part(range(first, end), range(lowest, highest), pixels, core)
+        first = end
+
+
+def _cuts(counts: list[int], area: int, side: int, after: int) -> Iterator[tuple[int, int]]:
+    """Ranges of planes. None is much thinner than its halo, whatever the budget."""
+    low, depth = 0, len(counts) - 1
+    while low < depth:
+        high = low + 4 * side
+        while (
+            high < depth
+            and counts[min(high + side, depth)] - counts[low] <= LEARNED.part_pixels
+            and (high + side - low) * area <= LEARNED.table_pixels
+        ):
+            high += side
+        yield low, min(high, depth)
+        low = high
+
+
+def _interleave(fields: Any, table: Any, corner: Any, lo: int, hi: int) -> None:
+    """Copy ``(B, F, planes, rows, width)`` fields into a table, all but the last one."""
+    _, count, depth, height, width = fields.shape
+    for line in range(lo, hi):
+        n, z, y = line // (depth * height), line // height % depth, line % height
+        out = table[corner[0] + n, corner[1] + z, corner[2] + y, corner[3] :]
+        for field in range(count - 1):
+            values = fields[n, field, z, y]
+            for x in range(width):
+                out[x, field] = values[x]
+
+
+def _locate(
+    pixels: Any, shape: Any, frames: Any, origins: Any, places: Any, lo: int, hi: int
+) -> None:
+    """A frame has a grid's pixel sides and its strides; ``origins`` has one for each level set."""
+    line = -1
+    for j in range(lo, hi):
+        pixel = pixels[min(j, len(pixels) - 1)]
+        fresh = not 0 <= pixel - line * shape[2] < shape[2] or line < 0
+        line = pixel // shape[2] if fresh else line
+        x = pixel - line * shape[2]
+        places[IN_PHI, j] = pixel
+        if fresh:
+            n, z, y = line // (shape[0] * shape[1]), line // shape[1] % shape[0], line % shape[1]
+            rows = (
+                origins[0, n] + z * frames[0, 1, 0] + y * frames[0, 1, 1],
+                origins[1, n]
+                + z // frames[1, 0, 0] * frames[1, 1, 0]
+                + y // frames[1, 0, 1] * frames[1, 1, 1],
+                origins[2, n]
+                + z // frames[2, 0, 0] * frames[2, 1, 0]
+                + y // frames[2, 0, 1] * frames[2, 1, 1],
+            )
+        places[IN_TABLE, j] = rows[0] + x * frames[0, 1, 2]
+        places[IN_COARSER, j] = rows[1] + x // frames[1, 0, 2]
+        places[IN_BLOCKS, j] = rows[2] + x // frames[2, 0, 2]
+        places[LEVEL_SET, j] = n
+
+
+class Tables:
+    """A level's fields with a row for each pixel, and zeros as far around as the rings reach."""
+
+    def __init__(self, view: View, design: Design) -> None:
+        self.view, self.shape = view, three(view.phi.shape[2:], 1)
+        self.colours = view.level.image.shape[1] - bool(view.level.halved)
+        rings = ring_steps(view.level.spacing, design)
+        self.steps = np.array([[three(step, 0) for step in ring] for ring in rings])
+        self.margins = self.steps.max((0, 1))
+        self.held: tuple[range, range] | None = None
+
+    def _fill(self, samples: range, planes: range) -> None:
+        level, (depth, *margins) = self.view.level, self.margins
+        sizes = np.add([len(planes), *self.shape[1:]], 2 * self.margins)
+        self.table = np.empty(0)  # the last one goes before the next one comes
+        self.table = empty(len(samples), *sizes, -(-(COLOURS + self.colours) // 4) * 4).zero_()
+        read = range(max(planes.start - depth, 0), min(planes.stop + depth, self.shape[0]))
+        for box in strips.boxes(level.image, samples, read):
+            fields = strips.fields_in(level, box)
+            fields = fields.reshape(*fields.shape[:2], *three(fields.shape[2:], 1))
+            corner = np.array(
+                [box[0].start - samples.start, box[2].start - planes.start + depth, *margins]
+            )
+            run(_interleave, fields[:, 0, ..., 0].numel(), fields, self.table, corner)
+        self.held = samples, planes
+
+    def of(self, part: Part) -> tuple[Any, np.ndarray, np.ndarray, tuple[int, ...]]:
+        """The table; the part's ``places`` and the rings' offsets; and the shape of its blocks."""
+        view, samples = self.view, self.view.samples.numpy()
+        wanted = range(samples[part.sets[0]], samples[part.sets[-1]] + 1), part.planes
+        if self.held != wanted:
+            self._fill(*wanted)
+        in_table = np.array(self.table.stride()[:4])
+        halved = factors(() if view.memory is None else view.memory.halved, view.phi.ndim - 2)
+        sides = np.array([(1, 1, 1), halved, three(block_sides(view.level.spacing), 1)])
+        coarser, blocks = -(-np.array(self.shape) // sides[1:])
+        strides = np.array([in_table[1:], _strides(coarser), _strides(blocks)])
+        sets, corner = np.arange(len(samples)), self.margins - [part.planes.start, 0, 0]
+        origins = np.array(
+            [
+                (samples - wanted[0].start) * in_table[0] + corner @ in_table[1:],
+                sets * coarser.prod(),
+                (sets - part.sets.start) * blocks.prod(),
+            ]
+        )
+        places = np.empty((5, math.ceil(len(part.pixels) / TILE) * TILE), np.int64)
+        pixels, frames = (
+            view.band.pixels[part.pixels.start : part.pixels.stop],
+            np.stack([sides, strides], 1),
+        )
+        run(_locate, places.shape[1], pixels, np.array(self.shape), frames, origins, places)
+        steps = np.vstack([*self.steps, (0, 0, 0)])
+        offsets = np.stack([steps @ in_table[1:], steps @ _strides(self.shape)])
+        return self.table, places, offsets, (len(part.sets), *blocks)
+
+
+def _strides(shape: Any) -> tuple[int, int, int]:
+    return shape[1] * shape[2], shape[2], 1

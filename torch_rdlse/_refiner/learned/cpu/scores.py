@@ -1,0 +1,116 @@
+"""``Standings`` and ``LevelSets``, each in one pass over the scores."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...._margins import Standings
+from ...kernels import f32, in_float32, inline, run
+from ..constants import LEARNED
+from .memory import empty
+
+_LEARNED = in_float32(LEARNED)
+_RUN = 2048  # pixels of a plane at a time, so that the two best scores stay in the cache
+
+
+def _flat(field: Tensor) -> np.ndarray:
+    return field.numpy().reshape(*field.shape[:2], -1)
+
+
+def _runs(scores: Tensor) -> int:
+    return -(-scores.shape[2:].numel() // _RUN)
+
+
+def _rank(
+    scores: Any, firsts: Any, seconds: Any, winners: Any, wins: Any, lo: int, hi: int
+) -> None:
+    runs = -(-scores.shape[2] // _RUN)
+    for part in range(lo, hi):
+        row, span = part // runs, slice(part % runs * _RUN, (part % runs + 1) * _RUN)
+        first, second, winner = firsts[row, 0, span], seconds[row, 0, span], winners[row, 0, span]
+        first[:], second[:], winner[:] = np.finfo(f32).min, np.finfo(f32).min, 0
+        for k in range(scores.shape[1]):
+            plane = scores[row, k, span]
+            for j in range(len(plane)):
+                best, score = first[j], plane[j]
+                second[j], first[j] = max(second[j], min(best, score)), max(best, score)
+                winner[j] = max(winner[j], np.int32(k) * np.int32(score > best))
+        for j in range(len(winner)):
+            if first[j] > second[j] and not wins[row, winner[j]]:
+                wins[row, winner[j]] = True
+
+
+def standings_of(scores: Tensor) -> Standings:
+    if scores.shape[1] == 1:
+        return Standings.of(scores)
+    first, second, winner = (empty(len(scores), 1, *scores.shape[2:]) for _ in range(3))
+    fields = first, second, winner.view(torch.int32)
+    wins = scores.new_zeros(scores.shape[:2], dtype=torch.bool)
+    run(_rank, len(scores) * _runs(scores), *map(_flat, (scores, *fields)), wins)
+    return Standings(*fields, wins)
+
+
+@inline
+def _cut(x: Any, limit: Any) -> Any:
+    return min(max(x, -limit), limit)
+
+
+@inline
+def _margin(score: Any, first: Any, second: Any, rivalry: Any) -> Any:
+    return score - rivalry * (second if score == first else first)
+
+
+def _transfer(
+    scores: Any,
+    firsts: Any,
+    seconds: Any,
+    units: Any,
+    planes: Any,
+    phis: Any,
+    caution: float,
+    lo: int,
+    hi: int,
+) -> None:
+    """From the scores to φ if ``caution`` is negative, and else back."""
+    classes, limit, wary = scores.shape[1], _LEARNED.max_phi, f32(caution)
+    runs, rivalry = -(-scores.shape[2] // _RUN), f32(classes > 1)
+    for part in range(lo, hi):
+        span = slice(part % runs * _RUN, (part % runs + 1) * _RUN)
+        for n in range(len(planes)):
+            row = planes[n] // classes
+            if row != planes[0] // classes + part // runs:
+                continue
+            plane, phi = scores[row, planes[n] % classes, span], phis[n, 0, span]
+            first, second = firsts[row, 0, span], seconds[row, 0, span]
+            inverse, gain = f32(1) / units[row], units[row] / (f32(1) + rivalry)
+            if caution < 0:
+                for j in range(len(plane)):
+                    phi[j] = _cut(_margin(plane[j], first[j], second[j], rivalry) * inverse, limit)
+                continue
+            for j in range(len(plane)):
+                margin = _margin(plane[j], first[j], second[j], rivalry) * inverse
+                start = _cut(margin, limit)
+                kept = min(max(phi[j] * start / (limit * limit), f32(0)), f32(1))
+                change = phi[j] - start + (margin - start) * (kept - f32(1))
+                change -= _cut(change, wary) * (f32(1) - _LEARNED.unsure_share)
+                plane[j] += gain * change
+
+
+class LevelSets:
+    """As the refiner's, but that it changes the scores in place."""
+
+    def __init__(
+        self, scores: Tensor, standings: Standings, unit: Tensor, planes: Tensor, contest: Tensor
+    ) -> None:
+        self.scores, self.start = scores, empty(len(planes), 1, *scores.shape[2:])
+        second = standings.first if standings.second is None else standings.second
+        self.fields = [_flat(x) for x in (scores, standings.first, second)]
+        self.fields += [unit.flatten().numpy(), planes.numpy()]
+        self.parts = (int(contest[-1] - contest[0]) + 1) * _runs(scores)
+        run(_transfer, self.parts, *self.fields, _flat(self.start), -1.0)
+
+    def moved_to(self, phi: Tensor, caution: float) -> Tensor:
+        run(_transfer, self.parts, *self.fields, _flat(phi), max(float(caution), 0.0))
+        return self.scores

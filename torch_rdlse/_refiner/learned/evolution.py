@@ -1,0 +1,151 @@
+"""RD-LSE on one level, under the terms that the gates have set on its band."""
+
+import itertools
+import math
+from typing import NamedTuple
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from ... import _checks
+from ..._equation import stencils
+from ..._equation.terms import Scheme, Terms, curvature_limit, diffusion_limit, push_limit
+from ..._evolution.loop import evolve
+from ..._imaging.literals import literal
+from ..call import Call
+from .band import Band, read, strides
+from .constants import LEARNED
+
+_DT1 = math.pi * LEARNED.dirac_width / LEARNED.steps
+
+
+class Drive(NamedTuple):
+    """One value for each pixel of the band."""
+
+    force: Tensor
+    edge: Tensor  # g
+    smoothing: Tensor  # from 0 to 1
+
+
+class Evolution(nn.Module):
+    """At the contour, all the steps together add the force to φ once. Only the band moves."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.diffusion = nn.Parameter(torch.tensor(-3.0))
+
+    def forward(
+        self, phi: Tensor, band: Band, drive: Drive, spacing: tuple[float, ...], call: Call
+    ) -> Tensor:
+        """The call's ``maps`` are those of these level sets. The CPU's kernel changes ``phi``."""
+        scheme = Scheme(spacing, "lorentz", True, LEARNED.eps, LEARNED.dirac_width)
+        dt2 = torch.sigmoid(self.diffusion.to(phi.dtype)) * diffusion_limit(spacing)
+        if "region" in call.maps:
+            drive = drive._replace(force=drive.force * band.values(call.maps["region"]))
+        if call.maps.keys() & {"mu", "speed", "edge", "velocity"} or (
+            call.backend == "fused" and not call.inference
+        ):
+            terms = _terms(phi, band, drive, dt2, scheme, call.maps)
+            moved = evolve(phi, terms, scheme, call.steps, backend=call.backend)
+            return torch.where(band.numbers > 0, moved, phi)
+        # Both rates are for a gate of 1 / (ρ² + φ²), which is the Dirac but for a factor.
+        gain, limit = LEARNED.dirac_width / math.pi, push_limit(scheme) / _DT1
+        push = drive.force.clamp(-limit, limit) * (gain * _DT1)
+        rate = drive.smoothing * (gain * _DT1 * LEARNED.steps * curvature_limit(scheme))
+        if call.inference:
+            from .cpu.evolution import evolve_band
+
+            return evolve_band(phi, band, (push, rate, drive.edge), dt2, spacing, call.steps)
+        moved = _evolve_band(phi, band, (push, rate, drive.edge), dt2, spacing, call.steps)
+        return torch.where(band.numbers > 0, moved, phi)
+
+
+def _terms(
+    phi: Tensor, band: Band, drive: Drive, dt2: Tensor, scheme: Scheme, maps: dict[str, Tensor]
+) -> Terms:
+    """On the whole grid, with the user's maps."""
+    force, edge = band.field(drive.force), band.field(drive.edge, 1.0)
+    curvature = band.field(drive.smoothing * (LEARNED.steps * curvature_limit(scheme)))
+    speed = (force + maps["speed"] if "speed" in maps else force) / edge  # it is multiplied by g
+    return Terms(
+        dt1=_checks.weight("dt1", _DT1, phi),
+        dt2=_checks.weight("dt2", dt2, phi),
+        curvature=curvature * maps["mu"] if "mu" in maps else curvature,
+        speed=speed,
+        edge=edge * maps["edge"].clamp(1e-3, 1.0) if "edge" in maps else edge,
+        velocity=maps["velocity"] / (LEARNED.steps * _DT1) if "velocity" in maps else None,
+    )
+
+
+def _stencil(spacing: tuple[float, ...]) -> tuple[list[list[int]], list[list[float]]]:
+    """The points that the curvature reads, and their weights in ∇φ at each adjacent pixel.
+
+    The points begin with the centre and the adjacent pixels. Each gradient begins with its
+    component toward that pixel, and ends with a row of zeros, for ε.
+    """
+    ndim = len(spacing)
+    sides = [(axis, sign) for axis in range(ndim) for sign in (-1, 1)]
+    adjacent = [[sign * (k == axis) for k in range(ndim)] for axis, sign in sides]
+    square = [list(x) for x in itertools.product(range(-2, 3), repeat=ndim)]
+    points = [[0] * ndim, *adjacent, *[x for x in square if sum([abs(k) for k in x]) == 2]]
+    rows = []
+    for (axis, sign), pixel in zip(sides, adjacent, strict=True):
+        for along in [axis] + [k for k in range(ndim) if k != axis]:
+            row = [0.0] * len(points)
+            for step in (-1, 1):
+                point = [x + step * (k == along) for k, x in enumerate(pixel)]
+                row[points.index(point)] = sign * step / (2 * spacing[along])
+            rows.append(row)
+        rows.append([0.0] * len(points))
+    return points, rows
+
+
+def _mirrored(band: Band, points: list[list[int]]) -> Tensor:
+    """``(points, P)`` places in φ. Mirroring at the borders lets no flux through them."""
+    sizes = [len(band.numbers), *band.numbers.shape[2:]]
+    places = band.located() + literal([[0, *x] for x in points], band.pixels)[..., None]
+    lasts = [2 * size - 1 for size in sizes]
+    last, steps = literal([lasts, strides(sizes)], places)[..., None].unbind()
+    places = places.maximum(-1 - places)
+    places = places.minimum(last - places)
+    return ((places.clamp(min=0) if 1 in sizes[1:] else places) * steps).sum(1)
+
+
+def _laplacian(spacing: tuple[float, ...]) -> list[float]:
+    """Its stencil, as a flat box."""
+    taps = []
+    for point in itertools.product((-1, 0, 1), repeat=len(spacing)):
+        reached = [1 / h**2 for x, h in zip(point, spacing, strict=True) if x]
+        centre = -1 / diffusion_limit(spacing)
+        taps.append(0.0 if len(reached) > 1 else reached[0] if reached else centre)
+    return taps
+
+
+def _evolve_band(
+    phi: Tensor,
+    band: Band,
+    terms: tuple[Tensor, Tensor, Tensor],
+    dt2: Tensor,
+    spacing: tuple[float, ...],
+    steps: int,
+) -> Tensor:
+    """Algorithm 1 with its reaction on the band's list alone, in a fifth of the operators."""
+    (push, rate, edge), sides = terms, 2 * len(spacing)
+    points, slopes_of = _stencil(spacing)
+    places = _mirrored(band, points)
+    edges = read(F.pad(edge, (1, 0), value=1.0), read(band.numbers, places[1 : 1 + sides]))
+    rates = edges * rate * literal([[0.5 / h] for h in spacing for _ in range(2)], phi)
+    if band.member is not None:
+        push, rates = push * band.member, rates * band.member
+    push, weights = push / sides, literal(slopes_of, phi)
+    eps = literal(([[0.0]] * len(spacing) + [[LEARNED.eps]]) * sides, phi)
+    floor, diffusion = literal(LEARNED.dirac_width**2, phi), dt2 * literal(_laplacian(spacing), phi)
+    for _ in range(steps):
+        around = read(phi, places)
+        slopes = torch.addmm(eps, weights, around).unflatten(0, (sides, len(spacing) + 1))
+        forces = torch.addcdiv(push, rates * slopes[:, 0], torch.linalg.vector_norm(slopes, dim=1))
+        change = forces.sum(0) / torch.addcmul(floor, around[0], around[0])
+        phi = phi.flatten().scatter_add(0, band.pixels, change).view(phi.shape)  # Eq. 18
+        phi = phi + stencils.correlate_box(phi, diffusion)  # Eq. 19
+    return phi

@@ -1,0 +1,42 @@
+"""``links.gathered_sums``, without the copy of every neighbour's state."""
+
+import triton
+import triton.language as tl
+from torch import Tensor
+
+from ...._fused.gpu import engine
+
+_PIXELS = 16
+
+
+@triton.jit(do_not_specialize=["state", "neighbours", "weights", "sums", "count"])
+def _exchange(
+    state: tl.tensor,
+    neighbours: tl.tensor,
+    weights: tl.tensor,
+    sums: tl.tensor,
+    count: tl.int64,
+    AROUND: tl.constexpr,
+    WIDTH: tl.constexpr,
+    SHARES: tl.constexpr,
+    PIXELS: tl.constexpr,
+    CHANNELS: tl.constexpr,
+) -> None:
+    pixel = tl.program_id(0).to(tl.int64) * PIXELS + tl.arange(0, PIXELS)[:, None]
+    channel = tl.arange(0, CHANNELS)[None, :]
+    inside, share = (pixel < count) & (channel < WIDTH), channel // (WIDTH // SHARES)
+    total = tl.zeros([PIXELS, CHANNELS], state.dtype.element_ty)
+    for n in range(AROUND):
+        link = pixel * AROUND + n
+        other = tl.load(neighbours + link, pixel < count, 0).to(tl.int64)
+        weight = tl.load(weights + link * SHARES + share, inside, 0.0)
+        total += weight * tl.load(state + other * WIDTH + channel, inside, 0.0)
+    tl.store(sums + pixel * WIDTH + channel, total, inside)
+
+
+def exchange(state: Tensor, neighbours: Tensor, weights: Tensor) -> Tensor:
+    (count, width), sums = state.shape, state.new_empty(state.shape)
+    tensors = (x.contiguous() for x in (state, neighbours, weights, sums))
+    sizes = weights.shape[1], width, weights.shape[2], _PIXELS, triton.next_power_of_2(width)
+    engine.run(_exchange, triton.cdiv(count, _PIXELS), state, *tensors, count, *sizes)
+    return sums

@@ -1,0 +1,143 @@
+"""One look at a level: from the rings around the band's pixels to what the gates make of them."""
+
+import math
+from typing import NamedTuple
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from ... import _checks
+from ..._fused.engines import uses_triton
+from ..._imaging.literals import literal
+from ..call import Call
+from .band import Band, read, strides
+from .constants import LEARNED, Design
+from .densities import Feature, joined, weigh
+from .evolution import Drive
+from .gates import Blocks, Gates
+from .levels import Level, block_sides
+from .links import Exchange, bagged_sums, links_of
+from .rings import Rings, Sources, ring_means, ring_steps
+
+
+class Memory(NamedTuple):
+    """What the gates of one level tell those of the next finer one."""
+
+    numbers: Tensor  # of the coarser band's pixels, on its grid
+    values: Tensor  # (F, 1 + P), with zeros for the pixels off that band
+    halved: tuple[int, ...]
+
+
+class View(NamedTuple):
+    """All that the gates may see on a level, for N level sets."""
+
+    band: Band
+    phi: Tensor
+    seen: Tensor  # φ, perhaps without its gradient
+    start: Tensor  # the network's own φ
+    level: Level
+    depth: int
+    samples: Tensor  # (N,): the image of each
+    octaves: Tensor  # (2, N): log₂ of the prediction's coarseness and grain
+    memory: Memory | None
+
+
+def _places(view: View, margins: list[int]) -> tuple[Tensor, Tensor, Tensor, list[int]]:
+    """Of each pixel: in the image with margins, in the coarser grid, in the blocks; their shape."""
+    sizes, ndim = [len(view.phi), *view.phi.shape[2:]], len(margins)
+    padded = [size + 2 * margin for size, margin in zip(sizes[1:], margins, strict=True)]
+    halved = () if view.memory is None else view.memory.halved
+    sides = [[1] * (1 + ndim), [1] + [1 + (axis in halved) for axis in range(ndim)]]
+    sides.append([1, *block_sides(view.level.spacing)])
+    coarser, blocks = (
+        [(size + side - 1) // side for size, side in zip(sizes, x, strict=True)] for x in sides[1:]
+    )
+    steps = [[0, *strides(padded)], strides(coarser), strides(blocks)]
+    coordinates = view.band.located()
+    divisors, factors = literal([sides, steps], coordinates)[..., None].unbind()
+    places = (coordinates.div(divisors, rounding_mode="trunc") * factors).sum(1)
+    sample = view.samples.index_select(0, coordinates[0])
+    return places[0].add(sample, alpha=math.prod(padded)), places[1], places[2], blocks
+
+
+def _sources(view: View, steps: list[list[int]], margins: list[int]) -> Sources:
+    assert view.level.fields is not None
+    pads = [margin for margin in reversed(margins) for _ in range(2)]
+    image = F.pad(view.level.fields[:, :-1].transpose(0, 1), pads)
+    offsets = [
+        [
+            sum([(x + m) * s for x, m, s in zip(step, shift, strides(shape), strict=True)])
+            for step in [[0] * len(margins), *steps]
+        ]
+        for shape, shift in ((image.shape[2:], margins), (view.phi.shape[2:], [0] * len(margins)))
+    ]
+    band = view.band
+    return Sources(
+        image.flatten(1), view.seen, view.start, band.numbers, literal(offsets, band.pixels)
+    )
+
+
+def _rings(sources: Sources, places: Tensor, rings: int, kernels: str) -> Rings:
+    if kernels == "triton":
+        from .gpu import rings as gpu
+
+        return gpu.ring_means(sources, places, rings)
+    budget = LEARNED.cpu_neighbours if kernels else LEARNED.neighbours
+    pixels = max(budget // sources.offsets.shape[1], 1)
+    if not _checks.may_branch(places) or places.shape[1] <= pixels:
+        return ring_means(sources, places, rings)
+    parts = [ring_means(sources, x, rings) for x in places.split(pixels, 1)]
+    return Rings(*(torch.cat(pieces, -1) for pieces in zip(*parts, strict=True)))
+
+
+def _context(view: View, in_coarser: Tensor, design: Design) -> list[Feature]:
+    own = view.band.values(view.phi)[None]
+    coarseness, grain = view.octaves.index_select(1, view.band.located()[0]).split(1)
+    features = [
+        Feature(own, 1 / 4),
+        Feature(coarseness, 1 / 2, -view.depth / 2 - 1),
+        Feature(grain, 1 / 1.5, -view.depth / 1.5),
+        Feature(grain, 0, view.depth == 0),
+        Feature(grain, 0, len(view.level.spacing) == 3),
+    ]
+    if view.memory is None:
+        return features + [Feature(grain, 0)] * design.carried
+    told = view.memory.values.index_select(1, read(view.memory.numbers, in_coarser))
+    return [*features, Feature(told)]
+
+
+def _kernels(phi: Tensor, backend: str) -> tuple[str, Exchange | None]:
+    """Whose kernels serve, if any, and their exchange."""
+    if backend != "fused" or _checks.traced(phi):
+        return "", None
+    if not uses_triton(phi.device):
+        return "numba", bagged_sums
+    from .gpu.exchange import exchange
+
+    return "triton", exchange
+
+
+def look(gates: Gates, design: Design, view: View, call: Call) -> tuple[Drive, Tensor]:
+    """The terms of the evolution, and the channels that are carried to the next finer level."""
+    band, spacing = view.band, view.level.spacing
+    margins = [round(design.ring_radii[-1] / h) for h in spacing]
+    in_image, in_coarser, in_blocks, blocks = _places(view, margins)
+    kernels, exchange = _kernels(view.phi, call.backend)
+    if kernels == "numba" and _checks.plain(view.seen, view.start, view.level.image):
+        from .cpu.look import observe
+
+        forces, features, (affinity, rise, linked) = observe(view, design)
+    else:
+        steps = [step for ring in ring_steps(spacing, design) for step in ring]
+        sources, places = _sources(view, steps, margins), torch.stack([in_image, band.pixels])
+        rings = _rings(sources, places, len(design.ring_radii), kernels)
+        (forces, features), (affinity, rise, linked) = weigh(rings, design), rings[-3:]
+    if "bias" in call.maps:
+        forces = (forces + band.values(call.maps["bias"]) / 3).clamp(-1.0, 1.0)
+    inputs = joined([Feature(forces), *features, *_context(view, in_coarser, design)])
+    if band.member is not None:  # no link leads to a spare entry, so none may leave one
+        linked = linked * band.member
+    links = links_of(affinity, rise, linked, design, exchange)
+    drive, carried = gates(forces, inputs, links, Blocks(in_blocks, blocks, band.member))
+    return drive, F.pad(carried, (1, 0)) if view.depth else carried
