@@ -36,6 +36,12 @@ def to_numpy(array: Any) -> np.ndarray:
     return (array.float() if array.dtype == torch.bfloat16 else array).numpy(force=True)
 
 
+def uploaded(values: np.ndarray | Tensor, device: torch.device) -> Tensor:
+    """On a device, without waiting for it; but MPS would read memory that may be gone by then."""
+    tensor = values if isinstance(values, Tensor) else torch.from_numpy(values)
+    return tensor.to(device, non_blocking=tensor.device.type == "cpu" and device.type != "mps")
+
+
 def plain_colours(pixels: np.ndarray, *, alpha: bool) -> np.ndarray:
     """Drop alpha unless it alone holds the picture, and make grey that was saved as RGB grey."""
     if alpha:

@@ -37,7 +37,7 @@ class OnDevice(Tensor):
     __torch_function__ = torch._C._disabled_torch_function_impl  # type: ignore[assignment]
 
     @staticmethod
-    def __new__(cls, held: Tensor) -> "OnDevice":
+    def __new__(cls: Any, held: Tensor) -> "OnDevice":
         if held.dtype in (torch.float64, torch.complex128):
             raise TypeError(f"The device has no {held.dtype}.")
         layout = held.shape, held.stride(), held.storage_offset()
@@ -46,7 +46,7 @@ class OnDevice(Tensor):
         return self
 
     @classmethod
-    def __torch_dispatch__(cls, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+    def __torch_dispatch__(cls: Any, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         return _run(op, args, kwargs or {})
 
     def tolist(self) -> Any:

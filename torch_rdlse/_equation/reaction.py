@@ -86,10 +86,11 @@ def _viscosity(phi: Tensor, drift: list[Tensor], push: Tensor | None, scheme: Sc
 def react(phi: Tensor, terms: Terms, scheme: Scheme, *, upwind: bool = False) -> Tensor:
     """φ − Δt₁ L(φ). ``upwind`` asks for the traditional treatment of the speed term."""
     push, drift = _push(phi, terms, scheme), _drift(terms, scheme)
-    slopes = gradient(phi, scheme.spacing)
-    steepness = squared_norm(slopes)
-    norm = (steepness + scheme.eps**2).sqrt_()
     gate = None if scheme.gate == "gradient" else dirac(phi, scheme.gate, scheme.width)
+    if gate is None or drift or terms.curvature is not None:
+        slopes = gradient(phi, scheme.spacing)
+        steepness = squared_norm(slopes)
+        norm = (steepness + scheme.eps**2).sqrt_()
 
     result = phi
     if terms.curvature is not None:

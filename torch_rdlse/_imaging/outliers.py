@@ -43,10 +43,10 @@ class Range(NamedTuple):
     def widened(self, low: Tensor, high: Tensor) -> "Range":
         return Range(self.low.minimum(low), self.high.maximum(high))
 
-    def is_exceeded(self, bottom: Tensor, top: Tensor, gap: float) -> bool:
+    def is_exceeded(self, bottom: Tensor, top: Tensor, gap: float) -> Tensor:
         """Whether any of these ends lies more than ``gap`` ranges outside."""
         beyond = torch.maximum(top - self.high, self.low - bottom)
-        return bool((beyond > gap * (self.high - self.low)).any())
+        return (beyond > gap * (self.high - self.low)).any()
 
     def far_from(self, values: Tensor) -> Tensor:
         gap = OUTLIERS.clip_gap * (self.high - self.low)
@@ -56,12 +56,25 @@ class Range(NamedTuple):
         return torch.where(where, image.detach().maximum(self.low).minimum(self.high), image)
 
 
-def _central_range(image: Tensor) -> Range:
-    """The range of all but the outermost few percent."""
+def _central_sample(image: Tensor) -> Tensor:
+    """``(B, C, n)`` rising pixels, without the outermost few percent."""
     pixels = image.flatten(2)
     ordered = pixels[..., :: coprime_stride(pixels.shape[2], OUTLIERS.samples)].sort(2).values
-    skip, ones = int(OUTLIERS.tail_share * ordered.shape[2]), (..., *[None] * (image.ndim - 2))
-    return Range(ordered[..., skip][ones], ordered[..., -1 - skip][ones])
+    skip = int(OUTLIERS.tail_share * ordered.shape[2])
+    return ordered[..., skip : ordered.shape[2] - skip]
+
+
+def _central_range(image: Tensor) -> Range:
+    ordered, ones = _central_sample(image), (..., *[None] * (image.ndim - 2))
+    return Range(ordered[..., 0][ones], ordered[..., -1][ones])
+
+
+def suspicions(image: Tensor) -> list[Tensor]:
+    """Whether a ``(B, C, *S)`` image has NaN, and whether it may have anything to clip."""
+    axes = spatial_axes(image)
+    bottom, top = (x.flatten(2) for x in (image.amin(axes, True), image.amax(axes, True)))
+    inner = _inner_range(_central_sample(image), bottom, top)
+    return [top.isnan().any(), inner.is_exceeded(bottom, top, OUTLIERS.plateau_gap)]
 
 
 def _patch_range(image: Tensor) -> Range:
@@ -88,7 +101,7 @@ def _inner_range(values: Tensor, bottom: Tensor, top: Tensor) -> Range:
 def _bulk_range(image: Tensor, gap: float) -> Range | None:
     """The central range, widened to hold every patch; or None if nothing lies ``gap`` beyond it."""
     central, axes = _central_range(image), spatial_axes(image)
-    if _checks.may_branch(image) and not central.is_exceeded(
+    if _checks.readable(image) and not central.is_exceeded(
         image.amin(axes, True), image.amax(axes, True), gap
     ):
         return None
@@ -134,7 +147,7 @@ def _clip_plateaus(image: Tensor) -> Tensor:
     """Move a highest or lowest value that lies far from all the others up to them."""
     values, axes = image.detach(), spatial_axes(image)
     bottom, top = values.amin(axes, True), values.amax(axes, True)
-    if _checks.may_branch(image) and image.shape[-2] > 8:  # a few rows mostly rule it out
+    if _checks.readable(image) and image.shape[-2] > 8:  # a few rows mostly rule it out
         rows = values[..., :: image.shape[-2] // 8, :]
         if not _inner_range(rows, bottom, top).is_exceeded(bottom, top, OUTLIERS.plateau_gap):
             return image
@@ -166,7 +179,9 @@ class PartSummary(NamedTuple):
         """For a ``(1, C, *S)`` part with a valid pixel. ``share`` of them make the sample."""
         pixels = image.flatten(2) if valid is None else image.flatten(2)[..., valid.flatten()]
         count, generator = math.ceil(share * pixels.shape[2]), torch.Generator().manual_seed(0)
-        sample = pixels[..., torch.randint(pixels.shape[2], (count,), generator=generator)]
+        sample = pixels[
+            ..., torch.randint(pixels.shape[2], (count,), generator=generator, device="cpu")
+        ]
         bottom, top = pixels.aminmax(dim=2, keepdim=True)
         ends = torch.cat([bottom, top, *_inner_range(pixels, bottom, top)], 2)
         patches = torch.cat([*_patch_range(_filled(image, valid))], 2).flatten(2)
@@ -183,7 +198,7 @@ class PartwiseClipping:
         self.few = self.bulk.far_from(sample).float().mean(2, True) <= OUTLIERS.clip_share
         clipped = _clip_plateaus(self._clip_specks(torch.cat([sample, ends], 2))[:, :, None])
         self.floor, self.ceiling = clipped.flatten(2).aminmax(dim=2, keepdim=True)
-        self.centre = sample.median(2, True).values
+        self.centre = sample.sort(2).values[..., (sample.shape[2] - 1) // 2, None]
 
     def _clip_specks(self, pixels: Tensor) -> Tensor:
         return self.bulk.clip(pixels, self.bulk.far_from(pixels) & self.few)

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from .. import _checks
 from .._equation.stencils import spatial_axes
 
 
@@ -15,6 +16,9 @@ def standardize(image: Tensor, valid: Tensor | None = None) -> Tensor:
     # Taking one pixel off first is exact, so neither an offset nor a constant leaves rounding.
     if valid is None:
         image = image - image[(slice(None),) * 2 + (slice(1),) * len(axes)]
+        if _checks.plain(image):  # in place, since new memory costs more than the arithmetic
+            rows = torch.linalg.vector_norm(image.sub_(image.mean(axes, keepdim=True)), 2, -1, True)
+            return image.mul_(_gain(rows.square_().mean(axes, keepdim=True) / image.shape[-1]))
         image = image - image.mean(axes, keepdim=True)
         variance = image.square().mean(axes, keepdim=True)
     else:
@@ -23,7 +27,11 @@ def standardize(image: Tensor, valid: Tensor | None = None) -> Tensor:
         image = torch.where(valid, image - highest, 0.0)
         image = (image - image.sum(axes, keepdim=True) / pixels) * valid
         variance = image.square().sum(axes, keepdim=True) / pixels
-    return image * torch.where(variance > 1e-24, variance, 1.0).rsqrt()
+    return image * _gain(variance)
+
+
+def _gain(variance: Tensor) -> Tensor:
+    return torch.where(variance > 1e-24, variance, 1.0).rsqrt()
 
 
 def unit_range(image: Tensor) -> Tensor:

@@ -1,15 +1,38 @@
 """The image as a refiner compares it, and the pixels that it may work on."""
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
 from .. import _checks
-from .._imaging.outliers import clip_outliers
+from .._imaging.outliers import clip_outliers, suspicions
 from .._imaging.scaling import standardize
 from .grids import Grid
 
 
-def read_valid(image: Tensor, roi: Tensor | None, grid: Grid) -> tuple[Tensor, Tensor | None]:
+class Findings(NamedTuple):
+    """What the inputs may hold. Each of these takes more work, so ruling it out pays."""
+
+    nan: bool = True  # in the image
+    outliers: bool = True
+    forbidden: bool = True  # logits
+
+
+def screen(logits: Tensor, image: Tensor, grid: Grid) -> Findings:
+    """It waits for a device once."""
+    grid.check("logits", logits)
+    grid.check("image", image)
+    if not (_checks.may_branch(logits) and logits.is_floating_point() and len(logits)):
+        return Findings()
+    forbidden = logits.detach().min() <= torch.finfo(logits.dtype).min
+    values = image.detach() if image.dtype == torch.float64 else image.detach().to(grid.like.dtype)
+    return Findings(*torch.stack([*suspicions(values), forbidden]).tolist())
+
+
+def read_valid(
+    image: Tensor, roi: Tensor | None, grid: Grid, *, nan: bool = True
+) -> tuple[Tensor, Tensor | None]:
     """The image without NaN, and where it counts; None is everywhere."""
     grid.check("image", image)
     valid = None
@@ -17,7 +40,8 @@ def read_valid(image: Tensor, roi: Tensor | None, grid: Grid) -> tuple[Tensor, T
         _checks.batch("roi", roi)
         valid = _checks.field("roi", roi.to(grid.like.dtype), grid.like, channels=1) > 0
         valid = valid.expand_as(grid.like)
-    if image.is_floating_point() and not (_checks.readable(image) and image.sum().isfinite()):
+    finite = not image.is_floating_point() or (_checks.readable(image) and image.sum().isfinite())
+    if not finite and (nan or valid is not None):
         known = ~image.isnan().any(1, keepdim=True)
         valid = known if valid is None else valid & known
         image = torch.where(valid, image, 0.0)
@@ -25,9 +49,17 @@ def read_valid(image: Tensor, roi: Tensor | None, grid: Grid) -> tuple[Tensor, T
 
 
 def read_guide(
-    image: Tensor, features: Tensor | None, roi: Tensor | None, grid: Grid
+    image: Tensor,
+    features: Tensor | None,
+    roi: Tensor | None,
+    grid: Grid,
+    findings: Findings | None = None,
 ) -> tuple[Tensor, Tensor | None]:
     """The standardised image or features, and where they count."""
-    image, valid = read_valid(image, roi, grid)
+    findings = findings or Findings()
+    image, valid = read_valid(image, roi, grid, nan=findings.nan)
     guide = grid.field("image", image) if features is None else grid.field("features", features)
-    return standardize(clip_outliers(guide.contiguous(), valid), valid), valid
+    guide = guide.contiguous()
+    if findings.outliers or valid is not None or features is not None:
+        guide = clip_outliers(guide, valid)
+    return standardize(guide, valid), valid

@@ -16,7 +16,7 @@ from .._evolution.bounded import bounded, bounded_weight
 from .._evolution.loop import full_precision
 from .call import Call
 from .grids import Grid
-from .guide import read_guide
+from .guide import read_guide, screen
 from .instances import RefineLogits, refine_labels, refine_stack
 from .learned.constants import LEARNED
 from .learned.refiner import LearnedRefiner
@@ -290,8 +290,11 @@ class Refine(nn.Module):
         like = torch.zeros((), dtype=dtype, device=logits.device)
         grid = Grid(like.expand(image.shape[0], 1, *image.shape[2:]), self.align_corners)
         with full_precision(logits):
-            prediction = Logits(logits, grid, multilabel=self.multilabel)
-            guide, valid = read_guide(image, features, roi, grid)
+            findings = screen(logits, image, grid)
+            prediction = Logits(
+                logits, grid, multilabel=self.multilabel, forbids=findings.forbidden
+            )
+            guide, valid = read_guide(image, features, roi, grid, findings)
             return self._finish(prediction, guide, valid, velocity=velocity, **given)
 
     def _finish(

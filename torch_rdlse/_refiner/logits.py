@@ -17,7 +17,10 @@ from .grids import Grid
 class Logits:
     """Checks ``(B, K, *S')`` logits. Those of −inf, or the lowest float, forbid their class."""
 
-    def __init__(self, logits: Tensor, grid: Grid, *, multilabel: bool = False) -> None:
+    def __init__(
+        self, logits: Tensor, grid: Grid, *, multilabel: bool = False, forbids: bool = True
+    ) -> None:
+        """``forbids`` is false if it is known that none does."""
         grid.check("logits", logits)
         if not logits.is_floating_point():
             raise TypeError(f"logits is {logits.dtype}; for a mask, pass mask * 6.0 - 3.0.")
@@ -27,7 +30,9 @@ class Logits:
         self.multilabel, self.softmax = multilabel, logits.shape[1] > 1 and not multilabel
         self.forbidden: Tensor | None = None
         lowest = torch.finfo(logits.dtype).min
-        if not _checks.may_branch(logits) or (logits.numel() and logits.min().item() <= lowest):
+        if forbids and (
+            not _checks.readable(logits) or (logits.numel() and logits.min() <= lowest)
+        ):
             self.forbidden = logits <= lowest
             allowed = torch.where(self.forbidden, 0.0, logits.to(grid.like.dtype))
             floor = allowed.amin(tuple(range(1, logits.ndim)), keepdim=True) - REFINER.forbidden_gap

@@ -8,7 +8,6 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ... import _checks
 from ..._imaging.literals import literal
 
 
@@ -27,6 +26,7 @@ class Band(NamedTuple):
     numbers: Tensor  # on φ's grid, each pixel's number in the list; from 1, and 0 off it
     coordinates: Tensor | None = None  # (1 + len(S), P): the level set, and the place in it
     member: Tensor | None = None  # in a list with spare entries, 0 for those and else 1
+    spilt: Tensor | None = None  # whether a list of fixed length was too short
 
     def values(self, field: Tensor) -> Tensor:
         """``(P,)`` of a field that broadcasts to φ."""
@@ -58,36 +58,37 @@ def strides(shape: Sequence[int]) -> list[int]:
 
 
 def near_contour(phi: Tensor, extent: Extent) -> Tensor:
-    phi, pool = phi.detach(), F.max_pool2d if phi.ndim == 4 else F.max_pool3d
-    extremes = torch.cat([phi, -phi], 1)
+    phi, ndim = phi.detach(), phi.ndim - 2
+    signs, floors = literal([[1, -1], [0, 1e-30]], phi).view(2, 2, *[1] * ndim).unbind()
+    sides = torch.addcmul(floors, phi, signs)  # positive inside, and outside, which includes 0
     for axis, radius in enumerate(extent.radii):
-        radii = [radius * (other == axis) for other in range(len(extent.radii))]
-        extremes = pool(extremes, [2 * x + 1 for x in radii], 1, radii)
-    near = (extremes[:, :1] > 0) & (extremes[:, 1:] >= 0)
+        radii = [radius * (other == axis) for other in range(ndim)]
+        pool = F.max_pool2d if ndim == 2 else F.max_pool3d
+        sides = pool(sides, [2 * x + 1 for x in radii], 1, radii)
+    near = sides.amin(1, keepdim=True) > 0
     if extent.doubt:
         near = near | (phi.abs() < extent.doubt)
     return near if extent.allowed is None else near & extent.allowed
 
 
 def band_of(near: Tensor, capacity: int | None) -> Band:
-    """The list is as long as the band wherever a length may depend on the data.
-
-    Elsewhere, as in a CUDA graph, it holds ``capacity`` entries, or else one for every pixel.
-    """
-    flat, member = near.flatten(), None
-    counts = flat.cumsum(0, dtype=torch.int32)
-    numbers = counts * flat
-    if _checks.may_branch(near):
-        pixels = flat.nonzero().squeeze(1)
+    """The list has ``capacity`` entries, or else is as long as the band."""
+    flat, member, spilt = near.flatten(), None, None
+    if capacity is not None and capacity >= len(flat):
+        pixels, member = torch.arange(len(flat), device=near.device), flat
+        numbers = torch.arange(1, len(flat) + 1, dtype=torch.int32, device=near.device) * flat
     else:
-        if capacity is None and torch.compiler.is_compiling() and not _checks.in_transform():
-            # With two spare entries, no shape is a special case for a compiler or a runtime.
-            pixels = F.pad(flat.nonzero().squeeze(1), (0, 2))
+        counts = flat.cumsum(0, dtype=torch.int32)
+        numbers = counts * flat
+        if capacity is not None:
+            numbers, spilt = numbers * (numbers <= capacity), counts[-1] > capacity
+            listed = torch.arange(len(flat), device=near.device) * (numbers > 0)
+            pixels = listed.new_zeros(capacity + 1).scatter(0, numbers.long(), listed)[1:]
         else:
-            length = min(capacity or len(flat), len(flat))
-            numbers = numbers * (numbers <= length)
-            everywhere = torch.arange(len(flat), device=near.device) * (numbers > 0)
-            pixels = everywhere.new_zeros(length + 1).scatter(0, numbers.long(), everywhere)[1:]
-        member = torch.arange(pixels.shape[0], device=near.device) < counts[-1]
-    band = Band(pixels, numbers.view(near.shape), None, member)
+            pixels = flat.nonzero().squeeze(1)
+        if capacity is None and torch.compiler.is_compiling():
+            pixels = F.pad(pixels, (0, 2))  # so that no length is a special case for a compiler
+        if capacity is not None or torch.compiler.is_compiling():
+            member = torch.arange(pixels.shape[0], device=near.device) < counts[-1]
+    band = Band(pixels, numbers.view(near.shape), None, member, spilt)
     return band._replace(coordinates=band.located())

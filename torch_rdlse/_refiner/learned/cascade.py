@@ -23,6 +23,7 @@ class Group(NamedTuple):
     samples: Tensor  # (N,): the image of each
     octaves: Tensor  # (2, N): log₂ of the prediction's coarseness and grain
     contested: Tensor | None  # (N,): whether its class wins anywhere; None is all
+    alike: bool  # whether all have the coarseness that set the number of levels
     capacity: int | None  # of a band's list, where that must have a fixed length
 
 
@@ -60,7 +61,7 @@ class Cascade(nn.Module):
     ) -> tuple[Tensor, Memory | None]:
         """φ after the coarser levels and this one."""
         level, (phi, memory) = levels[depth], self._inherit(start, levels, group, call, depth)
-        band, spilt = self._band(phi, self._extent(level, group, depth), group, call)
+        band = self._band(phi, level, group, call, depth)
         if band.member is None and len(band.pixels) == 0:
             return phi, None
         seen = phi.detach() if self.detach_looks else phi
@@ -73,7 +74,7 @@ class Cascade(nn.Module):
             drive, carried = look(self.gates, self.design, view, call)
         phi = self.evolution(phi, band, drive, level.spacing, call)
         memory = Memory(band.numbers, carried, level.halved) if self.design.carried else None
-        return phi if spilt is None else phi + torch.where(spilt, torch.nan, 0.0), memory
+        return phi if band.spilt is None else phi + torch.where(band.spilt, torch.nan, 0.0), memory
 
     def _inherit(
         self, start: Tensor, levels: list[Level], group: Group, call: Call, depth: int
@@ -100,7 +101,7 @@ class Cascade(nn.Module):
     def _extent(self, level: Level, group: Group, depth: int) -> Extent:
         half_width = LEARNED.half_width if depth else self.design.finest_half_width
         allowed = group.contested
-        if depth > 1:
+        if depth > 1 and not group.alike:
             coarse = group.octaves[0] > math.log2(LEARNED.min_ramp_pixels) + depth
             allowed = coarse if allowed is None else allowed & coarse
         if allowed is not None:
@@ -111,18 +112,22 @@ class Cascade(nn.Module):
         radii = [max(round(half_width / h), 1) for h in level.spacing]
         return Extent(radii, self.design.doubt if depth else 0.0, allowed)
 
-    def _band(
-        self, phi: Tensor, extent: Extent, group: Group, call: Call
-    ) -> tuple[Band, Tensor | None]:
-        """The band; and if its list has a capacity, whether that is too low."""
+    def _band(self, phi: Tensor, level: Level, group: Group, call: Call, depth: int) -> Band:
+        extent = self._extent(level, group, depth)
         if call.backend == "fused" and _checks.plain(phi.detach()):
             from .cpu import grids
 
-            return grids.band_of(phi.detach(), extent), None
-        near = near_contour(phi, extent)
-        band = band_of(near, group.capacity)
-        limited = band.member is not None and group.capacity is not None
-        return band, near.sum() > group.capacity if limited else None
+            return grids.band_of(phi.detach(), extent)
+        return band_of(near_contour(phi, extent), _capacity(phi, group, depth))
+
+
+def _capacity(phi: Tensor, group: Group, depth: int) -> int | None:
+    """The length of a band's list, unless it follows from the data."""
+    if _checks.may_branch(phi):  # on a small grid, every pixel costs a device less than a wait
+        return phi.numel() if depth >= LEARNED.small_level and not _checks.readable(phi) else None
+    if torch.compiler.is_compiling() and not _checks.in_transform():
+        return group.capacity
+    return group.capacity or phi.numel()
 
 
 def _inherited(start: Tensor, moved: Tensor, coarse: Tensor, axes: tuple[int, ...]) -> Tensor:

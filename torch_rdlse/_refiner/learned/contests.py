@@ -51,7 +51,7 @@ def _moved(cascade: Cascade, contests: Tensor, call: Call, settings: Settings) -
     """``(M, K, *S)`` scores, of which each image has as many in a row."""
     way = _way(call)
     classes, each = contests.shape[1], len(contests) // len(call.guide)
-    valid = None if call.valid is None else call.valid.repeat_interleave(each, 0)
+    valid = call.valid if call.valid is None or each == 1 else call.valid.repeat_interleave(each, 0)
     standings = way.standings_of(contests)
     scale = call.scale or way.profile(standings, valid, call.spacing)
     chosen, contested, coarsest = _chosen(standings, scale)
@@ -62,13 +62,14 @@ def _moved(cascade: Cascade, contests: Tensor, call: Call, settings: Settings) -
     pyramid = way.pyramid_of(levels.Level(call.guide, valid, call.spacing), coarser)
     octaves = torch.stack([scale.coarseness, scale.grain]).flatten(1).log2()
     capacity = settings.capacity and math.ceil(settings.capacity * call.guide[:, 0].numel())
+    alike = contested is None and len(contests) == 1
     caution = settings.caution * cascade.design.wariness
     for some in _groups(chosen, contests, call):
         rows = [(k, k // classes, k // classes // each, k % (classes * each)) for k in some]
         planes, contest, samples, channels = literal(
             [list(x) for x in zip(*rows, strict=True)], contests, torch.int64
         ).unbind()
-        group = Group(samples, octaves.index_select(1, contest), contested, capacity)
+        group = Group(samples, octaves.index_select(1, contest), contested, alike, capacity)
         sets = way.level_sets(contests, standings, scale.unit, planes, contest)
         own_call = call._replace(maps=call.maps_at(samples, channels))
         contests = sets.moved_to(cascade(sets.start, pyramid, group, own_call), caution)

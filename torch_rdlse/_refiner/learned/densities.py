@@ -44,7 +44,10 @@ def weigh(rings: Rings, design: Design) -> tuple[Tensor, list[Feature]]:
     means, (pooled, distance) = rings.means, _pooled(rings)
     plain, sided, _, outlined = pooled.unbind()
     place, clarity, direction = _two_means(
-        sided[ONE, _TWO_MEANS], plain[GAPS, _TWO_MEANS], sided[GAPS, _TWO_MEANS], distance[_TWO_MEANS]
+        sided[ONE, _TWO_MEANS],
+        plain[GAPS, _TWO_MEANS],
+        sided[GAPS, _TWO_MEANS],
+        distance[_TWO_MEANS],
     )
     # On a soft edge, the network's own outline says at which brightness to cut.
     outline = outlined[:, _ALL] / (outlined[ONE, _ALL] + 1e-3)

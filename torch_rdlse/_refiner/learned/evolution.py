@@ -40,24 +40,25 @@ class Evolution(nn.Module):
     ) -> Tensor:
         """The call's ``maps`` are those of these level sets. The CPU's kernel changes ``phi``."""
         scheme = Scheme(spacing, "lorentz", True, LEARNED.eps, LEARNED.dirac_width)
-        dt2 = torch.sigmoid(self.diffusion.to(phi.dtype)) * diffusion_limit(spacing)
+        share = torch.sigmoid(self.diffusion.to(phi.dtype))  # Δt₂, as that of its limit
         if "region" in call.maps:
             drive = drive._replace(force=drive.force * band.values(call.maps["region"]))
         if call.maps.keys() & {"mu", "speed", "edge", "velocity"} or (
             call.backend == "fused" and not call.inference
         ):
-            terms = _terms(phi, band, drive, dt2, scheme, call.maps)
+            terms = _terms(phi, band, drive, share * diffusion_limit(spacing), scheme, call.maps)
             moved = evolve(phi, terms, scheme, call.steps, backend=call.backend)
             return torch.where(band.numbers > 0, moved, phi)
-        # Both rates are for a gate of 1 / (ρ² + φ²), which is the Dirac but for a factor.
-        gain, limit = LEARNED.dirac_width / math.pi, push_limit(scheme) / _DT1
-        push = drive.force.clamp(-limit, limit) * (gain * _DT1)
-        rate = drive.smoothing * (gain * _DT1 * LEARNED.steps * curvature_limit(scheme))
+        limit = push_limit(scheme) / _DT1
+        drive = drive._replace(force=drive.force.clamp(-limit, limit))
+        # Both are for a gate of 1 / (ρ² + φ²), which is the Dirac but for a factor.
+        push = _DT1 * LEARNED.dirac_width / math.pi
+        gains = push, push * LEARNED.steps * curvature_limit(scheme)
         if call.inference:
             from .cpu.evolution import evolve_band
 
-            return evolve_band(phi, band, (push, rate, drive.edge), dt2, spacing, call.steps)
-        moved = _evolve_band(phi, band, (push, rate, drive.edge), dt2, spacing, call.steps)
+            return evolve_band(phi, band, drive, gains, share, spacing, call.steps)
+        moved = _evolve_band(phi, band, drive, gains, share, spacing, call.steps)
         return torch.where(band.numbers > 0, moved, phi)
 
 
@@ -103,49 +104,54 @@ def _stencil(spacing: tuple[float, ...]) -> tuple[list[list[int]], list[list[flo
 
 def _mirrored(band: Band, points: list[list[int]]) -> Tensor:
     """``(points, P)`` places in φ. Mirroring at the borders lets no flux through them."""
-    sizes = [len(band.numbers), *band.numbers.shape[2:]]
-    places = band.located() + literal([[0, *x] for x in points], band.pixels)[..., None]
-    lasts = [2 * size - 1 for size in sizes]
-    last, steps = literal([lasts, strides(sizes)], places)[..., None].unbind()
-    places = places.maximum(-1 - places)
-    places = places.minimum(last - places)
-    return ((places.clamp(min=0) if 1 in sizes[1:] else places) * steps).sum(1)
+    sizes, origins = [len(band.numbers), *band.numbers.shape[2:]], []
+    table: list[int] = []  # what each coordinate adds to a place
+    for size, stride in zip(sizes, strides(sizes), strict=True):
+        origins.append(len(table) + 2)
+        before, after = [min(1, size - 1), 0], [size - 1, max(size - 2, 0)]
+        table += [stride * x for x in before] + list(range(0, stride * size, stride))
+        table += [stride * x for x in after]
+    steps = [
+        [[x + origin] for x, origin in zip([0, *point], origins, strict=True)] for point in points
+    ]
+    return read(literal(table, band.pixels), band.located() + literal(steps, band.pixels)).sum(1)
 
 
-def _laplacian(spacing: tuple[float, ...]) -> list[float]:
-    """Its stencil, as a flat box."""
-    taps = []
+def _diffusion(share: Tensor, spacing: tuple[float, ...]) -> Tensor:
+    """The stencil of Eq. 19, as a flat box."""
+    identity, laplacian = [], []
     for point in itertools.product((-1, 0, 1), repeat=len(spacing)):
-        reached = [1 / h**2 for x, h in zip(point, spacing, strict=True) if x]
-        centre = -1 / diffusion_limit(spacing)
-        taps.append(0.0 if len(reached) > 1 else reached[0] if reached else centre)
-    return taps
+        taps = [diffusion_limit(spacing) / h**2 for x, h in zip(point, spacing, strict=True) if x]
+        identity.append(0.0 if taps else 1.0)
+        laplacian.append(0.0 if len(taps) > 1 else taps[0] if taps else -1.0)
+    return torch.addcmul(literal(identity, share), share, literal(laplacian, share))
 
 
 def _evolve_band(
     phi: Tensor,
     band: Band,
-    terms: tuple[Tensor, Tensor, Tensor],
-    dt2: Tensor,
+    drive: Drive,
+    gains: tuple[float, float],
+    share: Tensor,
     spacing: tuple[float, ...],
     steps: int,
 ) -> Tensor:
     """Algorithm 1 with its reaction on the band's list alone, in a fifth of the operators."""
-    (push, rate, edge), sides = terms, 2 * len(spacing)
-    points, slopes_of = _stencil(spacing)
-    places = _mirrored(band, points)
-    edges = read(F.pad(edge, (1, 0), value=1.0), read(band.numbers, places[1 : 1 + sides]))
-    rates = edges * rate * literal([[0.5 / h] for h in spacing for _ in range(2)], phi)
+    (points, slopes_of), sides = _stencil(spacing), 2 * len(spacing)
+    places, push = _mirrored(band, points), drive.force * (gains[0] / sides)
+    edges = read(F.pad(drive.edge, (1, 0), value=1.0), read(band.numbers, places[1 : 1 + sides]))
+    per_side = literal([[gains[1] / (2 * h)] for h in spacing for _ in range(2)], phi)
+    rates, weights = edges * drive.smoothing * per_side, literal(slopes_of, phi)
     if band.member is not None:
         push, rates = push * band.member, rates * band.member
-    push, weights = push / sides, literal(slopes_of, phi)
     eps = literal(([[0.0]] * len(spacing) + [[LEARNED.eps]]) * sides, phi)
-    floor, diffusion = literal(LEARNED.dirac_width**2, phi), dt2 * literal(_laplacian(spacing), phi)
+    floor, diffusion = literal(LEARNED.dirac_width**2, phi), _diffusion(share, spacing)
     for _ in range(steps):
         around = read(phi, places)
         slopes = torch.addmm(eps, weights, around).unflatten(0, (sides, len(spacing) + 1))
         forces = torch.addcdiv(push, rates * slopes[:, 0], torch.linalg.vector_norm(slopes, dim=1))
-        change = forces.sum(0) / torch.addcmul(floor, around[0], around[0])
+        own = around[0]
+        change = forces.sum(0) / torch.addcmul(floor, own, own)
         phi = phi.flatten().scatter_add(0, band.pixels, change).view(phi.shape)  # Eq. 18
-        phi = phi + stencils.correlate_box(phi, diffusion)  # Eq. 19
+        phi = stencils.correlate_box(phi, diffusion)  # Eq. 19
     return phi

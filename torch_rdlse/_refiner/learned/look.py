@@ -57,8 +57,11 @@ def _places(view: View, margins: list[int]) -> tuple[Tensor, Tensor, Tensor, lis
     coordinates = view.band.located()
     divisors, factors = literal([sides, steps], coordinates)[..., None].unbind()
     places = (coordinates.div(divisors, rounding_mode="trunc") * factors).sum(1)
-    sample = view.samples.index_select(0, coordinates[0])
-    return places[0].add(sample, alpha=math.prod(padded)), places[1], places[2], blocks
+    in_image, in_coarser, in_blocks = places.unbind()
+    if len(view.level.image) > 1:
+        sample = view.samples.index_select(0, coordinates[0])
+        in_image = in_image.add(sample, alpha=math.prod(padded))
+    return in_image, in_coarser, in_blocks, blocks
 
 
 def _sources(view: View, steps: list[list[int]], margins: list[int]) -> Sources:

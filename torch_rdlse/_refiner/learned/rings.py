@@ -123,7 +123,8 @@ def ring_means(sources: Sources, places: Tensor, rings: int) -> Rings:
 
     near = LEARNED.linked_rings
     energy = there[ENERGY, :near] + here[ENERGY]
-    exponent = differences[0, :near] / energy * -LEARNED.affinity_rate
+    zero, rate = literal(0.0, energy), LEARNED.affinity_rate
+    exponent = torch.addcdiv(zero, differences[0, :near], energy, value=-rate)
     numbers = read(sources.numbers, parted(in_phi)[1][:near])
     return Rings(
         means=(weights[:, None] * values).sum(3),

@@ -40,6 +40,7 @@ class Constants:
     context: int = 6  # around a tile, for the evolution
     reach: float = 2.0  # around a tile and a label, for the image
     min_reach: int = 8  # pixels
+    host_blocks: int = 2**17  # so few are smoothed on the CPU, sooner than a device could launch it
     max_pixels: int = 2**22
     max_scores: int = 2**24  # pixels times classes
     max_faces: int = 2**15  # between pixels, on the boundary of one class; for the image

@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from ... import _checks
-from ..._arrays import to_numpy
+from ..._arrays import uploaded
 from ..._labels import sampled
-from ..._margins import TopTwo, labels_of
+from ..._margins import Standings, TopTwo, labels_of
 from .tiles import Tile
 
 
@@ -35,7 +35,7 @@ def _interpolated(phi: Tensor, dim: int, places: np.ndarray) -> Tensor:
     blocks, taps = _cubic(places, phi.shape[dim])
     weights = np.zeros((phi.shape[dim], len(places)), np.float32)
     np.add.at(weights, (blocks, np.arange(len(places))[:, None]), taps)
-    return mix(phi, dim, torch.from_numpy(weights).to(phi))
+    return mix(phi, dim, uploaded(weights, phi.device).to(phi.dtype))
 
 
 def enlarge(phi: Tensor, places: Sequence[np.ndarray]) -> Tensor:
@@ -55,6 +55,15 @@ def _owners(tile: Tile) -> np.ndarray:
     return owners if len(owners) > 1 else owners.repeat(2, 0)
 
 
+def _lead_and_winner(scores: Tensor) -> tuple[Tensor, Tensor]:
+    """On the host."""
+    if scores.device.type == "cpu":
+        return TopTwo(list(scores.split(1, 1))).lead()[0, 0], labels_of(scores)[0, 0].long()
+    standings = Standings.of(scores)
+    lead, winner = torch.cat([standings.lead(), standings.labels()])[:, 0].cpu()
+    return lead, winner.long()
+
+
 def decide(tile: Tile, scores: Tensor) -> tuple[np.ndarray, Tensor]:
     """The winning rank at each pixel of the core, and its lead, from the window's scores."""
     core: Any = [
@@ -62,11 +71,12 @@ def decide(tile: Tile, scores: Tensor) -> tuple[np.ndarray, Tensor]:
         for x, window in zip(tile.core, tile.window, strict=True)
     ]
     scores, shape = scores[:, :, *core], tile.ranks.shape
-    lead = TopTwo(list(scores.split(1, 1))).lead()[0, 0] / min(scores.shape[1], 2)
+    lead, winner = _lead_and_winner(scores)
     under = [_nearest(x[part], n) for x, part, n in zip(tile.places, core, shape, strict=True)]
     blocks = sampled(np.arange(tile.ranks.size).reshape(shape), under)
-    winner = to_numpy(labels_of(scores)[0, 0].long())
-    return _owners(tile).take(winner * tile.ranks.size + blocks), lead
+    return _owners(tile).take(winner.numpy() * tile.ranks.size + blocks), lead / min(
+        scores.shape[1], 2
+    )
 
 
 def enlarge_and_decide(tile: Tile, phi: Tensor, backend: str) -> tuple[np.ndarray, Tensor]:

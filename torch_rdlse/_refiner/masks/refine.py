@@ -1,6 +1,7 @@
 """From a label map to its blocks, their level sets, and the labels on the finer grid."""
 
 import copy
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -10,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ... import _checks
-from ..._arrays import to_numpy
+from ..._arrays import to_numpy, uploaded
 from ..._evolution.backends import BACKENDS, choose_backend
 from ..._evolution.loop import full_precision
 from ..._imaging.inputs import read_image, read_valid
@@ -85,8 +86,10 @@ def refine_mask(
     shape = result_shape(values.shape, None if pixels is None else tuple(pixels.shape[2:]), shape)
     device = next((x.device for x in (image, labels) if isinstance(x, Tensor)), torch.device("cpu"))
     grid = torch.zeros((), device=device).expand(1, 1, *shape)
-    pixels = None if pixels is None else pixels.to(device)
+    if pixels is not None and pixels.dtype == torch.float64 and device.type != "cpu":
+        pixels = pixels.float()  # the work is in float32, and MPS has no other
     valid = read_valid(grid if pixels is None else pixels, roi)
+    pixels, valid = (x if x is None else uploaded(x, device) for x in (pixels, valid))
     spacing, backend = (
         _checks.relative_spacing(spacing, len(shape)),
         choose_backend(backend, device),
@@ -106,14 +109,16 @@ def refine_mask(
     mask, depth = given.copy(), np.ones(shape, np.float32)
     for tile in Tiling(ranks + 1, blocks, shape, with_image=layer is not None):
         with full_precision(grid):
-            smooth = _smoothed(tile, block_spacing, backend, device)
             if layer is None or pixels is None:
+                smooth = _smoothed(tile, block_spacing, backend, device)
                 found, lead = enlarge_and_decide(tile, smooth, backend)
                 lead.tanh_()
             else:
-                # On a mask with no blocks, ramps would only make small objects look unsure.
-                scores = enlarge(smooth, tile.places)
-                scores = scores.sign() if longest == 1 else scores.tanh_()
+                if longest == 1:  # with no blocks, ramps would only make small objects look unsure
+                    scores = enlarge(2.0 * uploaded(_insides(tile), device) - 1, tile.places)
+                else:
+                    smooth = _smoothed(tile, block_spacing, backend, device)
+                    scores = enlarge(smooth, tile.places).tanh_()
                 window: Any = (..., *tile.window)
                 within = None if valid is None else valid[window]
                 found, lead = decide(tile, layer(scores, pixels[window], roi=within))
@@ -126,8 +131,8 @@ def refine_mask(
     phi = np.negative(depth, out=depth, where=mask == 0)
     steps = MASKS.rounds * MASKS.steps + (0 if layer is None else layer.steps)
     if isinstance(labels, Tensor):
-        tensors = torch.from_numpy(mask).to(labels), torch.from_numpy(phi).to(labels.device)
-        return Segmentation(*tensors, steps, True, backend)
+        tensors = torch.from_numpy(mask).to(labels.dtype), torch.from_numpy(phi)
+        return Segmentation(*(uploaded(x, labels.device) for x in tensors), steps, True, backend)
     return Segmentation(mask, phi, steps, True, backend)
 
 
@@ -141,15 +146,23 @@ def _prepared(
     if layer is not None and not isinstance(layer, Refine):
         raise TypeError(f"layer must be a Refine; got {type(layer).__name__}.")
     if layer is None:
-        layer = Refine.pretrained()
+        layer = copy.copy(_pretrained(device))
         if block >= MASKS.min_unsure:
             layer.caution = MASKS.unsure_caution
+    elif all(x.device == device for x in layer.parameters()):
+        layer = copy.copy(layer)
     else:
-        layer = copy.deepcopy(layer)
+        layer = copy.deepcopy(layer).to(device)
     if layer.multilabel:
         raise ValueError("The labels of a mask compete; pass a layer without multilabel.")
     layer.spacing, layer.backend = spacing, backend
-    return layer.to(device)
+    return layer
+
+
+@functools.cache
+def _pretrained(device: torch.device) -> Refine:
+    with torch.inference_mode(False):
+        return Refine.pretrained()._apply(lambda weight: uploaded(weight, device))
 
 
 def _blocks(values: np.ndarray, block: _checks.Spacing) -> list[Blocks]:
@@ -161,8 +174,16 @@ def _blocks(values: np.ndarray, block: _checks.Spacing) -> list[Blocks]:
     return [Blocks(float(size)) for size in np.broadcast_to(sizes, values.ndim)]
 
 
+def _insides(tile: Tile) -> np.ndarray:
+    """``(K, 1, *blocks)`` masks, or that of the second of two classes."""
+    insides = (tile.owners == tile.ranks)[:, None]
+    return insides[1:] if len(insides) == 2 else insides
+
+
 def _smoothed(tile: Tile, spacing: tuple[float, ...], backend: str, device: torch.device) -> Tensor:
-    """``(K, 1, *blocks)`` level sets, or that of the second of two classes."""
-    inside = torch.from_numpy(tile.owners == tile.ranks).to(device)[:, None]
-    phi = smooth_level_sets(inside[1:] if len(inside) == 2 else inside, spacing, backend)
-    return phi.div_(math.prod(spacing) ** (1 / len(spacing)))  # in blocks of the average width
+    """Their level sets."""
+    inside = torch.from_numpy(_insides(tile))
+    inside = inside if inside.numel() <= MASKS.host_blocks else uploaded(inside, device)
+    phi = smooth_level_sets(inside, spacing, backend)
+    phi.div_(math.prod(spacing) ** (1 / len(spacing)))  # in blocks of the average width
+    return uploaded(phi, device)

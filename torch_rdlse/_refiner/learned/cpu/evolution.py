@@ -6,9 +6,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...._equation.terms import diffusion_limit
 from ...kernels import f32, run
 from ..band import Band
 from ..constants import LEARNED
+from ..evolution import Drive
 from .lanes import LANES, address, eight, gather, helper, lanes, load, sqrt, stack, store
 from .memory import planes, three
 
@@ -171,8 +173,9 @@ def _evolve_boxes(
 def evolve_band(
     phi: Tensor,
     band: Band,
-    terms: tuple[Tensor, Tensor, Tensor],
-    dt2: Tensor,
+    drive: Drive,
+    gains: tuple[float, float],
+    share: Tensor,
     spacing: tuple[float, ...],
     steps: int,
 ) -> Tensor:
@@ -181,14 +184,15 @@ def evolve_band(
     cores = np.arange(0, depth, _PLANES)[:, None] + [-halo, _PLANES + halo, 0, _PLANES]
     bounds = (np.arange(len(phi))[:, None, None] * depth + cores.clip(0, depth)).reshape(-1, 4)
     spans = np.searchsorted(pixels, bounds * phi.shape[3:].numel())
-    spans, moved = spans[spans[:, 3] > spans[:, 2]], torch.empty_like(terms[0])
-    fields = planes(phi), planes(band.numbers), pixels, torch.stack(terms)
+    spans, moved = spans[spans[:, 3] > spans[:, 2]], torch.empty_like(drive.force)
+    terms = torch.stack([drive.force * gains[0], drive.smoothing * gains[1], drive.edge])
+    fields = planes(phi), planes(band.numbers), pixels, terms
     run(
         _evolve_boxes,
         len(spans),
         *fields,
         np.array(three(spacing, 0.0)),
-        float(dt2),
+        float(share) * diffusion_limit(spacing),
         int(steps),
         spans,
         moved,
