@@ -8,14 +8,12 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
-import skimage.data
 import torch
-import torch.nn.functional as F
-from scipy.cluster.vq import kmeans2
 
 import torch_rdlse as rd
 
 from ..support.common import data_parser, race, table, verdict
+from ..support.scenes import photograph
 from .predictions import CASES, Sample, samples_of
 from .sam import sam_refiner
 from .scores import Method, behind, paired_interval, scored, summary
@@ -89,20 +87,12 @@ def times_against_sam(data: Path, out: Path) -> str:
     return table(["s", *runs, "ratio"], [row])
 
 
-def _photograph(classes: int) -> Sample:
-    """The astronaut at 512², with logits of stride 16 for clusters of colour and place."""
-    image = torch.tensor(skimage.data.astronaut()).movedim(2, 0)[None].float()
-    cells = torch.cat([F.avg_pool2d(image, 16)[0], torch.tensor(np.indices((32, 32)) * 12.0)])
-    cells = cells.flatten(1).T.double()
-    centres = torch.tensor(kmeans2(cells.numpy(), max(classes, 2), minit="++", rng=0)[0])
-    logits = (torch.cdist(centres, cells) / -12).float().view(1, -1, 32, 32)
-    return Sample(logits.diff(dim=1) if classes == 1 else logits, image, image[0, 0])
-
-
 def times_at_512() -> str:
     rows = []
     for classes in (1, 21):
-        sample, setting = _photograph(classes), {"weight": 10, "reach": 30, "colour": 13}
+        logits, image = photograph(classes)
+        sample = Sample(logits, image, image[0, 0])
+        setting = {"weight": 10, "reach": 30, "colour": 13}
         runs: dict[str, Method] = {"DenseCRF": partial(RIVALS["DenseCRF"].run, setting)}
         runs |= {PLAIN: behind(rd.Refine()), FIRST: behind(rd.Refine.pretrained(version=1))}
         runs[OURS] = behind(rd.Refine.pretrained())

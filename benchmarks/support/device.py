@@ -15,8 +15,11 @@ from torch.utils._python_dispatch import TorchDispatchMode, return_and_correct_a
 from torch.utils._pytree import tree_leaves, tree_map
 
 NAME = "emulated"
-backend_registration._setup_privateuseone_for_python_backend(NAME)
+_MODULE: Any = backend_registration._DummyBackendModule()
+_MODULE.get_amp_supported_dtype = lambda: [torch.float16]  # a checkpoint asks
+backend_registration._setup_privateuseone_for_python_backend(NAME, _MODULE)
 DEVICE = torch.device(NAME, 0)
+torch._C._set_only_lift_cpu_tensors(True)  # or torch.tensor would go round the dispatcher
 
 _NOT_ON_MPS = """_embedding_bag _embedding_bag_forward_only _embedding_bag_backward unique_dim
     kthvalue mode linalg_eig linalg_eigh _linalg_eigh linalg_qr linalg_lstsq nonzero_static
@@ -46,7 +49,9 @@ class OnDevice(Tensor):
         return self
 
     @classmethod
-    def __torch_dispatch__(cls: Any, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+    def __torch_dispatch__(
+        cls: Any, op: Any, types: Any, args: Any = (), kwargs: Any = None
+    ) -> Any:
         return _run(op, args, kwargs or {})
 
     def tolist(self) -> Any:

@@ -1,6 +1,10 @@
 """Synthetic scenes with known masks."""
 
 import numpy as np
+import skimage.data
+import torch
+import torch.nn.functional as F
+from scipy.cluster.vq import kmeans2
 from scipy.ndimage import gaussian_filter
 
 
@@ -34,3 +38,26 @@ def packed_cells(blocks: int, size: int) -> tuple[np.ndarray, np.ndarray]:
     labels = nearest.reshape((blocks,) * 3).repeat(size, 0).repeat(size, 1).repeat(size, 2)
     tones = random.integers(200, size=100, dtype=np.uint8)[np.roll(labels, 1, (0, 1, 2))]
     return labels, tones + random.integers(40, size=labels.shape, dtype=np.uint8)
+
+
+def photograph(classes: int, size: int = 512) -> tuple[torch.Tensor, torch.Tensor]:
+    """Logits of stride 16 for clusters of colour and place, and the astronaut that they are of."""
+    image = torch.tensor(skimage.data.astronaut()).movedim(2, 0)[None].float()
+    image, side = F.interpolate(image, size, mode="area"), size // 16
+    places = torch.tensor(np.indices((side, side)) * (384 / side))
+    cells = torch.cat([F.avg_pool2d(image, 16)[0], places]).flatten(1).T.double()
+    centres = torch.tensor(kmeans2(cells.numpy(), max(classes, 2), minit="++", rng=0)[0])
+    logits = (torch.cdist(centres, cells) / -12).float().view(1, -1, side, side)
+    return logits.diff(dim=1) if classes == 1 else logits, image
+
+
+def large_photograph(side: int, *, tiled: bool) -> tuple[torch.Tensor, torch.Tensor]:
+    """For one mask. Tiles keep the length of outline to a pixel; an enlargement has less of it."""
+    logits, image = photograph(1)
+    if not tiled:
+        return F.interpolate(logits, side // 16, mode="bilinear"), F.interpolate(
+            image, side, mode="bilinear"
+        )
+    places = torch.arange(side) % 512
+    cells = torch.arange(side // 16) % 32
+    return logits[..., cells[:, None], cells], image[..., places[:, None], places]

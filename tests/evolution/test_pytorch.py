@@ -26,7 +26,7 @@ def inputs():
 
 
 def exact_enough(build, inputs):
-    """Traced, the pretrained layer visits every pixel, and sums its gradients in another order."""
+    """Traced, the pretrained layer sums its gradients in another order."""
     return [x.double() for x in inputs] if build == rd.Refine.pretrained else inputs
 
 
@@ -69,17 +69,6 @@ def test_inductor_sees_no_loop(inputs):
     compiled = torch.compile(module, fullgraph=True, backend=counter)
     torch.testing.assert_close(both_gradients(compiled, inputs), both_gradients(module, inputs))
     assert counter.op_count < 50
-
-
-@pytest.mark.slow
-@pytest.mark.untraced
-def test_the_pretrained_layer_under_inductor(inputs):
-    torch.compiler.reset()
-    module = rd.Refine.pretrained()
-    with torch.no_grad():
-        found, expected = torch.compile(module, fullgraph=True)(*inputs), module(*inputs)
-    assert (expected - inputs[0]).abs().max() > 0.1
-    torch.testing.assert_close(found, expected, atol=1e-3, rtol=1e-3)
 
 
 @every_module

@@ -1,6 +1,7 @@
 """The GPU kernels against the torch backend: on a GPU if there is one, else interpreted."""
 
 import os
+from functools import partial
 
 import pytest
 import torch
@@ -50,6 +51,22 @@ class TestKernels:
             gradients(rd.Refine(steps=2, backend=b), inputs) for b in ("fused", "torch")
         )
         torch.testing.assert_close(fused, exact)
+
+    @pytest.mark.parametrize(
+        ("shape", "channels", "version"), [((9, 12), 3, 2), ((3, 4, 5), 1, 1)], ids=["2D", "3D"]
+    )
+    def test_the_pretrained_refiner(self, shape, channels, version):
+        inputs = {
+            "logits": torch.randn(1, 1, *[3] * len(shape)),
+            "image": torch.rand(1, channels, *shape),
+        }
+        inputs = {name: value.to(DEVICE).double() for name, value in inputs.items()}
+        roi, found = torch.rand(1, 1, *shape).to(DEVICE) < 0.9, []
+        for backend in ("fused", "torch"):
+            layer = rd.Refine.pretrained(version=version, backend=backend).to(DEVICE)
+            layer.steps = 1
+            found.append(gradients(partial(layer, roi=roi), inputs))
+        torch.testing.assert_close(*found)
 
 
 @on_a_gpu

@@ -102,11 +102,31 @@ def test_every_kernel_compiles_without_spills_or_float64(problem, shape, launche
     inputs = problem.inputs(shape, dtype=torch.float32)
     with FakeTensorMode():
         drive(problem, fake_cuda(inputs), 2, backward=True)
+    assert_lean(launches)
+
+
+def assert_lean(launches):
     for (kernel, arguments), architecture in itertools.product(dict(launches).items(), (80, 90)):
         compiled = ptx.compile_for(architecture, kernel, arguments)
         usage = ptx.resources(compiled)
         assert usage["STACK"] == usage["LOCAL"] == 0, (kernel, usage)
         assert not any("f64" in word for word in ptx.instructions(compiled))
+
+
+@pytest.mark.parametrize(("around", "rings", "shares"), [(8, 5, 3), (14, 5, 3), (8, 4, 1)])
+@pytest.mark.slow
+def test_the_refiners_kernels_compile_without_spills_or_float64(around, rings, shares, launches):
+    from torch_rdlse._refiner.learned.gpu import exchange
+    from torch_rdlse._refiner.learned.gpu import rings as gpu
+
+    with FakeTensorMode(), torch.device("cuda"):
+        phi, places = torch.empty(1, 1, 9, 9), torch.empty(2, 50, dtype=torch.int64)
+        offsets = places.new_empty(2, 1 + rings * around)
+        sources = gpu.Sources(torch.empty(7, 900), phi, phi, phi.int(), offsets)
+        linked = gpu.ring_means(sources, places, rings).linked
+        exchange.exchange(torch.empty(50, 48), linked[0].T, torch.empty(50, around, shares))
+    assert len(launches) == 2
+    assert_lean(launches)
 
 
 @pytest.mark.parametrize("model", [rd.GAC(), rd.ChanVese(), rd.ChanVese(window=5)])

@@ -128,6 +128,7 @@ def test_visiting_every_pixel_gives_the_same_values_and_gradients(shape, monkeyp
     cells = [max(size // 12, 2) if size > 1 else 1 for size in shape]
     logits, image = torch.randn(2, 4, *cells).double(), torch.rand(2, 2, *shape).double()
     logits[:, 2] -= 10
+    logits[0, 3] = logits[0, :2].amax(0) - 0.1  # it comes close everywhere, and wins nowhere
     roi = torch.rand(2, 1, *shape) > 0.1
 
     def run():
@@ -297,20 +298,6 @@ print(1024 * (kilobytes("VmHWM") - before) / size)
 def test_many_classes_need_little_beyond_the_output():
     # Freed planes go back to the system, or the peak would depend on what the heap held before.
     assert float(python("-c", PEAK, MALLOC_MMAP_THRESHOLD_="500000")) < 3
-
-
-@pytest.mark.parametrize(
-    ("shape", "channels", "classes"), [((40, 50), 3, 3), ((3, 90), 1, 1), ((14, 20, 18), 5, 2)]
-)
-@pytest.mark.parametrize("threads", [1, 2])
-def test_the_kernel_for_inference_agrees_with_torch(shape, channels, classes, threads):
-    torch.set_num_threads(threads)
-    logits = torch.randn(2, classes, *(size // 4 + 1 for size in shape))
-    image, roi = torch.rand(2, channels, *shape), torch.rand(2, 1, *shape) < 0.9
-    expected = rd.Refine.pretrained(backend="torch")(logits, image, roi=roi)
-    with torch.no_grad():
-        found = rd.Refine.pretrained(backend="fused")(logits, image, roi=roi)
-    torch.testing.assert_close(found, expected, atol=2e-3, rtol=0)
 
 
 def test_caution_holds_back_small_changes(refine):

@@ -13,7 +13,7 @@ from .._imaging.outliers import PartSummary, PartwiseClipping
 from .chunks import Chunk, OverlappingChunks
 from .constants import REFINER
 from .grids import Grid
-from .guide import read_valid
+from .guide import Guide, read_valid
 from .logits import Logits
 from .refiner import Footprint, Refiner
 
@@ -22,19 +22,23 @@ class Layer(NamedTuple):
     """What the chunks need of ``Refine``."""
 
     refiner: Refiner
-    finish: Callable[[Logits, Tensor, Tensor | None, Any], Tensor]  # takes guide, valid and scale
+    finish: Callable[[Logits, Guide, Any], Tensor]  # the last is the scale
     device: torch.device
     spacing: tuple[float, ...]
     align_corners: bool
     multilabel: bool
 
+    def _moved(self, values: Tensor) -> Tensor:
+        narrow = values.dtype == torch.float64 and self.device.type not in ("cpu", "cuda")
+        return (values.float() if narrow else values).to(self.device)
+
     def read(self, chunk: Chunk) -> tuple[Logits, Tensor, Tensor | None]:
-        logits, image, roi = (x if x is None else x.to(self.device) for x in chunk[:3])
+        logits, image, roi = (x if x is None else self._moved(x) for x in chunk[:3])
         assert logits is not None and image is not None
         like = image.new_zeros((), dtype=_checks.working_dtype(logits))
         grid = Grid(like.expand(1, 1, *image.shape[2:]), self.align_corners)
         image, valid = read_valid(image, roi, grid)
-        places = tuple(x.to(self.device) for x in chunk.places)
+        places = tuple(map(self._moved, chunk.places))
         prediction = Logits(logits, grid._replace(places=places), multilabel=self.multilabel)
         return prediction, grid.field("image", image), valid
 
@@ -75,8 +79,8 @@ class _Whole:
         layer = self.layer
         prediction, image, valid = layer.read(chunk)
         valid, own = _counted(chunk, image, valid)
-        weight = own.expand_as(image)
-        image, axes = self.clipping.clip(image).double() * weight, tuple(range(2, image.ndim))
+        weight, axes = own.cpu().expand_as(image), tuple(range(2, image.ndim))
+        image = self.clipping.clip(image).cpu().double() * weight  # MPS has no float64
         moments = torch.stack([x.sum(axes, True).double() for x in (weight, image, image.square())])
         return moments, layer.refiner.second_sums(prediction, self.sums, valid, own, layer.spacing)
 
@@ -86,7 +90,7 @@ class _Whole:
             return prediction.join(prediction.scores(), valid)
         guide = (self.clipping.clip(image) - self.mean.to(image)) * self.gain.to(image)
         guide = guide if valid is None else guide * valid
-        return self.layer.finish(prediction, guide, valid, self.scale)
+        return self.layer.finish(prediction, Guide(guide, valid), self.scale)
 
 
 def _counted(chunk: Chunk, image: Tensor, valid: Tensor | None) -> tuple[Tensor, Tensor]:
@@ -98,7 +102,7 @@ def _counted(chunk: Chunk, image: Tensor, valid: Tensor | None) -> tuple[Tensor,
 
 
 def _add_up(sums: list[Tensor]) -> Tensor:
-    return torch.stack(sums).sum(0, dtype=torch.float64).to(sums[0].dtype)
+    return torch.stack(sums).cpu().sum(0, dtype=torch.float64).to(sums[0])
 
 
 def refine_blockwise(layer: Layer, logits: Any, image: Any, roi: Any) -> Any:

@@ -5,6 +5,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from .._imaging.scaling import Scaling
+
 
 class Call(NamedTuple):
     guide: Tensor  # the image or the features, standardised
@@ -14,7 +16,13 @@ class Call(NamedTuple):
     steps: int
     backend: str
     scale: Any = None  # for a chunk: the temperatures or the profile of the whole prediction
+    scaling: Scaling | None = None  # what is still to be applied to the guide
     inference: bool = False  # whether the learned refiner runs wholly in its CPU kernels
+
+    def standardized(self) -> "Call":
+        if self.scaling is None:
+            return self
+        return self._replace(guide=self.scaling.applied(self.guide).contiguous(), scaling=None)
 
     def maps_at(self, samples: Tensor, classes: Tensor) -> dict[str, Tensor]:
         """The maps for a batch that holds these classes of these samples."""

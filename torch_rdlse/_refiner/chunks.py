@@ -103,7 +103,7 @@ class _Task(NamedTuple):
 
     def _run(self, arrays: tuple[np.ndarray, ...], spans: list[Span]) -> Any:
         logits, image, *roi = (as_tensor("A chunk", array) for array in arrays)
-        places = tuple(torch.tensor(span.places) for span in spans if self.is_coarse)
+        places = tuple(torch.from_numpy(span.places) for span in spans if self.is_coarse)
         with torch.no_grad():
             core = (..., *(span.core for span in spans))
             return self.function(Chunk(logits, image, roi[0] if roi else None, places, core))
@@ -117,4 +117,4 @@ class _Task(NamedTuple):
     def cropped(self, *arrays: np.ndarray, block_id: tuple[int, ...] = ()) -> np.ndarray:
         spans = self._spans_of(block_id)
         result = self._run(arrays, spans)[(..., *(span.core for span in spans))]
-        return result.contiguous().cpu().numpy()
+        return result.contiguous().cpu().numpy().astype(arrays[0].dtype, copy=False)

@@ -7,7 +7,8 @@ from torch import Tensor
 
 from .. import _checks
 from .._imaging.outliers import clip_outliers, suspicions
-from .._imaging.scaling import standardize
+from .._imaging.scaling import Scaling, standardize
+from .constants import REFINER
 from .grids import Grid
 
 
@@ -48,18 +49,29 @@ def read_valid(
     return image, valid
 
 
+class Guide(NamedTuple):
+    """The standardised image or features, and where they count."""
+
+    pixels: Tensor
+    valid: Tensor | None = None  # (B, 1, *S); None is everywhere
+    scaling: Scaling | None = None  # what is still to be applied, so that no copy need be held
+
+    def standardized(self) -> Tensor:
+        return self.pixels if self.scaling is None else self.scaling.applied(self.pixels)
+
+
 def read_guide(
     image: Tensor,
     features: Tensor | None,
     roi: Tensor | None,
     grid: Grid,
     findings: Findings | None = None,
-) -> tuple[Tensor, Tensor | None]:
-    """The standardised image or features, and where they count."""
+) -> Guide:
     findings = findings or Findings()
     image, valid = read_valid(image, roi, grid, nan=findings.nan)
-    guide = grid.field("image", image) if features is None else grid.field("features", features)
-    guide = guide.contiguous()
+    pixels = grid.field("image", image) if features is None else grid.field("features", features)
     if findings.outliers or valid is not None or features is not None:
-        guide = clip_outliers(guide, valid)
-    return standardize(guide, valid), valid
+        pixels = clip_outliers(pixels.contiguous(), valid)
+    if valid is None and _checks.plain(pixels) and pixels.numel() >= REFINER.large_guide:
+        return Guide(pixels, None, Scaling.of(pixels))
+    return Guide(standardize(pixels.contiguous(), valid), valid)

@@ -14,9 +14,10 @@ from .._equation.models import Weight
 from .._evolution.backends import BACKENDS, choose_backend
 from .._evolution.bounded import bounded, bounded_weight
 from .._evolution.loop import full_precision
+from .._evolution.onnx import ForOnnx, exporting_to_onnx
 from .call import Call
 from .grids import Grid
-from .guide import read_guide, screen
+from .guide import Guide, read_guide, screen
 from .instances import RefineLogits, refine_labels, refine_stack
 from .learned.constants import LEARNED
 from .learned.refiner import LearnedRefiner
@@ -116,6 +117,7 @@ class Refine(nn.Module):
         self.multilabel, self.align_corners = bool(multilabel), bool(align_corners)
         self.keep_topology = bool(keep_topology)
         self.raw = nn.ParameterDict()
+        self._mark_place()
         for name in (learn,) if isinstance(learn, str) else learn:
             _checks.choice("A name in learn", name, _LEARNABLE)
             self.raw[name] = nn.Parameter(torch.zeros(()))
@@ -213,6 +215,12 @@ class Refine(nn.Module):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(_SINCE_FORMAT_1 | state)
+        if "_place" not in self._buffers:
+            self._mark_place()
+
+    def _mark_place(self) -> None:
+        """Dask's blocks go to the layer's device, which it must know without parameters too."""
+        self.register_buffer("_place", torch.empty(0), persistent=False)
 
     def weights(self) -> dict[str, Weight]:
         """The six weights, learned or not.
@@ -289,34 +297,35 @@ class Refine(nn.Module):
         dtype = _checks.working_dtype(logits)
         like = torch.zeros((), dtype=dtype, device=logits.device)
         grid = Grid(like.expand(image.shape[0], 1, *image.shape[2:]), self.align_corners)
-        with full_precision(logits):
+        with ForOnnx() if exporting_to_onnx() else full_precision(logits):
             findings = screen(logits, image, grid)
             prediction = Logits(
                 logits, grid, multilabel=self.multilabel, forbids=findings.forbidden
             )
-            guide, valid = read_guide(image, features, roi, grid, findings)
-            return self._finish(prediction, guide, valid, velocity=velocity, **given)
+            guide = read_guide(image, features, roi, grid, findings)
+            return self._finish(prediction, guide, velocity=velocity, **given)
 
     def _finish(
         self,
         prediction: Logits,
-        guide: Tensor,
-        valid: Tensor | None,
+        guide: Guide,
         scale: Any = None,
         velocity: Tensor | None = None,
         **given: Weight | None,
     ) -> Tensor:
         """The refined logits. A chunk is given the whole image's ``scale``."""
-        grid, classes, ndim = prediction.grid, prediction.given.shape[1], guide.ndim - 2
+        grid, classes, ndim = prediction.grid, prediction.given.shape[1], guide.pixels.ndim - 2
         refiner = self._refiner()
         weights = refiner.maps({name: x for name, x in given.items() if x is not None})
         maps = {name: grid.weight(name, x, classes) for name, x in weights.items()}
         if velocity is not None:
             maps["velocity"] = grid.field("velocity", velocity, channels=ndim)
-        backend = choose_backend(self.backend, guide.device)
+        backend = choose_backend(self.backend, guide.pixels.device)
         spacing = _checks.relative_spacing(self.spacing, ndim)
-        call = Call(guide, valid, maps, spacing, self.steps, backend, scale)
-        refined = prediction.join(refiner.refine(prediction, call), valid)
+        call = Call(
+            guide.pixels, guide.valid, maps, spacing, self.steps, backend, scale, guide.scaling
+        )
+        refined = prediction.join(refiner.refine(prediction, call), guide.valid)
         return prediction.with_own_topology(refined) if self.keep_topology else refined
 
     def _blockwise(self, logits: Any, image: Any, roi: Any) -> Any:
@@ -328,7 +337,7 @@ class Refine(nn.Module):
         frozen = copy.deepcopy(self)  # the result is lazy, and must not follow later changes
         with torch.no_grad():
             refiner = frozen._refiner()
-        device = next(self.parameters(), torch.empty(0)).device
+        device = next(self.parameters(), self.get_buffer("_place")).device
         spacing = _checks.relative_spacing(self.spacing, image.ndim - 2)
         layer = Layer(refiner, frozen._finish, device, spacing, self.align_corners, self.multilabel)
         return refine_blockwise(layer, logits, image, roi)

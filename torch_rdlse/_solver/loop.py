@@ -71,7 +71,7 @@ class _Batch:
 
     @staticmethod
     def of(phi: Tensor) -> "_Batch":
-        active = torch.arange(len(phi))
+        active = torch.arange(len(phi), device="cpu")
         return _Batch(phi, active, torch.zeros_like(active), torch.zeros_like(active).bool())
 
     def whole_phi(self) -> Tensor:

@@ -27,13 +27,13 @@ def read_starts(init: Any, images: Tensor, phases: int | None) -> list[Tensor] |
 
 
 def _seeds(points: Tensor, shape: tuple[int, ...]) -> Tensor:
-    inside, radius = torch.zeros(shape, dtype=torch.bool), SOLVER.seed_radius
+    inside, radius = torch.zeros(shape, dtype=torch.bool, device="cpu"), SOLVER.seed_radius
     side = int(2 * radius) + 3  # of a box that holds the disk around any fractional centre
     for point in read_points(points, shape, rounded=False):
         corner = [max(int(x - radius), 0) for x in point]
         around = inside[tuple(slice(first, first + side) for first in corner)]
         centre = [x - first for x, first in zip(point, corner, strict=True)]
-        around |= disk(around.shape, centre, radius) > 0
+        around |= (disk(around.shape, centre, radius) > 0).cpu()
     return inside
 
 
@@ -42,7 +42,7 @@ def _read_start(init: Any, shape: tuple[int, ...]) -> Tensor:
     if isinstance(init, tuple) and init and all(isinstance(part, slice) for part in init):
         if len(init) != len(shape):
             raise ValueError(f"init has {len(init)} slices; give one for each axis of {shape}.")
-        start = torch.zeros(shape, dtype=torch.bool)
+        start = torch.zeros(shape, dtype=torch.bool, device="cpu")
         start[init] = True
     else:
         values = as_tensor("init", init)

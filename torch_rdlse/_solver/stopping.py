@@ -18,7 +18,7 @@ def is_resting(before: Tensor, after: Tensor, tolerance: float) -> Tensor:
     """
     if before.is_cpu:  # where NumPy compares and counts several times as fast
         pairs = zip(before.numpy(), after.numpy(), strict=True)
-        return torch.tensor([bool(_rests(*pair, tolerance, np.count_nonzero)) for pair in pairs])
+        return torch.from_numpy(np.array([_rests(*x, tolerance, np.count_nonzero) for x in pairs]))
     return _rests(before, after, tolerance, lambda mask: mask.flatten(1).sum(1), leading=2)
 
 

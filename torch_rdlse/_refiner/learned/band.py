@@ -71,6 +71,15 @@ def near_contour(phi: Tensor, extent: Extent) -> Tensor:
     return near if extent.allowed is None else near & extent.allowed
 
 
+def _places_of(flat: Tensor) -> Tensor:
+    if not torch.compiler.is_compiling():
+        return flat.nonzero().squeeze(1)
+    # With two spare entries, no length is a special case for a compiler or a runtime.
+    pixels = F.pad(flat, (0, 2), value=True).nonzero().squeeze(1)
+    torch._check(pixels.shape[0] >= 2)
+    return pixels.clamp(max=len(flat) - 1)
+
+
 def band_of(near: Tensor, capacity: int | None) -> Band:
     """The list has ``capacity`` entries, or else is as long as the band."""
     flat, member, spilt = near.flatten(), None, None
@@ -85,9 +94,7 @@ def band_of(near: Tensor, capacity: int | None) -> Band:
             listed = torch.arange(len(flat), device=near.device) * (numbers > 0)
             pixels = listed.new_zeros(capacity + 1).scatter(0, numbers.long(), listed)[1:]
         else:
-            pixels = flat.nonzero().squeeze(1)
-        if capacity is None and torch.compiler.is_compiling():
-            pixels = F.pad(pixels, (0, 2))  # so that no length is a special case for a compiler
+            pixels = _places_of(flat)
         if capacity is not None or torch.compiler.is_compiling():
             member = torch.arange(pixels.shape[0], device=near.device) < counts[-1]
     band = Band(pixels, numbers.view(near.shape), None, member, spilt)

@@ -53,7 +53,10 @@ class Cascade(nn.Module):
         super()._load_from_state_dict(*arguments, **more)
 
     def forward(self, start: Tensor, levels: list[Level], group: Group, call: Call) -> Tensor:
-        """φ from the network's ``(N, 1, *S)``. The call's ``maps`` are those of the level sets."""
+        """φ from the network's ``(N, 1, *S)``. The call's ``maps`` are those of the level sets.
+
+        It drops each of the ``levels`` from the list when it is done with it, to free its memory.
+        """
         return self._descend(start, levels, group, call, 0)[0]
 
     def _descend(
@@ -96,6 +99,7 @@ class Cascade(nn.Module):
             halve, inherited = pyramid.halve, _inherited
         coarse = halve(start, axes)
         moved, memory = self._descend(coarse, levels, group, call._replace(maps=maps), depth + 1)
+        levels.pop()
         return inherited(start, moved, coarse, axes), memory
 
     def _extent(self, level: Level, group: Group, depth: int) -> Extent:

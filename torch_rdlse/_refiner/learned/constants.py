@@ -64,10 +64,10 @@ class Constants:
     cpu_group_pixels: int = 2**23
     cpu_neighbours: int = 2**17
     kernel_colours: int = 1024  # the kernels keep each one's sums on the stack
-    strip_pixels: int = 2**19  # of an image, for torch's operators
-    table_pixels: int = 2**21  # of an image, for the kernel that reads the rings
+    strip_pixels: int = 2**18  # of an image, for torch's operators
+    table_pixels: int = 2**20  # of an image, for the kernel that reads the rings
     joined_pixels: int = 2**15  # of the bands of several level sets, for the gates
-    part_pixels: int = 2**18  # of the band of one
+    part_pixels: int = 2**17  # of the band of one
 
 
 @dataclass(frozen=True)

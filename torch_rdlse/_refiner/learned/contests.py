@@ -49,7 +49,7 @@ def refine_scores(cascade: Cascade, scores: Tensor, call: Call, settings: Settin
 
 def _moved(cascade: Cascade, contests: Tensor, call: Call, settings: Settings) -> Tensor:
     """``(M, K, *S)`` scores, of which each image has as many in a row."""
-    way = _way(call)
+    way, call = _way(call), call if call.inference else call.standardized()
     classes, each = contests.shape[1], len(contests) // len(call.guide)
     valid = call.valid if call.valid is None or each == 1 else call.valid.repeat_interleave(each, 0)
     standings = way.standings_of(contests)
@@ -59,7 +59,9 @@ def _moved(cascade: Cascade, contests: Tensor, call: Call, settings: Settings) -
         return contests
     valid = None if call.valid is None else call.valid.to(call.guide.dtype)
     coarser = levels.count_coarser(coarsest, call.guide.shape[2:])
-    pyramid = way.pyramid_of(levels.Level(call.guide, valid, call.spacing), coarser)
+    pyramid = way.pyramid_of(
+        levels.Level(call.guide, valid, call.spacing, scaling=call.scaling), coarser
+    )
     octaves = torch.stack([scale.coarseness, scale.grain]).flatten(1).log2()
     capacity = settings.capacity and math.ceil(settings.capacity * call.guide[:, 0].numel())
     alike = contested is None and len(contests) == 1
@@ -72,7 +74,8 @@ def _moved(cascade: Cascade, contests: Tensor, call: Call, settings: Settings) -
         group = Group(samples, octaves.index_select(1, contest), contested, alike, capacity)
         sets = way.level_sets(contests, standings, scale.unit, planes, contest)
         own_call = call._replace(maps=call.maps_at(samples, channels))
-        contests = sets.moved_to(cascade(sets.start, pyramid, group, own_call), caution)
+        spent = pyramid if some[-1] == chosen[-1] else list(pyramid)
+        contests = sets.moved_to(cascade(sets.start, spent, group, own_call), caution)
     return contests
 
 

@@ -11,6 +11,7 @@ from torch import Tensor
 from ..._equation import stencils
 from ..._imaging.literals import literal
 from ..._imaging.pyramid import coarser_grid, halve
+from ..._imaging.scaling import Scaling
 from ..refiner import Footprint
 from .constants import LEARNED
 
@@ -25,6 +26,7 @@ class Level(NamedTuple):
     spacing: tuple[float, ...]  # the finest is 1
     halved: tuple[int, ...] = ()  # the axes along which the finer level was halved
     fields: Tensor | None = None  # :func:`fields_of` it, unless they take too much memory
+    scaling: Scaling | None = None  # what is still to be applied to the guide
 
 
 def block_sides(spacing: tuple[float, ...]) -> list[int]:
@@ -67,7 +69,8 @@ def fields_of(level: Level) -> Tensor:
         colours, texture = level.image[:, :-1], level.image[:, -1:]
         energy = _energy(colours, level.valid, level.spacing)
     else:
-        colours = _brightness_and_hues(level.image)
+        guide = level.image if level.scaling is None else level.scaling.applied(level.image)
+        colours = _brightness_and_hues(guide)
         texture = energy = _energy(colours, level.valid, level.spacing)
         for axis in [axis for axis, h in enumerate(level.spacing) if h < 2]:
             texture = stencils.correlate(texture, (1 / 3, 1 / 3, 1 / 3), axis)

@@ -18,11 +18,14 @@ Exchange = Callable[[Tensor, Tensor, Tensor], Tensor]
 
 def gathered_sums(state: Tensor, neighbours: Tensor, weights: Tensor) -> Tensor:
     """The definition of an exchange."""
+    around, shares = weights.shape[1:]
 
     def part(neighbours: Tensor, weights: Tensor) -> Tensor:
-        others = state.index_select(0, neighbours.flatten())
-        others = others.view(*weights.shape, state.shape[1] // weights.shape[2])
-        return (others * weights[..., None]).sum(1).flatten(1)
+        # Each share's weights on all the channels, since one small product is faster than three.
+        others = state.index_select(0, neighbours.flatten()).view(-1, around, state.shape[1])
+        products = torch.bmm(weights.mT, others).view(-1, shares**2, state.shape[1] // shares)
+        own = literal([k * (shares + 1) for k in range(shares)], state, torch.int64)
+        return products.index_select(1, own).view(-1, state.shape[1])
 
     if not _checks.may_branch(state) or neighbours.numel() <= LEARNED.neighbours:
         return part(neighbours, weights)

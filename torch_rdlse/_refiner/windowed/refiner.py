@@ -43,7 +43,7 @@ class WindowedRefiner(NamedTuple):
         return {"region": self.region, "mu": self.mu} | given
 
     def refine(self, prediction: Logits, call: Call) -> Tensor:
-        contests = _contests(prediction)
+        contests, call = _contests(prediction), call.standardized()
         for k, scores in enumerate(contests):
             maps = call.maps_of([k]) if prediction.multilabel else call.maps
             self.refine_planes(scores, call._replace(maps=maps, scale=call.scale and call.scale[k]))

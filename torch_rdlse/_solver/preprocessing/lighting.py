@@ -19,7 +19,8 @@ def lighting(image: Tensor, valid: Tensor | None) -> Tensor:
     """
     shape = image.shape[2:]
     stride = math.ceil((math.prod(shape) / PREPROCESSING.lighting_samples) ** (1 / len(shape)))
-    grid = torch.meshgrid(*(torch.linspace(-1, 1, size) for size in shape), indexing="ij")
+    lines = [torch.linspace(-1, 1, size, device="cpu") for size in shape]
+    grid = torch.meshgrid(*lines, indexing="ij")
     # Along a short axis, a trend cannot be told from an object.
     axes = [axis for axis, size in enumerate(shape) if size >= 32]
     terms = [*itertools.combinations(axes, 1), *itertools.combinations_with_replacement(axes, 2)]
@@ -42,10 +43,7 @@ def lighting(image: Tensor, valid: Tensor | None) -> Tensor:
         design = np.hstack([basis, foreground, ~foreground])
         coefficients = np.linalg.lstsq(design * weights, pixels * weights)[0][: len(terms)]
 
-    lines = [
-        torch.linspace(-1, 1, size).to(image).view(-1, *[1] * (len(shape) - 1 - axis))
-        for axis, size in enumerate(shape)
-    ]
+    lines = [x.to(image).view(-1, *[1] * (len(shape) - 1 - axis)) for axis, x in enumerate(lines)]
     trend = torch.zeros_like(image)
     for term, factors in zip(terms, image.new_tensor(coefficients), strict=True):
         trend += factors.view(-1, *[1] * len(shape)) * math.prod(lines[axis] for axis in term)

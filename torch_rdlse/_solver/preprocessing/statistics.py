@@ -51,7 +51,8 @@ def noise_level(image: Tensor, valid: Tensor | None) -> float:
         bends = bends[:, (known[:, :-2] & known[:, 1:-1] & known[:, 2:]).flatten()]
     if bends.numel() == 0:
         return 0.0
-    return float(bends.median(1).values.square().mean().sqrt()) / (0.6745 * math.sqrt(6))
+    medians = bends.cpu().median(1).values  # on CUDA, that is not deterministic
+    return float(medians.square().mean().sqrt()) / (0.6745 * math.sqrt(6))
 
 
 class _Phases(NamedTuple):

@@ -23,7 +23,9 @@ class StrokeForce:
 
     def __init__(self, masked: MaskedImage, strokes: Tensor, spacing: tuple[float, ...]) -> None:
         self.strokes, self.valid, self.spacing = strokes, masked.valid, spacing
-        self.image = standardize(masked.image.double(), masked.valid).float()
+        # On the host, since MPS has no float64, and an offset may leave float32 too few digits.
+        valid = None if masked.valid is None else masked.valid.cpu()
+        self.image = standardize(masked.image.cpu().double(), valid).float().to(strokes.device)
         sigmas = [SCRIBBLES.colour_blur / h for h in spacing]
         self.histogram = ColourHistogram(gaussian_blur(self.image, sigmas))
 

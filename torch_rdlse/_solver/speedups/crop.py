@@ -111,7 +111,7 @@ def _mean_slope(
     """The mean of |∇(G∗I)| in a box, from probes at fixed random places."""
     sigmas = [sigma / h for h in spacing]
     radii = [math.ceil(3 * x) + 1 for x in sigmas]
-    impulse = torch.zeros(1, 1, *(2 * r + 1 for r in radii), dtype=torch.float64)
+    impulse = torch.zeros(1, 1, *(2 * r + 1 for r in radii), dtype=torch.float64, device="cpu")
     impulse[0, 0, *radii] = 1
     weights = torch.cat(gradient(gaussian_blur(impulse, sigmas), spacing)).flatten(1).numpy()
 

@@ -141,13 +141,17 @@ def layer(
     to_head: Any,
     results: Any,
     heads: Any,
+    skipped: int,
     lo: int,
     hi: int,
 ) -> None:
-    """One exchange and update. If ``to_head`` has a panel, it makes ``heads`` of the results."""
+    """One exchange and update, for tiles past the ``skipped`` ones.
+
+    If ``to_head`` has a panel, it makes ``heads`` of the results.
+    """
     both, hidden = stack(12 * TILE, lanes(0)), stack(6 * TILE, lanes(0))
     state, around = as_lanes(states), neighbours.shape[1]
-    for first in range(lo * TILE, hi * TILE, TILE):
+    for first in range((skipped + lo) * TILE, (skipped + hi) * TILE, TILE):
         for j in range(TILE):
             links, lane = (first + j) // LANES * around * LANES, j % LANES
             for k in range(6):

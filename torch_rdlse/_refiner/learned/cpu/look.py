@@ -14,7 +14,7 @@ from ..evolution import Drive
 from ..gates import Gates
 from ..look import View
 from . import gates as network
-from .gates import PANEL, SHARES, TILE, WIDTH
+from .gates import PANEL, SHARES, TILE, WIDTH, Weights
 from .lanes import LANES
 from .memory import empty
 from .parts import Part, Tables, parts_of
@@ -26,13 +26,15 @@ _NONE = np.empty(0, f32)
 class _Pass:
     """The parts of one level. They share their memory, since new memory is slow to touch."""
 
-    def __init__(self, view: View, design: Design, inputs: int) -> None:
+    def __init__(self, view: View, design: Design, inputs: int, *more: int) -> None:
+        """A pixel gets room for so many of its ``inputs``, for its links, and for ``more``."""
         self.view, self.design, self.tables = view, design, Tables(view, design)
         self.parts = [part for part in parts_of(view, design) if part.core]
         self.around, self.inputs = self.tables.steps.shape[1], inputs
         self.most = math.ceil(max(len(part.pixels) for part in self.parts) / TILE) * TILE
         links = LEARNED.linked_rings * self.around
-        self.memory = [empty(self.most * n).numpy() for n in (inputs, links, SHARES * links)]
+        widths = np.cumsum([inputs, links, SHARES * links, *more])
+        self.memory = np.split(empty(self.most * widths[-1]).numpy(), self.most * widths[:-1])
 
     def see(self, part: Part, bias: np.ndarray, to_state: np.ndarray, states: np.ndarray) -> None:
         view, design, memory = self.view, self.design, self.view.memory
@@ -45,7 +47,7 @@ class _Pass:
         )
         self.seen, neighbours, self.weights = (
             x[: math.prod(shape) * LANES].reshape(*shape, LANES)
-            for x, shape in zip(self.memory, shapes, strict=True)
+            for x, shape in zip(self.memory, shapes, strict=False)
         )
         self.neighbours = neighbours.view(np.int32)
         coarseness, grain = view.octaves.detach().numpy() - view.depth
@@ -89,7 +91,7 @@ def observe(view: View, design: Design) -> tuple[Tensor, list[Feature], tuple[Te
         level.see(
             part, _NONE, np.empty((0, 1 + design.inputs, PANEL), f32), np.empty((0, WIDTH), f32)
         )
-        core = slice(part.core.start - part.pixels.start, part.core.stop - part.pixels.start)
+        core = part.within(part.core)
         seen = torch.from_numpy(level.seen).movedim(0, -2).flatten(-2)
         affinity, rise, present = torch.from_numpy(level.weights).permute(3, 0, 2, 1, 4).flatten(-2)
         others = torch.from_numpy(level.neighbours).movedim(1, -2).flatten(-2)
@@ -107,46 +109,41 @@ def _recall(
     run(network.recall, count, state, blocks, recalled)
 
 
+def _layers(
+    level: _Pass, part: Part, weights: Weights, states: np.ndarray, heads: np.ndarray
+) -> None:
+    """From the first of two ``states`` to the outputs, which come in ``heads``."""
+    (state, other), first, end = states, 0, level.places.shape[1] // TILE
+    to_heads = {LEARNED.summary_layer - 1: weights.summarize, len(LEARNED.hops) - 1: weights.write}
+    for k, ring in enumerate(LEARNED.hops):
+        if k == LEARNED.summary_layer:
+            _recall(level, len(part.pixels), heads, state, weights.recall)
+            heard = part.within(part.heard)
+            first, end = heard.start // TILE, math.ceil(heard.stop / TILE)
+        links = level.neighbours[ring], level.weights[ring]
+        matrices = weights.hidden[k], weights.update[k], to_heads.get(k, weights.write[:0])
+        run(network.layer, end - first, state, *links, *matrices, other, heads, first)
+        state, other = other, state
+
+
 def look(gates: Gates, design: Design, view: View, call: Call) -> tuple[Drive, Tensor]:
-    weights, level, total = (
+    weights, level = (
         network.weights_of(gates),
-        _Pass(view, design, LEARNED.forces),
-        len(view.band.pixels),
+        _Pass(view, design, LEARNED.forces, 2 * WIDTH, PANEL, 3),
     )
-    bias = _NONE
+    bias, total = _NONE, len(view.band.pixels)
     if "bias" in call.maps:
         bias = np.pad(view.band.values(call.maps["bias"]).detach().numpy(), (0, TILE))
     drive, carried = empty(3, total), empty(1 + total * bool(view.depth), design.carried)
     carried[0] = 0
-    state, other = empty(2, level.most, WIDTH).numpy()
-    heads, drives = empty(level.most, PANEL).numpy(), empty(3, level.most).numpy()
-    to_heads = {LEARNED.summary_layer - 1: weights.summarize, len(LEARNED.hops) - 1: weights.write}
+    states, heads = level.memory[-3].reshape(2, -1, WIDTH), level.memory[-2].reshape(-1, PANEL)
+    drives, to_carry = level.memory[-1].reshape(3, -1), heads[:, LEARNED.forces + 3 :]
     for part in level.parts:
-        level.see(part, bias, weights.read, state)
-        tiles = level.places.shape[1] // TILE
-        for k, ring in enumerate(LEARNED.hops):
-            if k == LEARNED.summary_layer:
-                _recall(level, len(part.pixels), heads, state, weights.recall)
-            matrices = weights.hidden[k], weights.update[k], to_heads.get(k, weights.write[:0])
-            run(
-                network.layer,
-                tiles,
-                state,
-                level.neighbours[ring],
-                level.weights[ring],
-                *matrices,
-                other,
-                heads,
-            )
-            state, other = other, state
+        level.see(part, bias, weights.read, states[0])
+        _layers(level, part, weights, states, heads)
         run(network.conclude, len(level.seen), heads, level.seen, drives)
-        own, core = (
-            slice(part.core.start, part.core.stop),
-            np.subtract([part.core.start, part.core.stop], part.pixels.start),
-        )
-        drive.numpy()[:, own] = drives[:, slice(*core)]
+        own, core = slice(part.core.start, part.core.stop), part.within(part.core)
+        drive.numpy()[:, own] = drives[:, core]
         if view.depth:
-            carried.numpy()[1:][own] = heads[slice(*core), LEARNED.forces + 3 :][
-                :, : design.carried
-            ]
+            carried.numpy()[1:][own] = to_carry[core, : design.carried]
     return Drive(*drive), carried.T

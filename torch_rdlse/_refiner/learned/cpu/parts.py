@@ -21,7 +21,12 @@ class Part(NamedTuple):
     sets: range  # level sets
     planes: range  # of each
     pixels: range  # of the band, within those
-    core: range  # those of them whose results are the whole band's
+    heard: range  # those of them from which messages reach the core after the blocks' means
+    core: range  # those whose results are the whole band's
+
+    def within(self, some: range) -> slice:
+        """Some of the band's pixels, counted among the part's."""
+        return slice(some.start - self.pixels.start, some.stop - self.pixels.start)
 
 
 def _halo(spacing: tuple[float, ...], design: Design) -> tuple[int, int, int]:
@@ -47,16 +52,16 @@ def parts_of(view: View, design: Design) -> Iterator[Part]:
             ):
                 end += 1
             pixels = range(counts[0], ends[end * depth])
-            yield Part(range(first, end), range(depth), pixels, pixels)
+            yield Part(range(first, end), range(depth), pixels, pixels, pixels)
         else:
             for low, high in _cuts(counts, area, side, after):
                 lowest = max((low - after) // side * side - side - before, 0)
                 highest = min(-(-(high + after) // side) * side + side + before, depth)
-                pixels, core = (
-                    range(counts[lowest], counts[highest]),
-                    range(counts[low], counts[high]),
-                )
-                yield Part(range(first, end), range(lowest, highest), pixels, core)
+                heard = max(low - after, 0), min(high + after, depth)
+                spans = [
+                    range(counts[a], counts[b]) for a, b in ((lowest, highest), heard, (low, high))
+                ]
+                yield Part(range(first, end), range(lowest, highest), *spans)
         first = end
 
 

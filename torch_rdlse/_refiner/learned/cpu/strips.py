@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ...._imaging.scaling import Scaling
 from ...._margins import Standings
 from .. import levels
 from .. import profile as whole
@@ -36,6 +37,8 @@ def _all_boxes(like: Tensor) -> list[Box]:
 
 
 def _cut(value: Any, box: Box) -> Any:
+    if isinstance(value, Scaling):
+        return Scaling(*(x[box] for x in value))
     return value[box] if isinstance(value, Tensor) and value.ndim > 3 else value
 
 

@@ -6,7 +6,7 @@ from torch import Tensor
 
 from ...._fused.gpu import engine
 
-_PIXELS = 16
+_PIXELS = 8
 
 
 @triton.jit(do_not_specialize=["state", "neighbours", "weights", "sums", "count"])

@@ -44,18 +44,18 @@ def _gap(here: tl.tensor, there: tl.tensor, field: tl.tensor) -> tl.tensor:
 
 
 @triton.jit
-def _squares(here: tl.tensor, there: tl.tensor, area: tl.tensor, colours: tl.tensor) -> tuple:
+def _squares(here: tl.tensor, there: tl.tensor, area: tl.tensor, colours: tl.tensor) -> tl.tuple:
     """The squared differences in brightness, hue and texture."""
-    brightness, grain = _gap(here, there, COLOURS * area), _gap(here, there, TEXTURE * area)
+    brightness, grain = _gap(here, there, area * COLOURS), _gap(here, there, area * TEXTURE)
     hue = tl.zeros_like(grain)
     for colour in range(1, colours):
-        gap = _gap(here, there, (COLOURS + colour) * area)
+        gap = _gap(here, there, area * COLOURS + area * colour)
         hue += gap * gap
     return brightness * brightness, hue, grain * grain
 
 
 @triton.jit
-def _store_means(target: tl.tensor, step: tl.tensor, values: tl.tensor, weights: tuple) -> None:
+def _store_means(target: tl.tensor, step: tl.tensor, values: tl.tensor, weights: tl.tuple) -> None:
     for k in tl.static_range(4):
         tl.store(target + k * step, tl.sum(values * weights[k], 0))
 
@@ -101,19 +101,19 @@ def _rings(
     spread, hues, grains = total, total, total
     for ring in range(RINGS):
         there = image + in_image[None, :] + tl.load(offsets + 1 + ring * AROUND + slot)
-        valid = tl.where(counts[:, None], tl.load(there + VALID * area), 0.0)
+        valid = tl.where(counts[:, None], tl.load(there + area * VALID), 0.0)
         brightness, hue, grain = _squares(here, there, area, colours)
         total += tl.sum(valid, 0) + COUNT_FLOOR
         spread += tl.sum(valid * (brightness + hue), 0)
         hues += tl.sum(valid * hue, 0)
         grains += tl.sum(valid * grain, 0)
     spread, hues, own_side = spread / total, hues / total, _side(tl.load(phi + in_phi))
-    own_edge, own_texture = tl.load(here + EDGE * area), tl.load(here + TEXTURE * area)
+    own_edge, own_texture = tl.load(here + area * EDGE), tl.load(here + area * TEXTURE)
     singles = (spread, hues, own_edge, own_texture, own_side, tl.load(start + in_phi))
     for k in tl.static_range(6):
         tl.store(sums + (2 * RINGS + k) * count, singles[k])
     by_colour = -1 / (spread + SPREAD_FLOOR)[None, :]
-    by_hue = -HUE_RATE / (hues + HUE_FLOOR * (spread + SPREAD_FLOOR))[None, :]
+    by_hue = -1 / (hues + (spread + SPREAD_FLOOR) * HUE_FLOOR)[None, :] * HUE_RATE
     by_grain = -1 / (grains / total + TEXTURE_FLOOR)[None, :]
 
     for ring in range(RINGS):
@@ -121,30 +121,30 @@ def _rings(
         there = image + in_image[None, :] + tl.load(offsets + neighbour)
         other = in_phi[None, :] + tl.load(offsets + 1 + RINGS * AROUND + neighbour)
         other = tl.minimum(tl.maximum(other, 0), size - 1)
-        validity, side = tl.load(there + VALID * area), _side(tl.load(phi + other))
+        validity, side = tl.load(there + area * VALID), _side(tl.load(phi + other))
         valid, started = tl.where(counts[:, None], validity, 0.0), tl.load(start + other)
         counted = tl.sum(valid, 0) + COUNT_FLOOR
-        share, far = valid / counted[None, :], 1 + SHARPNESS * started * started
+        share, far = valid / counted[None, :], 1 + started * started * SHARPNESS
         weights = (share, share * side, share * started, share / (far * far))
 
         brightness, hue, grain = _squares(here, there, area, colours)
-        wide = _decay(WIDE_RATE * (brightness + hue) * by_colour)
-        unshaded = _decay(hue * by_hue + grain * by_grain + SHADING_RATE * brightness * by_colour)
-        narrow, edge = wide * (wide * wide) * (wide * wide), tl.load(there + EDGE * area)
+        wide = _decay((brightness + hue) * by_colour * WIDE_RATE)
+        unshaded = _decay(hue * by_hue + grain * by_grain + brightness * by_colour * SHADING_RATE)
+        narrow, edge = wide * (wide * wide) * (wide * wide), tl.load(there + area * EDGE)
         values, value = (tl.zeros_like(wide) + 1, edge, wide, narrow, unshaded), RINGS * count
         target, step = means + ring * count + pixel, (5 + colours) * value
         for k in tl.static_range(5):
             _store_means(target + k * value, step, values[k], weights)
         for colour in range(colours):
-            gap = _gap(here, there, (COLOURS + colour) * area)
+            gap = _gap(here, there, area * COLOURS + area * colour)
             _store_means(target + (5 + colour) * value, step, gap, weights)
         tl.store(sums + ring * count, counted / total)
         tl.store(sums + (RINGS + ring) * count, tl.sum(share * (brightness + hue), 0))
 
         if ring < LINKED:
             link = (ring * AROUND + slot) * count + pixel[None, :]
-            energy = tl.load(there + ENERGY * area) + tl.load(here + ENERGY * area)[None, :]
-            tl.store(links + link, _decay(-AFFINITY_RATE * (brightness + hue) / energy))
+            energy = tl.load(there + area * ENERGY) + tl.load(here + area * ENERGY)[None, :]
+            tl.store(links + link, _decay(-(brightness + hue) / energy * AFFINITY_RATE))
             tl.store(links + LINKED * AROUND * count + link, side - own_side[None, :])
             tl.store(linked + link, tl.where(validity > 0, tl.load(numbers + other), 0))
 
