@@ -6,6 +6,7 @@ from typing import Any, NoReturn
 import torch
 from torch import Tensor
 
+from .. import _checks
 from .._equation.terms import Scheme, Terms
 from .timeline import Timeline, saved_shapes
 
@@ -194,7 +195,7 @@ def evolve(phi: Tensor, terms: Terms, scheme: Scheme, steps: int) -> Tensor:
     numbers = [float(scheme.eps), float(scheme.width), float(scheme.well), *scheme.spacing]
     keep = torch.is_grad_enabled() and any(t.requires_grad for t in (phi, *present.values()))
     options = (header, numbers, list(scheme.window), steps, keep)
-    if torch.compiler.is_compiling():
+    if torch.compiler.is_compiling() or not (keep or _checks.in_transform()):
         return evolve_op(phi, tensors, *options)[0]
     # The options travel in a closure, which torch.func does not take apart.
     return _Evolve.apply(lambda: options, phi, *tensors)[0]

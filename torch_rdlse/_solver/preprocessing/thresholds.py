@@ -5,10 +5,16 @@ import numpy as np
 from .constants import PREPROCESSING
 
 
+def projected(pixels: np.ndarray, axis: np.ndarray) -> np.ndarray:
+    """``pixels @ axis`` without BLAS, whose threads would then spin on the cores that we need."""
+    return np.einsum("nc,c->n", pixels, axis)
+
+
 def principal_axis(pixels: np.ndarray) -> np.ndarray:
     """The direction in which the colours vary most, toward the bright end."""
-    centred = pixels - pixels.mean(0)
-    axis = np.linalg.eigh(centred.T @ centred)[1][:, -1]
+    centred = np.ascontiguousarray((pixels - pixels.mean(0)).T)
+    scatter = np.einsum("cn,dn->cd", centred, centred, optimize=len(centred) > 4)  # likewise
+    axis = np.linalg.eigh(scatter)[1][:, -1]
     return axis if axis.sum() >= 0 else -axis
 
 
@@ -41,7 +47,7 @@ def _sparse_objects(values: np.ndarray) -> np.ndarray | None:
 
 def smaller_phase(pixels: np.ndarray) -> np.ndarray:
     """The pixels of the smaller phase; on a tie, of the brighter one."""
-    values = pixels @ principal_axis(pixels)
+    values = projected(pixels, principal_axis(pixels))
     cut, separation = otsu(values)
     unimodal = 0 < separation < PREPROCESSING.unimodal_separation
     if unimodal and (objects := _sparse_objects(values)) is not None:

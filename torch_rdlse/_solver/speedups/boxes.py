@@ -1,5 +1,6 @@
 """Boxes, as tuples of slices."""
 
+import itertools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -37,6 +38,10 @@ def hull(boxes: list[Box], shape: Sequence[int], margin: int = 0) -> Box:
     )
 
 
+def _are_apart(first: Box, second: Box) -> bool:
+    return any(a.stop < b.start or b.stop < a.start for a, b in zip(first, second, strict=True))
+
+
 def disjoint_cover(mask: np.ndarray, most: int) -> list[Box]:
     """At most so many boxes that cover a mask and do not overlap. The mask is filled in."""
     from scipy import ndimage
@@ -45,7 +50,8 @@ def disjoint_cover(mask: np.ndarray, most: int) -> list[Box]:
         boxes = ndimage.find_objects(ndimage.label(mask)[0])
         if len(boxes) > most:
             return ndimage.find_objects(mask)
-        if len(boxes) < 2 or all(mask[box].all() for box in boxes):
+        apart = all(_are_apart(*pair) for pair in itertools.combinations(boxes, 2))
+        if apart or all(mask[box].all() for box in boxes):
             return boxes
         for box in boxes:
             mask[box] = 1

@@ -9,12 +9,12 @@ import numpy as np
 def any_in_blocks(mask: np.ndarray, sides: Sequence[int]) -> np.ndarray:
     """Whether each block holds a true pixel. The last blocks may be smaller."""
     for axis, side in enumerate(sides):
-        lines = np.moveaxis(mask, axis, 0)
+        lines = mask.swapaxes(axis, 0)
         blocks = lines[::side].copy("K")
         for shift in range(1, side):
             part = lines[shift::side]
             blocks[: len(part)] |= part
-        mask = np.moveaxis(blocks, 0, axis)
+        mask = blocks.swapaxes(0, axis)
     return mask
 
 

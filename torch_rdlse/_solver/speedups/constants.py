@@ -8,6 +8,7 @@ class Constants:
     # The narrow band
     band_block: int = 4  # pixels; its boxes are made of such blocks
     max_boxes: int = 16  # each costs a call, so more than these are taken as one
+    shared_box: int = 2**16  # pixels; threads share a larger box, and take a smaller one each
     max_band_share: float = 0.8  # of the image; larger boxes save less than their copies cost
 
     # The flood fill

@@ -13,6 +13,7 @@ from torch import Tensor
 from ..._arrays import to_numpy
 from ..._equation.terms import Terms, travel_limit
 from ..._evolution.problem import Problem
+from ..._fused.cpu.threads import run_together
 from ..constants import SOLVER
 from .boxes import Box, box_pixels, disjoint_cover, hull, whole_box
 from .coarse_masks import any_in_blocks
@@ -41,12 +42,20 @@ class NarrowBand:
         if not phi.is_cpu or all(own == [whole_box(self.shape)] for own in self.boxes):
             return self.problem.advance(phi, steps, first)
         moved = to_numpy(phi).copy()
-        for sample, own in enumerate(self.boxes):
-            for box in own:
+        boxes = [(sample, box) for sample, own in enumerate(self.boxes) for box in own]
+        pending = iter(boxes)
+
+        @torch.no_grad()
+        def job(_: int) -> None:
+            for sample, box in pending:
                 terms = [x if x is None else _part(x, sample, box) for x in self.problem.terms]
                 part = self.problem._replace(terms=Terms(*terms))  # type: ignore[arg-type]
                 inner = part.advance(_part(phi, sample, box), steps, first)
                 moved[sample, 0][box] = to_numpy(inner)[0, 0]
+
+        small = all(box_pixels(box) < SPEEDUPS.shared_box for _, box in boxes)
+        threads = torch.get_num_threads() if small and self.problem.backend == "fused" else 1
+        run_together(job, min(threads, len(boxes)), elements=phi.numel())
         return torch.from_numpy(moved)
 
     def _rebuild(self, phi: Tensor) -> Tensor:

@@ -11,7 +11,7 @@ from ..._imaging.pyramid import coarser_grid
 from ..._imaging.sampling import sample_pixels
 from ..._imaging.scaling import unit_range
 from ..preprocessing.statistics import noise_level
-from ..preprocessing.thresholds import otsu, principal_axis
+from ..preprocessing.thresholds import otsu, principal_axis, projected
 from .constants import TWO_PHASE
 
 
@@ -50,10 +50,10 @@ def suppress_far_phases(
     for depth in range(5):
         pixels = sample_pixels(smooth, known & ~dropped)
         axis = principal_axis(pixels)
-        cut, separation = otsu(pixels @ axis)
+        cut, separation = otsu(values := projected(pixels, axis))
         if separation < TWO_PHASE.distinct_separation:
             break
-        upper, share = pixels @ axis >= cut, (seeds @ axis >= cut).mean()
+        upper, share = values >= cut, (projected(seeds, axis) >= cut).mean()
         # A box around an object is divided between the phases.
         divided = 1 - TWO_PHASE.seeded_share < share < TWO_PHASE.seeded_share
         is_upper = bool(share > (upper.mean() if divided else 0.5))
