@@ -37,18 +37,18 @@ class Steps(nn.Module):
         super().__init__()
         self.evolution, self.steps = evolution, steps
 
-    def forward(self, phi: Tensor, maps: dict[str, Tensor], spacing: Any, call: Any) -> Tensor:
+    def forward(self, phi: Tensor, band: Any, drive: Any, spacing: Any, call: Any) -> Tensor:
         if self.steps == 0:
-            return phi + maps["force"]
-        maps = maps | {"force": maps["force"] * (call.steps / self.steps)}
-        return self.evolution(phi, maps, spacing, call._replace(steps=self.steps))
+            return phi + band.field(drive.force)
+        drive = drive._replace(force=drive.force * (call.steps / self.steps))
+        return self.evolution(phi, band, drive, spacing, call._replace(steps=self.steps))
 
 
 def _skip_odd_grids(cascade: Any) -> None:
     band_of = cascade._band
 
-    def band(phi: Tensor, level: Any, group: Any, depth: int) -> Any:
-        return band_of(torch.full_like(phi, 9) if depth % 2 else phi, level, group, depth)
+    def band(phi: Tensor, level: Any, group: Any, call: Any, depth: int) -> Any:
+        return band_of(torch.full_like(phi, 9) if depth % 2 else phi, level, group, call, depth)
 
     cascade._band = band
 

@@ -65,13 +65,11 @@ for name, problem in PROBLEMS.items():
         inputs = problem.inputs(shape, dtype=torch.float32)
         _differentiate(f"RDLSE {name} {shape}", lambda x=problem: rd.RDLSE(x.model, 2), **inputs)
 for name in regularizers.__all__:
-    kind = getattr(regularizers, name)
     options = {"Box": {"every": 1}, "Reinitialization": {"every": 1}, "GDRLSE": {"variant": 2}}
+    regularizer = getattr(regularizers, name)(**options.get(name, {}))
     _differentiate(
         name,
-        lambda x=kind(**options.get(name, {})): rd.RDLSE(
-            rd.ChanVese(), 2, regularizer=x, learn="mu"
-        ),
+        lambda x=regularizer: rd.RDLSE(rd.ChanVese(), 2, regularizer=x, learn="mu"),
         phi=PHI[None, None],
         image=IMAGE[None, None],
     )

@@ -37,7 +37,8 @@ def test_a_capacity_gives_the_same_values_and_gradients_or_nan(capturing, backen
         return gradients(layer, inputs), weights
 
     expected, unlimited = run(), rd.Refine.pretrained(backend=backend).double()
-    assert torch.equal(layer(NOISY, IMAGE), spilling := unlimited(NOISY, IMAGE))
+    spilling = unlimited(NOISY, IMAGE)
+    assert torch.equal(layer(NOISY, IMAGE), spilling)
     capturing()
     torch.testing.assert_close(run(), expected)
     assert layer(NOISY, IMAGE).isnan().all()

@@ -71,8 +71,9 @@ def _central_range(image: Tensor) -> Range:
 
 def suspicions(image: Tensor) -> list[Tensor]:
     """Whether a ``(B, C, *S)`` image has NaN, and whether it may have anything to clip."""
-    axes = spatial_axes(image)
-    bottom, top = (x.flatten(2) for x in (image.amin(axes, True), image.amax(axes, True)))
+    # Along the first axis first, a CPU is as fast with the channels last.
+    lows, highs = (image.amin(2), image.amax(2)) if _checks.readable(image) else (image, image)
+    bottom, top = lows.flatten(2).amin(2, True), highs.flatten(2).amax(2, True)
     inner = _inner_range(_central_sample(image), bottom, top)
     return [top.isnan().any(), inner.is_exceeded(bottom, top, OUTLIERS.plateau_gap)]
 

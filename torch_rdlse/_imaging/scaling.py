@@ -45,13 +45,13 @@ class Scaling(NamedTuple):
         strips = image.split(max(_STRIP * image.shape[2] // image.numel(), 1), 2)
         mean, variance = torch.zeros_like(first), torch.zeros_like(first)
         for strip in strips:
-            mean += (strip - first).sum(axes, True) / pixels
+            mean += (strip.contiguous() - first).sum(axes, True) / pixels
         for strip in strips:
-            variance += (strip - first).sub_(mean).square_().sum(axes, True) / pixels
+            variance += (strip.contiguous() - first).sub_(mean).square_().sum(axes, True) / pixels
         return Scaling(*(x.expand_as(image) for x in (first, mean, _gain(variance))))
 
     def applied(self, image: Tensor) -> Tensor:
-        return (image - self.first).sub_(self.mean).mul_(self.gain)
+        return (image.contiguous() - self.first).sub_(self.mean).mul_(self.gain)
 
 
 def _gain(variance: Tensor) -> Tensor:

@@ -22,7 +22,7 @@ class Call(NamedTuple):
     def standardized(self) -> "Call":
         if self.scaling is None:
             return self
-        return self._replace(guide=self.scaling.applied(self.guide).contiguous(), scaling=None)
+        return self._replace(guide=self.scaling.applied(self.guide), scaling=None)
 
     def maps_at(self, samples: Tensor, classes: Tensor) -> dict[str, Tensor]:
         """The maps for a batch that holds these classes of these samples."""

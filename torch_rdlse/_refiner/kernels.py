@@ -22,7 +22,6 @@ OPTIONS: dict[str, Any] = {"nogil": True, "fastmath": True, "error_model": "nump
 inline = numba.njit(inline="always", **OPTIONS)
 f32 = np.float32
 _SCALARS = {int: numba.int64, float: numba.float64}
-_PARALLEL = 2**16  # elements in the largest argument; less work does not repay waking a thread
 
 
 @inline
@@ -62,26 +61,34 @@ def _compiled(kernel: Callable[..., None], kinds: tuple[Any, ...]) -> Any:
 
 
 def _argument(value: Tensor | np.ndarray | float) -> Any:
-    if isinstance(value, int | float):
-        return value
-    return np.ascontiguousarray(value.detach().numpy() if isinstance(value, Tensor) else value)
+    if isinstance(value, Tensor):
+        value = value.numpy(force=True)
+    if isinstance(value, np.ndarray) and not value.flags.c_contiguous:
+        return np.ascontiguousarray(value)
+    return value
 
 
 def _ranges(first: int, end: int) -> list[tuple[int, int]]:
-    """They shrink, so that the threads finish together."""
-    cuts = [first + (end - first) * sixteenths // 16 for sixteenths in (0, 8, 12, 14, 15, 16)]
+    """They shrink, so that the threads finish together. Each costs a turn at the GIL."""
+    cuts = [first + (end - first) * sixteenths // 16 for sixteenths in (0, 11, 14, 16)]
     return [pair for pair in itertools.pairwise(cuts) if pair[0] < pair[1]]
 
 
-def run(kernel: Callable[..., None], parts: int, *arguments: Tensor | np.ndarray | float) -> None:
+def run(
+    kernel: Callable[..., None],
+    parts: int,
+    *arguments: Tensor | np.ndarray | float,
+    serial_below: int = 2**16,
+) -> None:
     """Call ``kernel(*arguments, first, last)`` on ranges of its parts, on torch's threads.
 
-    An argument that the kernel writes must be contiguous.
+    An argument that the kernel writes must be contiguous. Unless one has ``serial_below``
+    elements, the work would not repay waking a thread.
     """
     values = [_argument(x) for x in arguments]
-    kinds = tuple((x.dtype, x.ndim) if isinstance(x, np.ndarray) else type(x) for x in values)
-    compiled, elements = _compiled(kernel, kinds), max(np.size(x) for x in values)
-    threads = min(torch.get_num_threads(), parts) if elements >= _PARALLEL else 1
+    kinds = tuple([(x.dtype, x.ndim) if isinstance(x, np.ndarray) else type(x) for x in values])
+    compiled, elements = _compiled(kernel, kinds), max([getattr(x, "size", 0) for x in values])
+    threads = min(torch.get_num_threads(), parts) if elements >= serial_below else 1
     if threads <= 1:
         compiled(*values, 0, parts)
         return

@@ -14,7 +14,7 @@ from .constants import DESIGNS, LEARNED, Design
 from .evolution import Evolution
 from .gates import Gates
 from .levels import Level
-from .look import Memory, View, look
+from .look import Look, Memory, View
 
 
 class Group(NamedTuple):
@@ -24,6 +24,7 @@ class Group(NamedTuple):
     octaves: Tensor  # (2, N): log₂ of the prediction's coarseness and grain
     contested: Tensor | None  # (N,): whether its class wins anywhere; None is all
     alike: bool  # whether all have the coarseness that set the number of levels
+    look: Look
     capacity: int | None  # of a band's list, where that must have a fixed length
 
 
@@ -69,12 +70,7 @@ class Cascade(nn.Module):
             return phi, None
         seen = phi.detach() if self.detach_looks else phi
         view = View(band, phi, seen, start, level, depth, group.samples, group.octaves, memory)
-        if call.inference:
-            from .cpu import look as cpu
-
-            drive, carried = cpu.look(self.gates, self.design, view, call)
-        else:
-            drive, carried = look(self.gates, self.design, view, call)
+        drive, carried = group.look(self.design, view, call)
         phi = self.evolution(phi, band, drive, level.spacing, call)
         memory = Memory(band.numbers, carried, level.halved) if self.design.carried else None
         return phi if band.spilt is None else phi + torch.where(band.spilt, torch.nan, 0.0), memory

@@ -15,6 +15,8 @@ from ..call import Call
 from . import levels, profile
 from .cascade import Cascade, Group
 from .constants import LEARNED
+from .gates import Gates
+from .look import Look, look_of
 
 
 class Settings(NamedTuple):
@@ -64,14 +66,14 @@ def _moved(cascade: Cascade, contests: Tensor, call: Call, settings: Settings) -
     )
     octaves = torch.stack([scale.coarseness, scale.grain]).flatten(1).log2()
     capacity = settings.capacity and math.ceil(settings.capacity * call.guide[:, 0].numel())
-    alike = contested is None and len(contests) == 1
+    alike, look = contested is None and len(contests) == 1, way.look_of(cascade.gates)
     caution = settings.caution * cascade.design.wariness
     for some in _groups(chosen, contests, call):
         rows = [(k, k // classes, k // classes // each, k % (classes * each)) for k in some]
         planes, contest, samples, channels = literal(
             [list(x) for x in zip(*rows, strict=True)], contests, torch.int64
         ).unbind()
-        group = Group(samples, octaves.index_select(1, contest), contested, alike, capacity)
+        group = Group(samples, octaves.index_select(1, contest), contested, alike, look, capacity)
         sets = way.level_sets(contests, standings, scale.unit, planes, contest)
         own_call = call._replace(maps=call.maps_at(samples, channels))
         spent = pyramid if some[-1] == chosen[-1] else list(pyramid)
@@ -80,20 +82,23 @@ def _moved(cascade: Cascade, contests: Tensor, call: Call, settings: Settings) -
 
 
 class Way(NamedTuple):
-    """The work on whole grids that surrounds the cascade."""
+    """The parts that are either torch's operators or the CPU's kernels."""
 
     standings_of: Callable[[Tensor], Standings]
     profile: Callable[[Standings, Tensor | None, tuple[float, ...]], profile.Profile]
     pyramid_of: Callable[[levels.Level, int], list[levels.Level]]
     level_sets: Callable[..., Any]
+    look_of: Callable[[Gates], Look]
 
 
 def _way(call: Call) -> Way:
     if not call.inference:
-        return Way(Standings.of, profile.profile, levels.pyramid_of, LevelSets)
-    from .cpu import scores, strips
+        return Way(Standings.of, profile.profile, levels.pyramid_of, LevelSets, look_of)
+    from .cpu import look, scores, strips
 
-    return Way(scores.standings_of, strips.profile, strips.pyramid_of, scores.LevelSets)
+    return Way(
+        scores.standings_of, strips.profile, strips.pyramid_of, scores.LevelSets, look.look_of
+    )
 
 
 class LevelSets:

@@ -1,6 +1,8 @@
 """One look at a level: from the rings around the band's pixels to what the gates make of them."""
 
 import math
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -41,6 +43,10 @@ class View(NamedTuple):
     samples: Tensor  # (N,): the image of each
     octaves: Tensor  # (2, N): log₂ of the prediction's coarseness and grain
     memory: Memory | None
+
+
+# Through some gates: the terms of the evolution, and the channels that are carried on.
+Look = Callable[[Design, View, Call], tuple[Drive, Tensor]]
 
 
 def _places(view: View, margins: list[int]) -> tuple[Tensor, Tensor, Tensor, list[int]]:
@@ -121,8 +127,11 @@ def _kernels(phi: Tensor, backend: str) -> tuple[str, Exchange | None]:
     return "triton", exchange
 
 
-def look(gates: Gates, design: Design, view: View, call: Call) -> tuple[Drive, Tensor]:
-    """The terms of the evolution, and the channels that are carried to the next finer level."""
+def look_of(gates: Gates) -> Look:
+    return partial(_look, gates)
+
+
+def _look(gates: Gates, design: Design, view: View, call: Call) -> tuple[Drive, Tensor]:
     band, spacing = view.band, view.level.spacing
     margins = [round(design.ring_radii[-1] / h) for h in spacing]
     in_image, in_coarser, in_blocks, blocks = _places(view, margins)

@@ -6,7 +6,6 @@ A narrower network is padded with zeros. The products work on panels of 24 colum
 from typing import Any, NamedTuple
 
 import numpy as np
-from torch import nn
 
 from ...kernels import f32, in_float32
 from ..constants import LEARNED
@@ -41,33 +40,38 @@ class Weights(NamedTuple):
 
     read: np.ndarray
     hidden: list[np.ndarray]  # of a pixel's state, and then of its messages
-    update: list[np.ndarray]
+    update: list[np.ndarray]  # the last is empty, since only ``write`` would read its result
     summarize: np.ndarray
     recall: np.ndarray  # a plain (summary, WIDTH)
-    write: np.ndarray
+    write: np.ndarray  # of the last layer's state, and then of its hidden channels
 
 
-def _packed(columns: int, inputs: int, *layers: Any) -> np.ndarray:
-    matrix = np.zeros((1 + inputs * len(layers), columns), f32)
-    for k, layer in enumerate(layers):
-        weight = layer.weight.detach().float().cpu().numpy()
-        matrix[1 + k * inputs :][: weight.shape[1], : len(weight)] = weight.T
-        if layer.bias is not None:
-            matrix[0, : len(weight)] = layer.bias.detach().float().cpu().numpy()
+def _matrix(layer: Any, inputs: int = WIDTH) -> np.ndarray:
+    """``(1 + inputs, WIDTH)``."""
+    matrix, weight = np.zeros((1 + inputs, WIDTH), f32), layer.weight.float().numpy(force=True)
+    matrix[1 : 1 + weight.shape[1], : len(weight)] = weight.T
+    if layer.bias is not None:
+        matrix[0, : len(weight)] = layer.bias.float().numpy(force=True)
+    return matrix
+
+
+def _packed(*parts: np.ndarray, columns: int = WIDTH) -> np.ndarray:
+    matrix = np.vstack(parts)[:, :columns]
     packed = empty(columns // PANEL, len(matrix), PANEL).numpy()
-    packed[:] = matrix.reshape(len(matrix), -1, PANEL).swapaxes(0, 1)
+    packed[:] = matrix.reshape(len(matrix), columns // PANEL, PANEL).swapaxes(0, 1)
     return packed
 
 
 def weights_of(gates: Gates) -> Weights:
-    pairs: list[tuple[nn.Module, ...]] = list(zip(gates.own, gates.heard, strict=True))
+    (*updates, last), write = map(_matrix, gates.update), _matrix(gates.write)
+    pairs = zip(gates.own, gates.heard, strict=True)
     return Weights(
-        _packed(WIDTH, gates.read.in_features, gates.read),
-        [_packed(WIDTH, WIDTH, *pair) for pair in pairs],
-        [_packed(WIDTH, WIDTH, layer) for layer in gates.update],
-        _packed(PANEL, WIDTH, gates.summarize),
-        np.hstack(list(_packed(WIDTH, LEARNED.summary, gates.recall)[:, 1:])),
-        _packed(PANEL, WIDTH, gates.write),
+        _packed(_matrix(gates.read, gates.read.in_features)),
+        [_packed(_matrix(own), _matrix(heard)[1:]) for own, heard in pairs],
+        [*map(_packed, updates), _packed(last, columns=0)],
+        _packed(_matrix(gates.summarize), columns=PANEL),
+        _matrix(gates.recall, LEARNED.summary)[1:],
+        _packed(write, np.einsum("hs,so->ho", last[1:], write[1:]), columns=PANEL),
     )
 
 
@@ -165,12 +169,17 @@ def layer(
             as_floats(hidden), TILE, as_floats(both), (2 * WIDTH, 1), 2 * WIDTH, to_hidden, WIDTH
         )
         activate(hidden, 6 * TILE)
-        result = address(as_lanes(results), 6 * first)
+        result, head = address(as_lanes(results), 6 * first), address(heads, first * PANEL)
+        if len(to_update) == 0:
+            for j in range(TILE):
+                for k in range(6):
+                    both[12 * j + 6 + k] = hidden[6 * j + k]
+            product(head, TILE, as_floats(both), (2 * WIDTH, 1), 2 * WIDTH, to_head, PANEL)
+            continue
         product(as_floats(result), TILE, as_floats(hidden), (WIDTH, 1), WIDTH, to_update, WIDTH)
         for k in range(6 * TILE):
             result[k] += state[6 * first + k]
         if len(to_head):
-            head = address(heads, first * PANEL)
             product(head, TILE, as_floats(result), (WIDTH, 1), WIDTH, to_head, PANEL)
 
 

@@ -6,11 +6,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...kernels import f32, inline, run
+from ...kernels import f32, inline
 from ..band import Band, Extent
 from ..constants import LEARNED
 from .lanes import address
-from .memory import empty, factors, planes, three
+from .memory import empty, factors, planes, sweep, three
 
 _LIMIT = f32(LEARNED.max_phi)
 _INSIDE, _OUTSIDE = np.uint8(1), np.uint8(2)
@@ -42,7 +42,7 @@ def _halve(fine: Any, coarse: Any, by: Any, lo: int, hi: int) -> None:
 def halve(field: Tensor, axes: tuple[int, ...]) -> Tensor:
     sizes = [(size + 1) // 2 if k in axes else size for k, size in enumerate(field.shape[2:])]
     coarse = empty(len(field), 1, *sizes)
-    run(_halve, coarse[..., 0].numel(), planes(field), planes(coarse), factors(axes, len(sizes)))
+    sweep(_halve, coarse[..., 0].numel(), planes(field), planes(coarse), factors(axes, len(sizes)))
     return coarse
 
 
@@ -81,7 +81,7 @@ def _inherit(start: Any, moved: Any, coarse: Any, phi: Any, by: Any, lo: int, hi
 
 def inherited(start: Tensor, moved: Tensor, coarse: Tensor, axes: tuple[int, ...]) -> Tensor:
     phi, by = empty(*start.shape), factors(axes, start.ndim - 2)
-    run(_inherit, phi[..., 0].numel(), *map(planes, (start, moved, coarse, phi)), by)
+    sweep(_inherit, phi[..., 0].numel(), *map(planes, (start, moved, coarse, phi)), by)
     return phi
 
 
@@ -176,10 +176,10 @@ def band_of(phi: Tensor, extent: Extent) -> Band:
     )
     sides, near = np.empty((2, *values.shape), np.uint8)
     present, lines = np.empty(values.shape[:3], np.uint8), values[..., 0].size
-    run(_sides_along, lines, values, sides, present, int(radii[2]))
+    sweep(_sides_along, lines, values, sides, present, int(radii[2]))
     counts = np.empty(lines, np.int64)
-    run(_mark, lines, values, sides, present, radii, float(extent.doubt), allowed, near, counts)
+    sweep(_mark, lines, values, sides, present, radii, float(extent.doubt), allowed, near, counts)
     ends, numbers = counts.cumsum(), empty(*phi.shape).view(torch.int32)
     pixels = np.empty(ends[-1], np.int64)
-    run(_number, lines, near.reshape(lines, -1), counts, ends, numbers.view(lines, -1), pixels)
+    sweep(_number, lines, near.reshape(lines, -1), counts, ends, numbers.view(lines, -1), pixels)
     return Band(torch.from_numpy(pixels), numbers)

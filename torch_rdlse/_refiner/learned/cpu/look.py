@@ -1,6 +1,7 @@
-"""``look.look``: a kernel for the rings and the first layer, and one for each further layer."""
+"""A look at a level: a kernel for the rings and the first layer, and one for each further layer."""
 
 import math
+from functools import partial
 
 import numpy as np
 import torch
@@ -12,11 +13,11 @@ from ..constants import LEARNED, Design
 from ..densities import Feature
 from ..evolution import Drive
 from ..gates import Gates
-from ..look import View
+from ..look import Look, View
 from . import gates as network
 from .gates import PANEL, SHARES, TILE, WIDTH, Weights
 from .lanes import LANES
-from .memory import empty
+from .memory import empty, sweep
 from .parts import Part, Tables, parts_of
 from .sight import IN_BLOCKS, KINDS, see
 
@@ -106,7 +107,7 @@ def _recall(
 ) -> None:
     blocks, recalled = level.places[IN_BLOCKS, :count], np.empty((*level.blocks, WIDTH), f32)
     run(network.pool, 1, heads, blocks, matrix, level.view.phi.ndim - 2, recalled)
-    run(network.recall, count, state, blocks, recalled)
+    sweep(network.recall, count, state, blocks, recalled)
 
 
 def _layers(
@@ -126,11 +127,12 @@ def _layers(
         state, other = other, state
 
 
-def look(gates: Gates, design: Design, view: View, call: Call) -> tuple[Drive, Tensor]:
-    weights, level = (
-        network.weights_of(gates),
-        _Pass(view, design, LEARNED.forces, 2 * WIDTH, PANEL, 3),
-    )
+def look_of(gates: Gates) -> Look:
+    return partial(_look, network.weights_of(gates))
+
+
+def _look(weights: Weights, design: Design, view: View, call: Call) -> tuple[Drive, Tensor]:
+    level = _Pass(view, design, LEARNED.forces, 2 * WIDTH, PANEL, 3)
     bias, total = _NONE, len(view.band.pixels)
     if "bias" in call.maps:
         bias = np.pad(view.band.values(call.maps["bias"]).detach().numpy(), (0, TILE))
@@ -141,7 +143,7 @@ def look(gates: Gates, design: Design, view: View, call: Call) -> tuple[Drive, T
     for part in level.parts:
         level.see(part, bias, weights.read, states[0])
         _layers(level, part, weights, states, heads)
-        run(network.conclude, len(level.seen), heads, level.seen, drives)
+        sweep(network.conclude, len(level.seen), heads, level.seen, drives)
         own, core = slice(part.core.start, part.core.stop), part.within(part.core)
         drive.numpy()[:, own] = drives[:, core]
         if view.depth:

@@ -1,5 +1,6 @@
 """Tensors as the kernels see them."""
 
+import functools
 from collections.abc import Sequence
 from typing import TypeVar
 
@@ -8,8 +9,10 @@ import torch
 from torch import Tensor
 
 from ...._fused.cpu.engine import NumbaEngine
+from ...kernels import run
 
 _Value = TypeVar("_Value")
+sweep = functools.partial(run, serial_below=2**20)  # for kernels that do little with each number
 
 
 def empty(*shape: int) -> Tensor:

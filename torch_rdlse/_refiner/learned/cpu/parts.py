@@ -6,14 +6,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...kernels import run
 from ..constants import LEARNED, Design
 from ..levels import COLOURS, block_sides
 from ..look import View
 from ..rings import ring_steps
 from . import strips
 from .gates import TILE
-from .memory import empty, factors, three
+from .memory import empty, factors, sweep, three
 from .sight import IN_BLOCKS, IN_COARSER, IN_PHI, IN_TABLE, LEVEL_SET
 
 
@@ -143,7 +142,7 @@ class Tables:
             corner = np.array(
                 [box[0].start - samples.start, box[2].start - planes.start + depth, *margins]
             )
-            run(_interleave, fields[:, 0, ..., 0].numel(), fields, self.table, corner)
+            sweep(_interleave, fields[:, 0, ..., 0].numel(), fields, self.table, corner)
         self.held = samples, planes
 
     def of(self, part: Part) -> tuple[Any, np.ndarray, np.ndarray, tuple[int, ...]]:
@@ -170,7 +169,7 @@ class Tables:
             view.band.pixels[part.pixels.start : part.pixels.stop],
             np.stack([sides, strides], 1),
         )
-        run(_locate, places.shape[1], pixels, np.array(self.shape), frames, origins, places)
+        sweep(_locate, places.shape[1], pixels, np.array(self.shape), frames, origins, places)
         steps = np.vstack([*self.steps, (0, 0, 0)])
         offsets = np.stack([steps @ in_table[1:], steps @ _strides(self.shape)])
         return self.table, places, offsets, (len(part.sets), *blocks)

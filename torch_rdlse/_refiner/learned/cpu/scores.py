@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from ...._margins import Standings
-from ...kernels import f32, in_float32, inline, run
+from ...kernels import f32, in_float32, inline
 from ..constants import LEARNED
-from .memory import empty
+from .memory import empty, sweep
 
 _LEARNED = in_float32(LEARNED)
 _RUN = 2048  # pixels of a plane at a time, so that the two best scores stay in the cache
@@ -48,7 +48,7 @@ def standings_of(scores: Tensor) -> Standings:
     first, second, winner = (empty(len(scores), 1, *scores.shape[2:]) for _ in range(3))
     fields = first, second, winner.view(torch.int32)
     wins = scores.new_zeros(scores.shape[:2], dtype=torch.bool)
-    run(_rank, len(scores) * _runs(scores), *map(_flat, (scores, *fields)), wins)
+    sweep(_rank, len(scores) * _runs(scores), *map(_flat, (scores, *fields)), wins)
     return Standings(*fields, wins)
 
 
@@ -109,8 +109,8 @@ class LevelSets:
         self.fields = [_flat(x) for x in (scores, standings.first, second)]
         self.fields += [unit.flatten().numpy(), planes.numpy()]
         self.parts = (int(contest[-1] - contest[0]) + 1) * _runs(scores)
-        run(_transfer, self.parts, *self.fields, _flat(self.start), -1.0)
+        sweep(_transfer, self.parts, *self.fields, _flat(self.start), -1.0)
 
     def moved_to(self, phi: Tensor, caution: float) -> Tensor:
-        run(_transfer, self.parts, *self.fields, _flat(phi), max(float(caution), 0.0))
+        sweep(_transfer, self.parts, *self.fields, _flat(phi), max(float(caution), 0.0))
         return self.scores
