@@ -175,10 +175,9 @@ def scribble_loss(
         _check_scribbles(scribbles, scores)
         strokes = read_strokes(scribbles, unmarked=ignore_index, classes=scores.shape[1]).masks
         log_probabilities = scores.log_softmax(1)
-        guide = read_guide(image.detach(), None, None, grid)
-        targets = soft_labels(
-            log_probabilities.detach(), guide.standardized(), guide.valid, strokes, lengths
-        )
+        read = read_guide(image.detach(), None, None, grid)
+        guide, valid = read.standardized(), read.valid
+        targets = soft_labels(log_probabilities.detach(), guide, valid, strokes, lengths)
         targets = targets.mul_(weight / max(scribbles.numel(), 1))
         targets = targets + strokes / strokes.sum().clamp(min=1).to(like)
         entropy = -(log_probabilities * targets).sum()

@@ -49,7 +49,7 @@ class OnDevice(Tensor):
         return self
 
     @classmethod
-    def __torch_dispatch__(
+    def __torch_dispatch__(  # type: ignore[override]
         cls: Any, op: Any, types: Any, args: Any = (), kwargs: Any = None
     ) -> Any:
         return _run(op, args, kwargs or {})

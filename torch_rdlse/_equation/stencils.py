@@ -75,7 +75,8 @@ def correlate(field: Tensor, taps: Sequence[float], axis: int, *, odd: bool = Fa
 def correlate_box(field: Tensor, taps: Tensor) -> Tensor:
     """Apply a flat stencil that is 3 wide on every axis, as one depthwise convolution."""
     ndim, planes = field.ndim - 2, field.shape[0] * field.shape[1]
-    padded = F.pad(field, [1] * 2 * ndim, mode="replicate").flatten(0, 1)[None]
+    padded = F.pad(field, [1] * 2 * ndim, mode="replicate")
+    padded = padded if len(field) == 1 else padded.reshape(1, planes, *padded.shape[2:])
     kernel = taps.view([3] * ndim).expand(planes, 1, *[3] * ndim)
     return (F.conv2d if ndim == 2 else F.conv3d)(padded, kernel, groups=planes).view(field.shape)
 

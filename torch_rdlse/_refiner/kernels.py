@@ -43,7 +43,7 @@ def in_float32(constants: Any) -> Any:
 
 
 @functools.cache
-def _compiled(kernel: Callable[..., None], kinds: tuple[Any, ...]) -> Any:
+def _compiled(kernel: Callable[..., None], kinds: Any) -> Any:
     # Numba's cache watches only the kernel's own file, and not those that it reads.
     folder = Path(inspect.getfile(kernel)).parent
     files = [Path(__file__), folder / "constants.py", folder.parent / "constants.py"]
@@ -51,7 +51,9 @@ def _compiled(kernel: Callable[..., None], kinds: tuple[Any, ...]) -> Any:
     digest = hashlib.sha256(b"".join(x.read_bytes() for x in files if x.exists())).hexdigest()
     kernel.__qualname__ = f"{kernel.__name__}_{digest[:16]}"
     signature = tuple(
-        numba.types.Array(numba.from_dtype(x[0]), x[1], "C") if x not in _SCALARS else _SCALARS[x]
+        numba.types.Array(numba.from_dtype(x[0]), x[1], "C")
+        if isinstance(x, tuple)
+        else _SCALARS[x]
         for x in (*kinds, int, int)
     )
     try:
@@ -86,7 +88,9 @@ def run(
     elements, the work would not repay waking a thread.
     """
     values = [_argument(x) for x in arguments]
-    kinds = tuple([(x.dtype, x.ndim) if isinstance(x, np.ndarray) else type(x) for x in values])
+    kinds: Any = tuple(
+        [(x.dtype, x.ndim) if isinstance(x, np.ndarray) else type(x) for x in values]
+    )
     compiled, elements = _compiled(kernel, kinds), max([getattr(x, "size", 0) for x in values])
     threads = min(torch.get_num_threads(), parts) if elements >= serial_below else 1
     if threads <= 1:

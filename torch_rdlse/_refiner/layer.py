@@ -4,6 +4,7 @@ import copy
 import os
 import warnings
 from collections.abc import Sequence
+from contextlib import AbstractContextManager
 from typing import Any
 
 import torch
@@ -297,13 +298,18 @@ class Refine(nn.Module):
         dtype = _checks.working_dtype(logits)
         like = torch.zeros((), dtype=dtype, device=logits.device)
         grid = Grid(like.expand(image.shape[0], 1, *image.shape[2:]), self.align_corners)
-        with ForOnnx() if exporting_to_onnx() else full_precision(logits):
+        with self._context(logits):
             findings = screen(logits, image, grid)
             prediction = Logits(
                 logits, grid, multilabel=self.multilabel, forbids=findings.forbidden
             )
             guide = read_guide(image, features, roi, grid, findings)
             return self._finish(prediction, guide, velocity=velocity, **given)
+
+    def _context(self, logits: Tensor) -> AbstractContextManager[Any]:
+        if "cascade" in self._modules and exporting_to_onnx():
+            return ForOnnx()
+        return full_precision(logits)
 
     def _finish(
         self,

@@ -1,7 +1,10 @@
-"""The pixels near a contour as a list, so that work follows the contour and not the image."""
+"""The pixels near a contour as a list, so that work follows the contour and not the image.
+
+With it go what the gates may see on it, and what they answer.
+"""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import torch
@@ -9,6 +12,9 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ..._imaging.literals import literal
+from ..call import Call
+from .constants import Design
+from .levels import Level
 
 
 class Extent(NamedTuple):
@@ -46,6 +52,40 @@ class Band(NamedTuple):
         sizes = [len(self.numbers), *self.numbers.shape[2:]]
         lengths, steps = literal([sizes, strides(sizes)], self.pixels)[..., None].unbind()
         return self.pixels.div(steps, rounding_mode="trunc").fmod(lengths)
+
+
+class Drive(NamedTuple):
+    """One value for each pixel of the band."""
+
+    force: Tensor
+    edge: Tensor  # g
+    smoothing: Tensor  # from 0 to 1
+
+
+class Memory(NamedTuple):
+    """What the gates of one level tell those of the next finer one."""
+
+    numbers: Tensor  # of the coarser band's pixels, on its grid
+    values: Tensor  # (F, 1 + P), with zeros for the pixels off that band
+    halved: tuple[int, ...]
+
+
+class View(NamedTuple):
+    """All that the gates may see on a level, for N level sets."""
+
+    band: Band
+    phi: Tensor
+    seen: Tensor  # φ, perhaps without its gradient
+    start: Tensor  # the network's own φ
+    level: Level
+    depth: int
+    samples: Tensor  # (N,): the image of each
+    octaves: Tensor  # (2, N): log₂ of the prediction's coarseness and grain
+    memory: Memory | None
+
+
+# Through some gates: the terms of the evolution, and the channels that are carried on.
+Look = Callable[[Design, View, Call], tuple[Drive, Tensor]]
 
 
 def read(field: Tensor, places: Tensor) -> Tensor:

@@ -9,12 +9,11 @@ from torch import Tensor, nn
 from ... import _checks
 from ..._imaging import pyramid
 from ..call import Call
-from .band import Band, Extent, band_of, near_contour
+from .band import Band, Extent, Look, Memory, View, band_of, near_contour
 from .constants import DESIGNS, LEARNED, Design
 from .evolution import Evolution
 from .gates import Gates
 from .levels import Level
-from .look import Look, Memory, View
 
 
 class Group(NamedTuple):
@@ -123,9 +122,11 @@ class Cascade(nn.Module):
 
 def _capacity(phi: Tensor, group: Group, depth: int) -> int | None:
     """The length of a band's list, unless it follows from the data."""
-    if _checks.may_branch(phi):  # on a small grid, every pixel costs a device less than a wait
-        return phi.numel() if depth >= LEARNED.small_level and not _checks.readable(phi) else None
-    if torch.compiler.is_compiling() and not _checks.in_transform():
+    # On a small grid, every pixel costs less than a wait for a device, or a symbolic shape.
+    small = depth >= LEARNED.small_level and not _checks.readable(phi)
+    if _checks.may_branch(phi):
+        return phi.numel() if small else None
+    if torch.compiler.is_compiling() and not _checks.in_transform() and not small:
         return group.capacity
     return group.capacity or phi.numel()
 

@@ -53,7 +53,7 @@ class Constants:
     # No part of the format
     caution: float = 1.3
     unsure_share: float = 0.1  # of a change below ``caution`` is made, so that it has a gradient
-    small_level: int = 3  # from this one on, a device visits every pixel
+    small_level: int = 3  # from this one on, devices and compilers visit every pixel
     reach: int = 60  # pixels of a level: the blocks that are averaged, and the rings around them
 
     # Work is split only beyond these budgets. docs/gpu.md gives them in bytes.

@@ -13,10 +13,11 @@ from ..._imaging.literals import literal
 from ..._margins import Standings
 from ..call import Call
 from . import levels, profile
+from .band import Look
 from .cascade import Cascade, Group
 from .constants import LEARNED
 from .gates import Gates
-from .look import Look, look_of
+from .look import look_of
 
 
 class Settings(NamedTuple):
@@ -65,7 +66,8 @@ def _moved(cascade: Cascade, contests: Tensor, call: Call, settings: Settings) -
         levels.Level(call.guide, valid, call.spacing, scaling=call.scaling), coarser
     )
     octaves = torch.stack([scale.coarseness, scale.grain]).flatten(1).log2()
-    capacity = settings.capacity and math.ceil(settings.capacity * call.guide[:, 0].numel())
+    pixels = len(call.guide) * call.guide.shape[2:].numel()
+    capacity = None if settings.capacity is None else math.ceil(settings.capacity * pixels)
     alike, look = contested is None and len(contests) == 1, way.look_of(cascade.gates)
     caution = settings.caution * cascade.design.wariness
     for some in _groups(chosen, contests, call):

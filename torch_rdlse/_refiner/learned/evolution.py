@@ -2,7 +2,6 @@
 
 import itertools
 import math
-from typing import NamedTuple
 
 import torch
 import torch.nn.functional as F
@@ -14,18 +13,10 @@ from ..._equation.terms import Scheme, Terms, curvature_limit, diffusion_limit, 
 from ..._evolution.loop import evolve
 from ..._imaging.literals import literal
 from ..call import Call
-from .band import Band, read, strides
+from .band import Band, Drive, read, strides
 from .constants import LEARNED
 
 _DT1 = math.pi * LEARNED.dirac_width / LEARNED.steps
-
-
-class Drive(NamedTuple):
-    """One value for each pixel of the band."""
-
-    force: Tensor
-    edge: Tensor  # g
-    smoothing: Tensor  # from 0 to 1
 
 
 class Evolution(nn.Module):

@@ -11,8 +11,8 @@ from torch import Tensor, nn
 from ... import _checks
 from ..._equation import stencils
 from ..._imaging.literals import literal
+from .band import Drive
 from .constants import LEARNED, Design
-from .evolution import Drive
 from .links import Links
 
 

@@ -1,9 +1,7 @@
 """One look at a level: from the rings around the band's pixels to what the gates make of them."""
 
 import math
-from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
 
 import torch
 import torch.nn.functional as F
@@ -13,40 +11,13 @@ from ... import _checks
 from ..._fused.engines import uses_triton
 from ..._imaging.literals import literal
 from ..call import Call
-from .band import Band, read, strides
+from .band import Drive, Look, View, read, strides
 from .constants import LEARNED, Design
 from .densities import Feature, joined, weigh
-from .evolution import Drive
 from .gates import Blocks, Gates
-from .levels import Level, block_sides
+from .levels import block_sides
 from .links import Exchange, bagged_sums, links_of
 from .rings import Rings, Sources, ring_means, ring_steps
-
-
-class Memory(NamedTuple):
-    """What the gates of one level tell those of the next finer one."""
-
-    numbers: Tensor  # of the coarser band's pixels, on its grid
-    values: Tensor  # (F, 1 + P), with zeros for the pixels off that band
-    halved: tuple[int, ...]
-
-
-class View(NamedTuple):
-    """All that the gates may see on a level, for N level sets."""
-
-    band: Band
-    phi: Tensor
-    seen: Tensor  # φ, perhaps without its gradient
-    start: Tensor  # the network's own φ
-    level: Level
-    depth: int
-    samples: Tensor  # (N,): the image of each
-    octaves: Tensor  # (2, N): log₂ of the prediction's coarseness and grain
-    memory: Memory | None
-
-
-# Through some gates: the terms of the evolution, and the channels that are carried on.
-Look = Callable[[Design, View, Call], tuple[Drive, Tensor]]
 
 
 def _places(view: View, margins: list[int]) -> tuple[Tensor, Tensor, Tensor, list[int]]:

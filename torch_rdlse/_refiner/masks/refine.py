@@ -132,7 +132,8 @@ def refine_mask(
     steps = MASKS.rounds * MASKS.steps + (0 if layer is None else layer.steps)
     if isinstance(labels, Tensor):
         tensors = torch.from_numpy(mask).to(labels.dtype), torch.from_numpy(phi)
-        return Segmentation(*(uploaded(x, labels.device) for x in tensors), steps, True, backend)
+        found_mask, found_phi = (uploaded(x, labels.device) for x in tensors)
+        return Segmentation(found_mask, found_phi, steps, True, backend)
     return Segmentation(mask, phi, steps, True, backend)
 
 

@@ -8,9 +8,8 @@ from torch import Tensor
 
 from ...._equation.terms import diffusion_limit
 from ...kernels import f32, run
-from ..band import Band
+from ..band import Band, Drive
 from ..constants import LEARNED
-from ..evolution import Drive
 from .lanes import LANES, address, eight, gather, helper, lanes, load, sqrt, stack, store
 from .memory import planes, three
 

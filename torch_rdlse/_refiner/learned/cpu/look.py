@@ -9,11 +9,10 @@ from torch import Tensor
 
 from ...call import Call
 from ...kernels import f32, run
+from ..band import Drive, Look, View
 from ..constants import LEARNED, Design
 from ..densities import Feature
-from ..evolution import Drive
 from ..gates import Gates
-from ..look import Look, View
 from . import gates as network
 from .gates import PANEL, SHARES, TILE, WIDTH, Weights
 from .lanes import LANES

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..band import View
 from ..constants import LEARNED, Design
 from ..levels import COLOURS, block_sides
-from ..look import View
 from ..rings import ring_steps
 from . import strips
 from .gates import TILE
@@ -133,7 +133,7 @@ class Tables:
     def _fill(self, samples: range, planes: range) -> None:
         level, (depth, *margins) = self.view.level, self.margins
         sizes = np.add([len(planes), *self.shape[1:]], 2 * self.margins)
-        self.table = np.empty(0)  # the last one goes before the next one comes
+        self.table = empty(0)  # the last one goes before the next one comes
         self.table = empty(len(samples), *sizes, -(-(COLOURS + self.colours) // 4) * 4).zero_()
         read = range(max(planes.start - depth, 0), min(planes.stop + depth, self.shape[0]))
         for box in strips.boxes(level.image, samples, read):

@@ -188,7 +188,7 @@ class _Means(torch.autograd.Function):
             pairs = [
                 (x, y[..., part]) for x, y in zip(found, grads, strict=True) if x.requires_grad
             ]
-            torch.autograd.backward(*zip(*pairs, strict=True))
+            torch.autograd.backward([x for x, _ in pairs], [y for _, y in pairs])
         return None, None, *(x.grad for x in sources)
 
 
