@@ -33,6 +33,7 @@ class Band(NamedTuple):
     coordinates: Tensor | None = None  # (1 + len(S), P): the level set, and the place in it
     member: Tensor | None = None  # in a list with spare entries, 0 for those and else 1
     spilt: Tensor | None = None  # whether a list of fixed length was too short
+    near: Tensor | None = None  # where ``numbers`` is not 0, if that is at hand
 
     def values(self, field: Tensor) -> Tensor:
         """``(P,)`` of a field that broadcasts to φ."""
@@ -44,6 +45,9 @@ class Band(NamedTuple):
             return read(F.pad(values, (1, 0), value=fill), self.numbers)
         empty = values.new_full((self.numbers.numel(),), fill)
         return empty.index_copy_(0, self.pixels, values).view(self.numbers.shape)
+
+    def where(self, on: Tensor, off: Tensor) -> Tensor:
+        return torch.where(self.numbers > 0 if self.near is None else self.near, on, off)
 
     def located(self) -> Tensor:
         """The ``coordinates``, worked out if the list came without them."""
@@ -137,5 +141,5 @@ def band_of(near: Tensor, capacity: int | None) -> Band:
             pixels = _places_of(flat)
         if capacity is not None or torch.compiler.is_compiling():
             member = torch.arange(pixels.shape[0], device=near.device) < counts[-1]
-    band = Band(pixels, numbers.view(near.shape), None, member, spilt)
+    band = Band(pixels, numbers.view(near.shape), None, member, spilt, near)
     return band._replace(coordinates=band.located())

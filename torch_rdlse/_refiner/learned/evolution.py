@@ -39,7 +39,7 @@ class Evolution(nn.Module):
         ):
             terms = _terms(phi, band, drive, share * diffusion_limit(spacing), scheme, call.maps)
             moved = evolve(phi, terms, scheme, call.steps, backend=call.backend)
-            return torch.where(band.numbers > 0, moved, phi)
+            return band.where(moved, phi)
         limit = push_limit(scheme) / _DT1
         drive = drive._replace(force=drive.force.clamp(-limit, limit))
         # Both are for a gate of 1 / (ρ² + φ²), which is the Dirac but for a factor.
@@ -50,7 +50,7 @@ class Evolution(nn.Module):
 
             return evolve_band(phi, band, drive, gains, share, spacing, call.steps)
         moved = _evolve_band(phi, band, drive, gains, share, spacing, call.steps)
-        return torch.where(band.numbers > 0, moved, phi)
+        return band.where(moved, phi)
 
 
 def _terms(
@@ -129,20 +129,21 @@ def _evolve_band(
 ) -> Tensor:
     """Algorithm 1 with its reaction on the band's list alone, in a fifth of the operators."""
     (points, slopes_of), sides = _stencil(spacing), 2 * len(spacing)
-    places, push = _mirrored(band, points), drive.force * (gains[0] / sides)
+    # The forces count in a unit that makes each side's share of the push the force itself.
+    places, push, unit = _mirrored(band, points), drive.force, gains[0] / sides
     edges = read(F.pad(drive.edge, (1, 0), value=1.0), read(band.numbers, places[1 : 1 + sides]))
-    per_side = literal([[gains[1] / (2 * h)] for h in spacing for _ in range(2)], phi)
+    per_side = literal([[gains[1] / (2 * h * unit)] for h in spacing for _ in range(2)], phi)
     rates, weights = edges * drive.smoothing * per_side, literal(slopes_of, phi)
     if band.member is not None:
         push, rates = push * band.member, rates * band.member
     eps = literal(([[0.0]] * len(spacing) + [[LEARNED.eps]]) * sides, phi)
-    floor, diffusion = literal(LEARNED.dirac_width**2, phi), _diffusion(share, spacing)
+    floor, diffusion = literal(LEARNED.dirac_width**2 / unit, phi), _diffusion(share, spacing)
     for _ in range(steps):
         around = read(phi, places)
         slopes = torch.addmm(eps, weights, around).unflatten(0, (sides, len(spacing) + 1))
         forces = torch.addcdiv(push, rates * slopes[:, 0], torch.linalg.vector_norm(slopes, dim=1))
         own = around[0]
-        change = forces.sum(0) / torch.addcmul(floor, own, own)
+        change = forces.sum(0) / torch.addcmul(floor, own, own, value=1 / unit)
         phi = phi.flatten().scatter_add(0, band.pixels, change).view(phi.shape)  # Eq. 18
         phi = stencils.correlate_box(phi, diffusion)  # Eq. 19
     return phi

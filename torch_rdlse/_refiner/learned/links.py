@@ -94,7 +94,7 @@ def links_of(
     linked = linked.mT.contiguous()
     present = linked.sign()
     weights = torch.stack([kinds[kind].mT for kind in design.links], 3) * present[..., None]
-    totals = weights.abs().sum(2, keepdim=True) + LEARNED.link_floor
+    totals = torch.linalg.vector_norm(weights, 1, 2, keepdim=True) + LEARNED.link_floor
     neighbours = (linked - present).unbind()
     if exchange is None:
         return [Links(*x) for x in zip(neighbours, (weights / totals).unbind(), strict=True)]

@@ -21,24 +21,27 @@ from .rings import Rings, Sources, ring_means, ring_steps
 
 
 def _places(view: View, margins: list[int]) -> tuple[Tensor, Tensor, Tensor, list[int]]:
-    """Of each pixel: in the image with margins, in the coarser grid, in the blocks; their shape."""
+    """Of each pixel: in the image with margins and in φ, in the coarser grid, and in the blocks.
+
+    Last comes the blocks' shape.
+    """
     sizes, ndim = [len(view.phi), *view.phi.shape[2:]], len(margins)
     padded = [size + 2 * margin for size, margin in zip(sizes[1:], margins, strict=True)]
     halved = () if view.memory is None else view.memory.halved
-    sides = [[1] * (1 + ndim), [1] + [1 + (axis in halved) for axis in range(ndim)]]
+    sides = [[1] * (1 + ndim)] * 2 + [[1] + [1 + (axis in halved) for axis in range(ndim)]]
     sides.append([1, *block_sides(view.level.spacing)])
     coarser, blocks = (
-        [(size + side - 1) // side for size, side in zip(sizes, x, strict=True)] for x in sides[1:]
+        [(size + side - 1) // side for size, side in zip(sizes, x, strict=True)] for x in sides[2:]
     )
-    steps = [[0, *strides(padded)], strides(coarser), strides(blocks)]
+    steps = [[0, *strides(padded)], strides(sizes), strides(coarser), strides(blocks)]
     coordinates = view.band.located()
     divisors, factors = literal([sides, steps], coordinates)[..., None].unbind()
     places = (coordinates.div(divisors, rounding_mode="trunc") * factors).sum(1)
-    in_image, in_coarser, in_blocks = places.unbind()
+    in_both, in_coarser, in_blocks = places[:2], places[2], places[3]
     if len(view.level.image) > 1:
         sample = view.samples.index_select(0, coordinates[0])
-        in_image = in_image.add(sample, alpha=math.prod(padded))
-    return in_image, in_coarser, in_blocks, blocks
+        in_both = in_both + sample * literal([[math.prod(padded)], [0]], sample)
+    return in_both, in_coarser, in_blocks, blocks
 
 
 def _sources(view: View, steps: list[list[int]], margins: list[int]) -> Sources:
@@ -105,7 +108,7 @@ def look_of(gates: Gates) -> Look:
 def _look(gates: Gates, design: Design, view: View, call: Call) -> tuple[Drive, Tensor]:
     band, spacing = view.band, view.level.spacing
     margins = [round(design.ring_radii[-1] / h) for h in spacing]
-    in_image, in_coarser, in_blocks, blocks = _places(view, margins)
+    places, in_coarser, in_blocks, blocks = _places(view, margins)
     kernels, exchange = _kernels(view.phi, call.backend)
     if kernels == "numba" and _checks.plain(view.seen, view.start, view.level.image):
         from .cpu.look import observe
@@ -113,8 +116,7 @@ def _look(gates: Gates, design: Design, view: View, call: Call) -> tuple[Drive, 
         forces, features, (affinity, rise, linked) = observe(view, design)
     else:
         steps = [step for ring in ring_steps(spacing, design) for step in ring]
-        sources, places = _sources(view, steps, margins), torch.stack([in_image, band.pixels])
-        rings = _rings(sources, places, len(design.ring_radii), kernels)
+        rings = _rings(_sources(view, steps, margins), places, len(design.ring_radii), kernels)
         (forces, features), (affinity, rise, linked) = weigh(rings, design), rings[-3:]
     if "bias" in call.maps:
         forces = (forces + band.values(call.maps["bias"]) / 3).clamp(-1.0, 1.0)
