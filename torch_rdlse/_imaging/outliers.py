@@ -71,9 +71,15 @@ def _central_range(image: Tensor) -> Range:
 
 def suspicions(image: Tensor) -> list[Tensor]:
     """Whether a ``(B, C, *S)`` image has NaN, and whether it may have anything to clip."""
-    # Along the first axis first, a CPU is as fast with the channels last.
-    lows, highs = (image.amin(2), image.amax(2)) if _checks.readable(image) else (image, image)
-    bottom, top = lows.flatten(2).amin(2, True), highs.flatten(2).amax(2, True)
+    last = image.movedim(1, -1)
+    if _checks.readable(image) and not image.is_contiguous() and last.is_contiguous():
+        rows = last.flatten(2)  # a CPU reduces across such channels ten times as slowly
+        lows, highs = (
+            x.unflatten(1, (-1, last.shape[-1])).mT for x in (rows.amin(1), rows.amax(1))
+        )
+    else:
+        lows = highs = image.flatten(2)
+    bottom, top = lows.amin(2, True), highs.amax(2, True)
     inner = _inner_range(_central_sample(image), bottom, top)
     return [top.isnan().any(), inner.is_exceeded(bottom, top, OUTLIERS.plateau_gap)]
 

@@ -67,7 +67,7 @@ class Constants:
     strip_pixels: int = 2**18  # of an image, for torch's operators
     table_pixels: int = 2**20  # of an image, for the kernel that reads the rings
     joined_pixels: int = 2**15  # of the bands of several level sets, for the gates
-    part_pixels: int = 2**17  # of the band of one
+    part_pixels: int = 2**16  # of the band of one
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,7 @@
 """An image at halving resolutions, with what the densities compare at each."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import torch
@@ -60,18 +60,18 @@ def _energy(colours: Tensor, valid: Tensor | None, spacing: tuple[float, ...]) -
     return energy
 
 
-def fields_of(level: Level) -> Tensor:
+def fields_of(level: Level, energy_of: Callable[..., Tensor] = _energy) -> Tensor:
     """Validity, the energy, its log, the texture's log, the colours, and last the texture.
 
     The texture is the full image's energy, averaged hereabouts.
     """
     if level.halved:
         colours, texture = level.image[:, :-1], level.image[:, -1:]
-        energy = _energy(colours, level.valid, level.spacing)
+        energy = energy_of(colours, level.valid, level.spacing)
     else:
         guide = level.image if level.scaling is None else level.scaling.applied(level.image)
         colours = _brightness_and_hues(guide)
-        texture = energy = _energy(colours, level.valid, level.spacing)
+        texture = energy = energy_of(colours, level.valid, level.spacing)
         for axis in [axis for axis, h in enumerate(level.spacing) if h < 2]:
             texture = stencils.correlate(texture, (1 / 3, 1 / 3, 1 / 3), axis)
     valid = literal(1.0, energy).expand_as(energy) if level.valid is None else level.valid
@@ -94,10 +94,12 @@ def count_coarser(coarseness: float, shape: Sequence[int]) -> int:
     return 1 + sum([coarseness > ramp * 2**k and max(shape) >> k > 7 for k in deeper])
 
 
-def pyramid_of(level: Level, coarser: int) -> list[Level]:
+def pyramid_of(
+    level: Level, coarser: int, energy_of: Callable[..., Tensor] = _energy
+) -> list[Level]:
     """This level and so many more, each with its fields."""
-    fields = fields_of(level)
-    rest = pyramid_of(coarser_level(level, fields), coarser - 1) if coarser else []
+    fields = fields_of(level, energy_of)
+    rest = pyramid_of(coarser_level(level, fields), coarser - 1, energy_of) if coarser else []
     return [level._replace(fields=fields), *rest]
 
 

@@ -180,7 +180,9 @@ def evolve_band(
 ) -> Tensor:
     """It changes ``phi`` in place."""
     pixels, depth, halo = band.pixels.numpy(), phi.shape[2], _REACH * steps
-    cores = np.arange(0, depth, _PLANES)[:, None] + [-halo, _PLANES + halo, 0, _PLANES]
+    # One level set alone is cut in two, for a second thread.
+    core = min(_PLANES, max(-(-depth // 2), 4 * halo) if len(phi) == 1 else depth)
+    cores = np.arange(0, depth, core)[:, None] + [-halo, core + halo, 0, core]
     bounds = (np.arange(len(phi))[:, None, None] * depth + cores.clip(0, depth)).reshape(-1, 4)
     spans = np.searchsorted(pixels, bounds * phi.shape[3:].numel())
     spans, moved = spans[spans[:, 3] > spans[:, 2]], torch.empty_like(drive.force)

@@ -1,4 +1,4 @@
-"""The cascade's passes over whole level sets: between the levels, and the search for the band."""
+"""Passes over whole grids: between the levels, the image's energy, and the search for the band."""
 
 from typing import Any
 
@@ -12,7 +12,7 @@ from ..constants import LEARNED
 from .lanes import address
 from .memory import empty, factors, planes, sweep, three
 
-_LIMIT = f32(LEARNED.max_phi)
+_LIMIT, _VARIANCE_FLOOR = f32(LEARNED.max_phi), f32(LEARNED.variance_floor)
 _INSIDE, _OUTSIDE = np.uint8(1), np.uint8(2)
 
 
@@ -83,6 +83,44 @@ def inherited(start: Tensor, moved: Tensor, coarse: Tensor, axes: tuple[int, ...
     phi, by = empty(*start.shape), factors(axes, start.ndim - 2)
     sweep(_inherit, phi[..., 0].numel(), *map(planes, (start, moved, coarse, phi)), by)
     return phi
+
+
+def _add_energy(colours: Any, valid: Any, weights: Any, energy: Any, lo: int, hi: int) -> None:
+    """``valid`` may have no samples, and then all pixels count."""
+    (_, count, depth, height, width), total = colours.shape, np.empty(colours.shape[4], f32)
+    for line in range(lo, hi):
+        n, z, y = _unravel(line, energy.shape)
+        energy[n, z, y] = _VARIANCE_FLOOR
+        for side in range(6):
+            axis, step = side // 2, 2 * (side % 2) - 1
+            k, j, shift = z + step * (axis == 0), y + step * (axis == 1), step * (axis == 2)
+            if not (0 <= k < depth and 0 <= j < height):
+                continue
+            first, length = max(-shift, 0), width - abs(shift)
+            total[:] = 0
+            for colour in range(count):
+                own, other = (
+                    colours[n, colour, z, y, first:],
+                    colours[n, colour, k, j, first + shift :],
+                )
+                for x in range(length):
+                    total[x] += (own[x] - other[x]) * (own[x] - other[x])
+            if len(valid):
+                own, other = valid[n, z, y, first:], valid[n, k, j, first + shift :]
+                for x in range(length):
+                    total[x] *= own[x] * other[x]
+            out, weight = energy[n, z, y, first:], weights[axis]
+            for x in range(length):
+                out[x] += weight * total[x]
+
+
+def energy_of(colours: Tensor, valid: Tensor | None, spacing: tuple[float, ...]) -> Tensor:
+    energy, shape = empty(len(colours), 1, *colours.shape[2:]), three(colours.shape[2:], 1)
+    weights = np.array(three([1 / (2 * len(spacing) * h**2) for h in spacing], 0.0), f32)
+    known = planes(energy)[:0] if valid is None else planes(valid)
+    values = colours.reshape(*colours.shape[:2], *shape)
+    sweep(_add_energy, energy[..., 0].numel(), values, known, weights, planes(energy))
+    return energy
 
 
 def _sides_along(phi: Any, sides: Any, present: Any, radius: int, lo: int, hi: int) -> None:

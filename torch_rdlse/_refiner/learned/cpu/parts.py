@@ -12,6 +12,7 @@ from ..levels import COLOURS, block_sides
 from ..rings import ring_steps
 from . import strips
 from .gates import TILE
+from .lanes import address
 from .memory import empty, factors, sweep, three
 from .sight import IN_BLOCKS, IN_COARSER, IN_PHI, IN_TABLE, LEVEL_SET
 
@@ -53,7 +54,7 @@ def parts_of(view: View, design: Design) -> Iterator[Part]:
             pixels = range(counts[0], ends[end * depth])
             yield Part(range(first, end), range(depth), pixels, pixels, pixels)
         else:
-            for low, high in _cuts(counts, area, side, after):
+            for low, high in _cuts(counts, area, side):
                 lowest = max((low - after) // side * side - side - before, 0)
                 highest = min(-(-(high + after) // side) * side + side + before, depth)
                 heard = max(low - after, 0), min(high + after, depth)
@@ -64,7 +65,7 @@ def parts_of(view: View, design: Design) -> Iterator[Part]:
         first = end
 
 
-def _cuts(counts: list[int], area: int, side: int, after: int) -> Iterator[tuple[int, int]]:
+def _cuts(counts: list[int], area: int, side: int) -> Iterator[tuple[int, int]]:
     """Ranges of planes. None is much thinner than its halo, whatever the budget."""
     low, depth = 0, len(counts) - 1
     while low < depth:
@@ -75,7 +76,8 @@ def _cuts(counts: list[int], area: int, side: int, after: int) -> Iterator[tuple
             and (high + side - low) * area <= LEARNED.table_pixels
         ):
             high += side
-        yield low, min(high, depth)
+        high = depth if depth - high < 4 * side else high
+        yield low, high
         low = high
 
 
@@ -84,11 +86,16 @@ def _interleave(fields: Any, table: Any, corner: Any, lo: int, hi: int) -> None:
     _, count, depth, height, width = fields.shape
     for line in range(lo, hi):
         n, z, y = line // (depth * height), line // height % depth, line % height
-        out = table[corner[0] + n, corner[1] + z, corner[2] + y, corner[3] :]
-        for field in range(count - 1):
-            values = fields[n, field, z, y]
+        out = address(table[corner[0] + n, corner[1] + z, corner[2] + y, corner[3]], 0)
+        values, area, row = address(fields[n, 0, z, y], 0), fields[0, 0].size, table.shape[4]
+        for first in range(0, count - 1, 4):
+            # Past the last field comes the one that is left out, and nothing reads its place.
+            a, b = address(values, first * area), address(values, min(first + 1, count - 1) * area)
+            c = address(values, min(first + 2, count - 1) * area)
+            d = address(values, min(first + 3, count - 1) * area)
             for x in range(width):
-                out[x, field] = values[x]
+                at = address(out, x * row + first)
+                at[0], at[1], at[2], at[3] = a[x], b[x], c[x], d[x]
 
 
 def _locate(

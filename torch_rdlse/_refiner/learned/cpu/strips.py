@@ -16,6 +16,7 @@ from .. import levels
 from .. import profile as whole
 from ..constants import LEARNED
 from ..levels import Level, coarser_level, fields_of
+from .grids import energy_of
 from .memory import empty
 
 _HALO = 2  # planes: what the texture and the second differences read
@@ -72,7 +73,7 @@ def fields_in(level: Level, box: Box) -> Tensor:
     samples, channels, planes = box
     first = max(planes.start - _HALO, 0)
     wider = samples, channels, slice(first, planes.stop + _HALO)
-    fields = fields_of(Level(*(_cut(x, wider) for x in level)))
+    fields = fields_of(Level(*(_cut(x, wider) for x in level)), energy_of)
     return fields[:, :, planes.start - first : planes.stop - first]
 
 
@@ -80,7 +81,7 @@ def pyramid_of(level: Level, coarser: int) -> list[Level]:
     """A level that is more than one strip keeps no fields."""
     strips = _all_boxes(level.image)
     if len(strips) == 1:
-        return levels.pyramid_of(level, coarser)
+        return levels.pyramid_of(level, coarser, energy_of)
     if coarser == 0:
         return [level]
     joined = None
