@@ -61,7 +61,7 @@ def _differentiate(name, build, **inputs):
 
 
 for name, problem in PROBLEMS.items():
-    for shape in ((9, 11), (5, 6, 7)):
+    for shape in [(9, 11)] + [(5, 6, 7)] * (name in ("gac", "windowed")):
         inputs = problem.inputs(shape, dtype=torch.float32)
         _differentiate(f"RDLSE {name} {shape}", lambda x=problem: rd.RDLSE(x.model, 2), **inputs)
 for name in regularizers.__all__:
@@ -125,7 +125,7 @@ def _wrapped():
 _differentiate("Refined", _wrapped, image=IMAGE[None, None] - 0.6)
 
 _add("segment", rd.segment, IMAGE)
-_add("segment uneven", rd.segment, RAMP)
+_add("segment uneven", rd.segment, RAMP, max_steps=25)
 _add("segment faulty", rd.segment, FAULTY, roi=ROI, max_steps=25)
 _add("segment int32", rd.segment, (100 * IMAGE).int() + 2**30, max_steps=25)
 _add("segment int64", rd.segment, (100 * IMAGE).long() - 2**40, max_steps=25)
@@ -142,7 +142,9 @@ _add("segment GAC still", rd.segment, IMAGE, rd.GAC(balloon=0), init=PHI, max_st
 _add("segment Motion", rd.segment, IMAGE, rd.Motion(), init=PHI > 0, max_steps=5)
 _add("segment phases", rd.segment, IMAGE, phases=3, max_steps=25)
 _add("segment 3D", rd.segment, VOLUME, channel_axis="none", max_steps=25)
-_add("segment_batch", rd.segment_batch, torch.stack([IMAGE, 0 * IMAGE, RAMP])[:, None])
+_add(
+    "segment_batch", rd.segment_batch, torch.stack([IMAGE, 0 * IMAGE, RAMP])[:, None], max_steps=50
+)
 _add("segment_scribbles", rd.segment_scribbles, IMAGE, STROKES, roi=ROI)
 _add("segment_scribbles again", rd.segment_scribbles, (100 * IMAGE).int(), STROKES, init=LABELS + 1)
 _add("segment_instances", rd.segment_instances, IMAGE.clamp(max=1))

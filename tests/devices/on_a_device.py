@@ -80,10 +80,14 @@ def test_a_call_gives_what_it_gives_on_the_cpu(name, deterministic):
     assert_same(found, expected(name))
 
 
-@pytest.mark.parametrize("place", ["device", "cpu"])
-@pytest.mark.parametrize(
-    "name", [x for x in CALLS if re.search("^seg|mask|inference|blocks|loss", x)]
+# The calls that make tensors of their own on the host
+HOSTED = (
+    "^segment( (uneven|seeds|box|GAC flood|phases)|_[a-z]*)$|mask( image)?$|d inference|d blocks"
 )
+
+
+@pytest.mark.parametrize("place", ["device", "cpu"])
+@pytest.mark.parametrize("name", [x for x in CALLS if re.search(HOSTED, x)])
 def test_a_default_device_changes_nothing(name, place):
     target = DEVICE if place == "device" else "cpu"
     with on_the_device(), DEVICE:

@@ -128,7 +128,7 @@ def test_visiting_every_pixel_gives_the_same_values_and_gradients(shape, monkeyp
     cells = [max(size // 12, 2) if size > 1 else 1 for size in shape]
     logits, image = torch.randn(2, 4, *cells).double(), torch.rand(2, 2, *shape).double()
     logits[:, 2] -= 10
-    logits[0, 3] = logits[0, :2].amax(0) - 0.1  # it comes close everywhere, and wins nowhere
+    logits[0, 3] = logits[0, :2].mean(0) - 0.1 * torch.rand(cells)  # it comes close, but never wins
     roi = torch.rand(2, 1, *shape) > 0.1
 
     def run():

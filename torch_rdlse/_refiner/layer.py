@@ -307,7 +307,8 @@ class Refine(nn.Module):
             return self._finish(prediction, guide, velocity=velocity, **given)
 
     def _context(self, logits: Tensor) -> AbstractContextManager[Any]:
-        if "cascade" in self._modules and exporting_to_onnx():
+        slow_to_export = "cascade" in self._modules and exporting_to_onnx()
+        if slow_to_export and not torch.is_autocast_enabled(logits.device.type):
             return ForOnnx()
         return full_precision(logits)
 

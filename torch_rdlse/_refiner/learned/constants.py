@@ -58,12 +58,12 @@ class Constants:
 
     # Work is split only beyond these budgets. docs/gpu.md gives them in bytes.
     group_pixels: int = 2**26  # of the level sets that are refined together
-    neighbours: int = 2**23  # that are gathered at a time
+    neighbours: int = 2**23  # that are gathered at a time, in an image of three channels
 
     # The fused backend on a CPU has smaller ones, since its caches are small and launches cheap.
     cpu_group_pixels: int = 2**23
     cpu_neighbours: int = 2**16
-    kernel_colours: int = 1024  # the kernels keep each one's sums on the stack
+    kernel_colours: int = 256  # the kernels keep each one's sums on the stack
     strip_pixels: int = 2**18  # of an image, for torch's operators
     table_pixels: int = 2**20  # of an image, for the kernel that reads the rings
     joined_pixels: int = 2**15  # of the bands of several level sets, for the gates

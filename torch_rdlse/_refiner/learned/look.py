@@ -17,7 +17,7 @@ from .densities import Feature, joined, weigh
 from .gates import Blocks, Gates
 from .levels import block_sides
 from .links import Exchange, bagged_sums, links_of
-from .rings import Rings, Sources, ring_means, ring_steps
+from .rings import Rings, Sources, pixels_within, ring_means, ring_steps
 
 
 def _places(view: View, margins: list[int]) -> tuple[Tensor, Tensor, Tensor, list[int]]:
@@ -66,8 +66,7 @@ def _rings(sources: Sources, places: Tensor, rings: int, kernels: str) -> Rings:
         from .gpu import rings as gpu
 
         return gpu.ring_means(sources, places, rings)
-    budget = LEARNED.cpu_neighbours if kernels else LEARNED.neighbours
-    pixels = max(budget // sources.offsets.shape[1], 1)
+    pixels = pixels_within(LEARNED.cpu_neighbours if kernels else LEARNED.neighbours, sources)
     if not _checks.may_branch(places) or places.shape[1] <= pixels:
         return ring_means(sources, places, rings)
     parts = [ring_means(sources, x, rings) for x in places.split(pixels, 1)]
@@ -110,7 +109,8 @@ def _look(gates: Gates, design: Design, view: View, call: Call) -> tuple[Drive, 
     margins = [round(design.ring_radii[-1] / h) for h in spacing]
     places, in_coarser, in_blocks, blocks = _places(view, margins)
     kernels, exchange = _kernels(view.phi, call.backend)
-    if kernels == "numba" and _checks.plain(view.seen, view.start, view.level.image):
+    few = view.level.image.shape[1] <= LEARNED.kernel_colours
+    if kernels == "numba" and few and _checks.plain(view.seen, view.start, view.level.image):
         from .cpu.look import observe
 
         forces, features, (affinity, rise, linked) = observe(view, design)

@@ -65,6 +65,12 @@ def ring_steps(spacing: tuple[float, ...], design: Design) -> list[list[list[int
     ]
 
 
+def pixels_within(budget: int, sources: Sources) -> int:
+    """How many pixels' rings take the memory of so many neighbours in three channels."""
+    values = GAPS.start + len(sources.image) - COLOURS
+    return max(budget * (GAPS.start + 3) // (values * sources.offsets.shape[1]), 1)
+
+
 def _mixed(weights: list[list[float]], fields: Tensor) -> Tensor:
     """Weighted sums along the first axis."""
     return (literal(weights, fields) @ fields.flatten(1)).view(len(weights), *fields.shape[1:])

@@ -12,7 +12,7 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-from ...._fused.cpu.vectors import I32, call, filled, pick, prefetch, splat, suffix
+from ...._fused.cpu.vectors import I32, call, filled, pick, splat, suffix
 from ...kernels import OPTIONS
 
 LANES = 8
@@ -212,12 +212,6 @@ def store(_: Any, pointer: Any, value: Any) -> Any:
         builder.store(values[1], builder.bitcast(values[0], value.vector.as_pointer()), align=4)
 
     return types.void(pointer, value), generate
-
-
-@intrinsic
-def fetch(_: Any, pointer: Any) -> Any:
-    """Ask for memory that will soon be needed. The pointer need not be valid."""
-    return types.void(pointer), lambda context, builder, _, values: prefetch(builder, values[0])
 
 
 @helper

@@ -180,7 +180,7 @@ class _Means(torch.autograd.Function):
         sources = Sources(
             *(x.detach().requires_grad_(y) for x, y in zip(saved, needs, strict=True))
         )
-        pixels = max(LEARNED.neighbours // sources.offsets.shape[1], 1)
+        pixels = definition.pixels_within(LEARNED.neighbours, sources)
         for first in range(0, places.shape[1], pixels):
             part = slice(first, first + pixels)
             with torch.enable_grad():
