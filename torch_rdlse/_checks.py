@@ -158,6 +158,10 @@ def traced(value: Tensor) -> bool:
     return value.is_meta or isinstance(value, FakeTensor)
 
 
+def exporting_to_onnx() -> bool:
+    return torch.compiler.is_exporting() and torch.onnx.is_in_onnx_export()
+
+
 def capturing(device: torch.device) -> bool:
     """Whether a CUDA graph is being recorded, so that the host must not wait for the device."""
     if device.type != "cuda" or torch.compiler.is_compiling() or not torch.cuda.is_available():

@@ -175,13 +175,12 @@ def scribble_loss(
         _check_scribbles(scribbles, scores)
         strokes = read_strokes(scribbles, unmarked=ignore_index, classes=scores.shape[1]).masks
         log_probabilities = scores.log_softmax(1)
-        read = read_guide(image.detach(), None, None, grid)
-        guide, valid = read.standardized(), read.valid
-        targets = soft_labels(log_probabilities.detach(), guide, valid, strokes, lengths)
+        guide = read_guide(image.detach(), None, None, grid).scaled()
+        targets = soft_labels(log_probabilities.detach(), guide, strokes, lengths)
         targets = targets.mul_(weight / max(scribbles.numel(), 1))
         targets = targets + strokes / strokes.sum().clamp(min=1).to(like)
         entropy = -(log_probabilities * targets).sum()
-        length = geodesic_length(log_probabilities.exp(), guide, lengths)
+        length = geodesic_length(log_probabilities.exp(), guide.pixels, lengths)
         return entropy + weight * SCRIBBLE_LOSS.length_weight * length
 
 

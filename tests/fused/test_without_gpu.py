@@ -124,7 +124,7 @@ def test_the_refiners_kernels_compile_without_spills_or_float64(around, rings, s
         offsets = places.new_empty(2, 1 + rings * around)
         sources = gpu.Sources(torch.empty(7, 900), phi, phi, phi.int(), offsets)
         linked = gpu.ring_means(sources, places, rings).linked
-        exchange.exchange(torch.empty(50, 48), linked[0].T, torch.empty(50, around, shares))
+        exchange.exchange(torch.empty(50, 48), linked[0].T, torch.empty(50, shares, around))
     assert len(launches) == 2
     assert_lean(launches)
 

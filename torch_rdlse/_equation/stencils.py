@@ -7,6 +7,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from .._checks import exporting_to_onnx
+
 
 def pad(field: Tensor, axis: int, radius: int = 1, *, odd: bool = False) -> Tensor:
     """Repeat the border along an axis; negated if ``odd``, as a flux through a wall mirrors."""
@@ -20,8 +22,7 @@ def pad(field: Tensor, axis: int, radius: int = 1, *, odd: bool = False) -> Tens
 
 def _for_onnx(field: Tensor) -> bool:
     # The ONNX optimiser compares every slice with every other, which would take many minutes.
-    exporting = torch.compiler.is_exporting() and torch.onnx.is_in_onnx_export()
-    return exporting and field.dtype == torch.float32
+    return exporting_to_onnx() and field.dtype == torch.float32
 
 
 def _correlate_for_onnx(field: Tensor, taps: Sequence[float], axis: int, odd: bool) -> Tensor:

@@ -15,10 +15,6 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_map_only
 
 
-def exporting_to_onnx() -> bool:
-    return torch.compiler.is_exporting() and torch.onnx.is_in_onnx_export()
-
-
 def _narrow(tensor: Tensor, dim: int, first: int, length: int) -> Tensor:
     """As a negative padding."""
     if length == 0 or length == tensor.shape[dim]:
@@ -67,11 +63,16 @@ def _view(tensor: Tensor, *shape: Any) -> Tensor:
     return tensor if same else tensor.view(*shape)
 
 
+def _pow(tensor: Tensor, exponent: Any) -> Tensor:
+    return (tensor * tensor).reciprocal() if exponent == -2 else tensor.pow(exponent)
+
+
 _SPELLINGS: dict[Any, Callable[..., Any]] = {
     Tensor.narrow: _narrow,
     Tensor.__getitem__: _index,
     Tensor.unbind: lambda x, dim=0: [x.select(dim, k) for k in range(x.shape[dim])],
     Tensor.index_select: _index_select,
+    Tensor.pow: _pow,
     Tensor.to: _to,
     Tensor.flatten: _flatten,
     Tensor.view: _view,

@@ -27,7 +27,7 @@ def standardize(image: Tensor, valid: Tensor | None = None) -> Tensor:
         image = torch.where(valid, image - highest, 0.0)
         image = (image - image.sum(axes, keepdim=True) / pixels) * valid
         variance = image.square().sum(axes, keepdim=True) / pixels
-    return image * _gain(variance)
+    return image * gain_of(variance)
 
 
 class Scaling(NamedTuple):
@@ -48,13 +48,14 @@ class Scaling(NamedTuple):
             mean += (strip.contiguous() - first).sum(axes, True) / pixels
         for strip in strips:
             variance += (strip.contiguous() - first).sub_(mean).square_().sum(axes, True) / pixels
-        return Scaling(*(x.expand_as(image) for x in (first, mean, _gain(variance))))
+        return Scaling(*(x.expand_as(image) for x in (first, mean, gain_of(variance))))
 
     def applied(self, image: Tensor) -> Tensor:
         return (image.contiguous() - self.first).sub_(self.mean).mul_(self.gain)
 
 
-def _gain(variance: Tensor) -> Tensor:
+def gain_of(variance: Tensor) -> Tensor:
+    """What scales it to 1, unless it is zero."""
     return torch.where(variance > 1e-24, variance, 1.0).rsqrt()
 
 

@@ -9,6 +9,7 @@ from .._evolution.backends import choose_backend
 from .._imaging import pyramid
 from .._imaging.geodesics import swept_distances
 from .._refiner.call import Call
+from .._refiner.guide import Guide
 from .._refiner.windowed.refiner import WindowedRefiner
 from .constants import SCRIBBLE_LOSS
 
@@ -27,8 +28,7 @@ _REFINER = WindowedRefiner(
 @torch.no_grad()
 def soft_labels(
     log_probabilities: Tensor,
-    guide: Tensor,
-    valid: Tensor | None,
+    guide: Guide,
     strokes: Tensor,
     spacing: tuple[float, ...],
 ) -> Tensor:
@@ -39,17 +39,17 @@ def soft_labels(
     the image's edges and the network's. The evolution then settles it on the image's boundary.
     """
     start = log_probabilities.clamp(min=SCRIBBLE_LOSS.min_log_probability)
-    planes = list((start - _costs(log_probabilities, guide, strokes, spacing)).split(1, 1))
-    maps = {k: _checks.weight(k, x, guide[:, :1]) for k, x in _REFINER.maps({}).items()}
-    backend = choose_backend("auto", guide.device)
-    _REFINER.refine_planes(planes, Call(guide, valid, maps, spacing, _REFINER.steps, backend))
+    planes = list((start - _costs(log_probabilities, guide.pixels, strokes, spacing)).split(1, 1))
+    maps = {k: _checks.weight(k, x, guide.pixels[:, :1]) for k, x in _REFINER.maps({}).items()}
+    backend = choose_backend("auto", guide.pixels.device)
+    _REFINER.refine_planes(planes, Call(guide, maps, spacing, _REFINER.steps, backend))
     labels = torch.cat(planes, 1).softmax(1)  # hard ones would lock early mistakes in
 
     # Strokes of one class alone would claim all of an image, so there the network must agree.
     contested = strokes.any(spatial_axes(strokes), keepdim=True).sum(1, keepdim=True) > 1
     agreed = (labels * log_probabilities).sum(1, keepdim=True) > SCRIBBLE_LOSS.agreement
     trusted = contested | agreed
-    return labels * (trusted if valid is None else trusted & valid)
+    return labels * (trusted if guide.valid is None else trusted & guide.valid)
 
 
 def _costs(

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from .. import _checks
 from .._imaging.outliers import PartSummary, PartwiseClipping
+from .._imaging.scaling import gain_of
 from .chunks import Chunk, OverlappingChunks
 from .constants import REFINER
 from .grids import Grid
@@ -62,7 +63,7 @@ class _Whole:
         found = chunks.each(self._second_pass)
         pixels, first, second = _add_up([moments for moments, _ in found])
         self.mean, variance = first / pixels, second / pixels - (first / pixels).square()
-        self.gain = torch.where(variance > 1e-24, variance, 1.0).rsqrt()
+        self.gain = gain_of(variance)
         self.scale = layer.refiner.scale(self.sums, _add_up([sums for _, sums in found]))
         self.footprint = layer.refiner.footprint(self.scale, shape, layer.spacing)
 

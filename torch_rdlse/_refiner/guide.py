@@ -56,8 +56,11 @@ class Guide(NamedTuple):
     valid: Tensor | None = None  # (B, 1, *S); None is everywhere
     scaling: Scaling | None = None  # what is still to be applied, so that no copy need be held
 
-    def standardized(self) -> Tensor:
-        return self.pixels if self.scaling is None else self.scaling.applied(self.pixels)
+    def scaled(self) -> "Guide":
+        """With nothing left to apply."""
+        if self.scaling is None:
+            return self
+        return Guide(self.scaling.applied(self.pixels), self.valid)
 
 
 def read_guide(

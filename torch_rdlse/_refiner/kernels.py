@@ -1,6 +1,5 @@
 """What the refiners' CPU kernels share. They serve float32 tensors that need no gradient."""
 
-import contextlib
 import functools
 import hashlib
 import inspect
@@ -16,24 +15,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._fused.cpu import vectors
 from .._fused.cpu.threads import run_together
 
 OPTIONS: dict[str, Any] = {"nogil": True, "fastmath": True, "error_model": "numpy"}
 inline = numba.njit(inline="always", **OPTIONS)
 f32 = np.float32
 _SCALARS = {int: numba.int64, float: numba.float64}
-
-
-@inline
-def decay(x: Any, lowest: float) -> Any:
-    """exp(max(x, lowest)) for −20 ≤ lowest and x ≤ 0. libm's exp would not vectorise."""
-    x = max(x, f32(lowest)) * f32(1 / 32)
-    y = f32(1 / 720) + x * (f32(1 / 5040) + x * f32(1 / 40320))
-    y = f32(1 / 6) + x * (f32(1 / 24) + x * (f32(1 / 120) + x * y))
-    y = f32(1) + x * (f32(1) + x * (f32(1 / 2) + x * y))
-    y = (y * y) * (y * y)
-    y = (y * y) * (y * y)
-    return y * y
 
 
 def in_float32(constants: Any) -> Any:
@@ -46,8 +34,10 @@ def in_float32(constants: Any) -> Any:
 def _compiled(kernel: Callable[..., None], kinds: Any) -> Any:
     # Numba's cache watches only the kernel's own file, and not those that it reads.
     folder = Path(inspect.getfile(kernel)).parent
-    files = [Path(__file__), folder / "constants.py", folder.parent / "constants.py"]
-    files += sorted(folder.glob("*.py")) if folder.name == "cpu" else []
+    files = [Path(__file__), folder / "constants.py"]
+    if folder.name == "cpu":
+        files += [folder.parent / "constants.py", folder.parent / "levels.py"]
+        files += [Path(inspect.getfile(vectors)), *sorted(folder.glob("*.py"))]
     digest = hashlib.sha256(b"".join(x.read_bytes() for x in files if x.exists())).hexdigest()
     kernel.__qualname__ = f"{kernel.__name__}_{digest[:16]}"
     signature = tuple(
@@ -74,6 +64,13 @@ def _ranges(first: int, end: int) -> list[tuple[int, int]]:
     """They shrink, so that the threads finish together. Each costs a turn at the GIL."""
     cuts = [first + (end - first) * sixteenths // 16 for sixteenths in (0, 11, 14, 16)]
     return [pair for pair in itertools.pairwise(cuts) if pair[0] < pair[1]]
+
+
+def _taken(pop: Callable[[], tuple[int, int]]) -> tuple[int, int] | None:
+    try:
+        return pop()
+    except IndexError:  # another thread may take the last range between a test and this
+        return None
 
 
 def run(
@@ -104,8 +101,7 @@ def run(
 
     def job(index: int) -> None:
         for share in shares[index:] + shares[:index]:
-            with contextlib.suppress(IndexError):
-                while True:
-                    compiled(*values, *(share.popleft() if share is shares[index] else share.pop()))
+            while span := _taken(share.popleft if share is shares[index] else share.pop):
+                compiled(*values, *span)
 
     run_together(job, threads, elements=elements)

@@ -15,7 +15,7 @@ from .._equation.models import Weight
 from .._evolution.backends import BACKENDS, choose_backend
 from .._evolution.bounded import bounded, bounded_weight
 from .._evolution.loop import full_precision
-from .._evolution.onnx import ForOnnx, exporting_to_onnx
+from .._evolution.onnx import ForOnnx
 from .call import Call
 from .grids import Grid
 from .guide import Guide, read_guide, screen
@@ -307,7 +307,7 @@ class Refine(nn.Module):
             return self._finish(prediction, guide, velocity=velocity, **given)
 
     def _context(self, logits: Tensor) -> AbstractContextManager[Any]:
-        slow_to_export = "cascade" in self._modules and exporting_to_onnx()
+        slow_to_export = "cascade" in self._modules and _checks.exporting_to_onnx()
         if slow_to_export and not torch.is_autocast_enabled(logits.device.type):
             return ForOnnx()
         return full_precision(logits)
@@ -329,9 +329,7 @@ class Refine(nn.Module):
             maps["velocity"] = grid.field("velocity", velocity, channels=ndim)
         backend = choose_backend(self.backend, guide.pixels.device)
         spacing = _checks.relative_spacing(self.spacing, ndim)
-        call = Call(
-            guide.pixels, guide.valid, maps, spacing, self.steps, backend, scale, guide.scaling
-        )
+        call = Call(guide, maps, spacing, self.steps, backend, scale)
         refined = prediction.join(refiner.refine(prediction, call), guide.valid)
         return prediction.with_own_topology(refined) if self.keep_topology else refined
 

@@ -210,7 +210,7 @@ def _pointwise(conv: Any, field: Tensor) -> Tensor:
 
 def _plain(image: Tensor, roi: Tensor | None) -> Tensor:
     like = image[:, :1].to(_checks.working_dtype(image))
-    return read_guide(image, None, roi, Grid(like, False)).standardized()
+    return read_guide(image, None, roi, Grid(like, False)).scaled().pixels
 
 
 def _key(output: Mapping[str, Any]) -> str:

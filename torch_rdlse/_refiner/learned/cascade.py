@@ -116,7 +116,8 @@ class Cascade(nn.Module):
         if call.backend == "fused" and _checks.plain(phi.detach()):
             from .cpu import grids
 
-            return grids.band_of(phi.detach(), extent)
+            band = grids.band_of(phi.detach(), extent)
+            return band if call.inference else band._replace(coordinates=band.located())
         return band_of(near_contour(phi, extent), _capacity(phi, group, depth))
 
 

@@ -36,7 +36,7 @@ def contests_of(scores: Tensor, multilabel: bool) -> Tensor:
 def infer(cascade: Cascade, scores: Tensor, call: Call, settings: Settings) -> Tensor:
     """:func:`refine_scores` with no gradient. The CPU's kernels write into ``scores``."""
     if call.backend == "fused" and _checks.plain(scores) and not uses_triton(scores.device):
-        call = call._replace(inference=call.guide.shape[1] <= LEARNED.kernel_colours)
+        call = call._replace(inference=call.guide.pixels.shape[1] <= LEARNED.kernel_colours)
     return refine_scores(cascade, scores, call, settings)
 
 
@@ -45,28 +45,27 @@ def refine_scores(cascade: Cascade, scores: Tensor, call: Call, settings: Settin
     if scores.shape[1] != 2 or settings.multilabel:
         return _moved(cascade, contests, call, settings).view(scores.shape)
     maps = {name: x if name == "velocity" else x[:, -1:] for name, x in call.maps.items()}
-    change = _moved(cascade, contests.clone(), call._replace(maps=maps), settings) - contests
+    spare = contests.clone() if call.inference else contests
+    change = _moved(cascade, spare, call._replace(maps=maps), settings) - contests
     halves = literal([-0.5, 0.5], scores).view(2, *[1] * len(call.spacing))
     return torch.addcmul(scores, change, halves)
 
 
 def _moved(cascade: Cascade, contests: Tensor, call: Call, settings: Settings) -> Tensor:
     """``(M, K, *S)`` scores, of which each image has as many in a row."""
-    way, call = _way(call), call if call.inference else call.standardized()
-    classes, each = contests.shape[1], len(contests) // len(call.guide)
-    valid = call.valid if call.valid is None or each == 1 else call.valid.repeat_interleave(each, 0)
+    way, (image, known, scaling) = _way(call), call.guide if call.inference else call.guide.scaled()
+    classes, each = contests.shape[1], len(contests) // len(image)
+    valid = known if known is None or each == 1 else known.repeat_interleave(each, 0)
     standings = way.standings_of(contests)
     scale = call.scale or way.profile(standings, valid, call.spacing)
     chosen, contested, coarsest = _chosen(standings, scale)
     if not chosen:
         return contests
-    valid = None if call.valid is None else call.valid.to(call.guide.dtype)
-    coarser = levels.count_coarser(coarsest, call.guide.shape[2:])
-    pyramid = way.pyramid_of(
-        levels.Level(call.guide, valid, call.spacing, scaling=call.scaling), coarser
-    )
+    valid = None if known is None else known.to(image.dtype)
+    coarser = levels.count_coarser(coarsest, image.shape[2:])
+    pyramid = way.pyramid_of(levels.Level(image, valid, call.spacing, scaling=scaling), coarser)
     octaves = torch.stack([scale.coarseness, scale.grain]).flatten(1).log2()
-    pixels = len(call.guide) * call.guide.shape[2:].numel()
+    pixels = len(image) * image.shape[2:].numel()
     capacity = None if settings.capacity is None else math.ceil(settings.capacity * pixels)
     alike, look = contested is None and len(contests) == 1, way.look_of(cascade.gates)
     caution = settings.caution * cascade.design.wariness

@@ -84,7 +84,8 @@ class Gates(nn.Module):
         weight, bias = (x.to(state.dtype) for x in (self.write.weight, self.write.bias))
         outputs = torch.addmm(bias[:, None], weight, state.T)
         shares, push, gates, carried = outputs.split([LEARNED.forces, 1, 2, self.carried])
-        force = 3 * (shares * forces).sum(0).add(push[0], alpha=2)
+        gains = literal([[3.0] * LEARNED.forces], state)
+        force = torch.addmm(push, gains, shares * forces, beta=6)[0]
         edge, smoothing = literal([[1.0], [0.0]], state).add(gates, alpha=2).sigmoid().unbind()
         edge = literal(LEARNED.min_edge, edge).add(edge, alpha=1 - LEARNED.min_edge)
         return Drive(force, edge, smoothing), carried

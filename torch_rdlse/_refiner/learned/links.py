@@ -11,19 +11,19 @@ from ... import _checks
 from ..._imaging.literals import literal
 from .constants import LEARNED, Design
 
-# From a (P, F) state, (P, R) neighbours and (P, R, H) weights for H equal shares of the channels,
+# From a (P, F) state, (P, R) neighbours and (P, H, R) weights for H equal shares of the channels,
 # each pixel's weighted sum of its neighbours.
 Exchange = Callable[[Tensor, Tensor, Tensor], Tensor]
 
 
 def gathered_sums(state: Tensor, neighbours: Tensor, weights: Tensor) -> Tensor:
     """The definition of an exchange."""
-    around, shares = weights.shape[1:]
+    shares, around = weights.shape[1:]
 
     def part(neighbours: Tensor, weights: Tensor) -> Tensor:
         # Each share's weights on all the channels, since one small product is faster than three.
         others = state.index_select(0, neighbours.flatten()).view(-1, around, state.shape[1])
-        products = torch.bmm(weights.mT, others).view(-1, shares**2, state.shape[1] // shares)
+        products = torch.bmm(weights, others).view(-1, shares**2, state.shape[1] // shares)
         own = literal([k * (shares + 1) for k in range(shares)], state, torch.int64)
         return products.index_select(1, own).view(-1, state.shape[1])
 
@@ -35,9 +35,9 @@ def gathered_sums(state: Tensor, neighbours: Tensor, weights: Tensor) -> Tensor:
 
 def bagged_sums(state: Tensor, neighbours: Tensor, weights: Tensor) -> Tensor:
     """An exchange in one operator of the CPU, with a row for each share of a pixel's channels."""
-    shares = torch.arange(weights.shape[2], dtype=neighbours.dtype, device=state.device)[:, None]
+    shares = torch.arange(weights.shape[1], dtype=neighbours.dtype, device=state.device)[:, None]
     bags = shares.add(neighbours[:, None], alpha=len(shares)).flatten(0, 1)
-    rows, weights = state.detach().reshape(len(bags), -1), weights.detach().mT.flatten(0, 1)
+    rows, weights = state.detach().reshape(len(bags), -1), weights.detach().flatten(0, 1)
     return F.embedding_bag(bags, rows, per_sample_weights=weights, mode="sum").view_as(state)
 
 
@@ -56,7 +56,7 @@ class _Mutual(torch.autograd.Function):
         of_weights = None
         if ctx.needs_input_grad[3]:
             products = (state.index_select(0, x) * grad for x in neighbours.T)
-            of_weights = torch.stack([x.unflatten(1, (len(signs), -1)).sum(2) for x in products], 1)
+            of_weights = torch.stack([x.unflatten(1, (len(signs), -1)).sum(2) for x in products], 2)
         of_state = _Mutual.apply(ctx.exchange, grad, neighbours, weights * signs, signs)
         return None, of_state, None, of_weights, None
 
@@ -65,18 +65,18 @@ class Links(NamedTuple):
     """Those of one ring."""
 
     neighbours: Tensor  # (P, R)
-    weights: Tensor  # (P, R, H); a neighbour off the band has none
+    weights: Tensor  # (P, H, R); a neighbour off the band has none
     # For a fused exchange the weights are mutual, and the sums are still to be divided.
     exchange: Exchange | None = None
-    totals: Tensor | None = None  # (P, 1, H)
-    signs: Tensor | None = None  # (H,): −1 where a link's weight is negated from its other end
+    totals: Tensor | None = None  # (P, H, 1)
+    signs: Tensor | None = None  # (H, 1): −1 where a link's weight is negated from its other end
 
     def messages(self, state: Tensor) -> Tensor:
         """The weighted mean of each pixel's neighbours in a ``(P, F)`` state."""
         if self.totals is None:
             return gathered_sums(state, self.neighbours, self.weights)
         sums = _Mutual.apply(self.exchange, state, self.neighbours, self.weights, self.signs)
-        return (sums.unflatten(1, (self.totals.shape[2], -1)) / self.totals.mT).flatten(1)
+        return (sums.unflatten(1, (self.totals.shape[1], -1)) / self.totals).flatten(1)
 
 
 def links_of(
@@ -91,13 +91,17 @@ def links_of(
     if "along" in design.links:
         steep = torch.addcmul(literal(1.0, rise), rise, rise, value=LEARNED.along_sharpness)
         kinds["along"] = steep.reciprocal()
-    linked = linked.mT.contiguous()
     present = linked.sign()
-    weights = torch.stack([kinds[kind].mT for kind in design.links], 3) * present[..., None]
-    totals = torch.linalg.vector_norm(weights, 1, 2, keepdim=True) + LEARNED.link_floor
-    neighbours = (linked - present).unbind()
+    weights = torch.stack([kinds[kind] for kind in design.links], 1) * present[:, None]
+    totals = weights.abs().sum(2, True) + LEARNED.link_floor
+    neighbours = _by_pixel(linked - present)
     if exchange is None:
-        return [Links(*x) for x in zip(neighbours, (weights / totals).unbind(), strict=True)]
-    signs = literal([-1 if kind == "across" else 1 for kind in design.links], rise)
-    rings = zip(neighbours, weights.unbind(), totals.unbind(), strict=True)
+        return [Links(*x) for x in zip(neighbours, _by_pixel(weights / totals), strict=True)]
+    signs = literal([[-1 if kind == "across" else 1] for kind in design.links], rise)
+    rings = zip(neighbours, _by_pixel(weights), totals.movedim(-1, 1).unbind(), strict=True)
     return [Links(x, weight, exchange, total, signs) for x, weight, total in rings]
+
+
+def _by_pixel(values: Tensor) -> tuple[Tensor, ...]:
+    """Each ring's, with P first. Arithmetic is faster before this, on long rows."""
+    return values.movedim(-1, 1).contiguous().unbind()

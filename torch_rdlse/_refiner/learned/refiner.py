@@ -13,6 +13,7 @@ from ..._evolution.backends import exporting
 from ..._fused.ops import operator
 from ..._margins import Standings
 from ..call import Call
+from ..guide import Guide
 from ..logits import Logits
 from ..refiner import Footprint
 from . import levels, profile
@@ -48,19 +49,18 @@ class LearnedRefiner(NamedTuple):
         scores = prediction.scores()
         if call.steps == 0 or len(scores) == 0:
             return scores
-        cascade, settings = (
-            self.cascade,
-            Settings(prediction.multilabel, self.caution, self.capacity),
-        )
-        inputs = [scores, call.guide, *call.maps.values(), *cascade.parameters()]
+        cascade, weights = self.cascade, list(self.cascade.parameters())
+        settings = Settings(prediction.multilabel, self.caution, self.capacity)
+        inputs = [scores, call.guide.pixels, *call.maps.values(), *weights]
         learning = [x for x in inputs if x.requires_grad] if torch.is_grad_enabled() else []
-        if learning:  # with no contour the gradients are zero, not missing
+        if not _checks.traced(scores):
+            if not learning:
+                return infer(cascade, scores, call, settings)
+            # With no contour the gradients are zero, not missing.
             unused = torch.stack([x[(0,) * x.ndim].to(scores.dtype) for x in learning]).sum()
             return refine_scores(cascade, scores, call, settings) + 0 * unused
-        if not _checks.traced(scores):
-            return infer(cascade, scores, call, settings)
-        if call.backend == "fused" and self.capacity is None and _compiling():
-            fields = [call.guide, *call.maps.values()], call.valid, list(cascade.parameters())
+        if not learning and call.backend == "fused" and self.capacity is None and _compiling():
+            fields = [call.guide.scaled().pixels, *call.maps.values()], call.guide.valid, weights
             options = " ".join(call.maps), list(call.spacing), call.steps, cascade.version
             return _infer(scores, *fields, *options, prediction.multilabel, float(self.caution))
         return refine_scores(cascade, scores, call, settings)
@@ -123,7 +123,7 @@ def _infer(
         {k: x.detach() for k, x in zip(names, weights, strict=True)}, assign=True
     )
     named = dict(zip(maps.split(), fields[1:], strict=True))
-    call = Call(fields[0], valid, named, tuple(spacing), steps, "fused")
+    call = Call(Guide(fields[0], valid), named, tuple(spacing), steps, "fused")
     scores = scores.clone(memory_format=torch.contiguous_format)
     return infer(cascade, scores, call, Settings(multilabel, caution, None)).contiguous()
 

@@ -12,15 +12,27 @@ from torch import Tensor
 
 from ..._imaging.blocks import BlockGrid
 from ..._imaging.local_means import BlockWindow
-from ..kernels import decay, f32, in_float32, inline, run
+from ..kernels import f32, in_float32, inline, run
 from .constants import WINDOWED
 
 _WINDOWED = in_float32(WINDOWED)
 
 
 @inline
+def _decay(x: Any, lowest: float) -> Any:
+    """exp(max(x, lowest)) for −20 ≤ lowest and x ≤ 0. libm's exp would not vectorise."""
+    x = max(x, f32(lowest)) * f32(1 / 32)
+    y = f32(1 / 720) + x * (f32(1 / 5040) + x * f32(1 / 40320))
+    y = f32(1 / 6) + x * (f32(1 / 24) + x * (f32(1 / 120) + x * y))
+    y = f32(1) + x * (f32(1) + x * (f32(1 / 2) + x * y))
+    y = (y * y) * (y * y)
+    y = (y * y) * (y * y)
+    return y * y
+
+
+@inline
 def _sigmoid(x: Any) -> Any:
-    small = decay(-abs(x), -20)
+    small = _decay(-abs(x), -20)
     return (f32(1) if x > 0 else small) / (f32(1) + small)
 
 

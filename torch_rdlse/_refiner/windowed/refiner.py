@@ -43,7 +43,7 @@ class WindowedRefiner(NamedTuple):
         return {"region": self.region, "mu": self.mu} | given
 
     def refine(self, prediction: Logits, call: Call) -> Tensor:
-        contests, call = _contests(prediction), call.standardized()
+        contests, call = _contests(prediction), call._replace(guide=call.guide.scaled())
         for k, scores in enumerate(contests):
             maps = call.maps_of([k]) if prediction.multilabel else call.maps
             self.refine_planes(scores, call._replace(maps=maps, scale=call.scale and call.scale[k]))
@@ -52,10 +52,10 @@ class WindowedRefiner(NamedTuple):
     def refine_planes(self, scores: list[Tensor], call: Call) -> None:
         """Replace the ``(B, 1, *S)`` scores of classes that compete by refined ones."""
         guide, radii = self._sharpened(call), window_radii(self.window, call.spacing)
-        force = RegionForce(guide, radii, call.valid, fused=call.backend == "fused")
+        force = RegionForce(guide, radii, call.guide.valid, fused=call.backend == "fused")
         top, temperature = TopTwo(scores), call.scale
         if temperature is None:
-            temperature = temperature_of(depth_sums(scores, top, call.valid))
+            temperature = temperature_of(depth_sums(scores, top, call.guide.valid))
         for first in range(0, call.steps, WINDOWED.steps_per_round):
             top = TopTwo(scores) if first else top
             round_ = call._replace(steps=min(WINDOWED.steps_per_round, call.steps - first))
@@ -70,14 +70,15 @@ class WindowedRefiner(NamedTuple):
                     scores[k] = torch.addcmul(scores[k], change, temperature, value=0.5)
 
     def _sharpened(self, call: Call) -> Tensor:
+        guide, valid = call.guide.pixels, call.guide.valid
         if not isinstance(self.sharpen, Tensor) and self.sharpen == 0:
-            return call.guide
+            return guide
         sigmas = [WINDOWED.sharpen_sigma / h for h in call.spacing]
-        blurred = stencils.gaussian_blur(call.guide, sigmas)
-        if call.valid is not None:
-            share = stencils.gaussian_blur(call.valid.to(blurred.dtype), sigmas)
-            blurred = blurred * call.valid / share.clamp(min=1e-3)
-        return call.guide + self.sharpen * (call.guide - blurred)
+        blurred = stencils.gaussian_blur(guide, sigmas)
+        if valid is not None:
+            share = stencils.gaussian_blur(valid.to(blurred.dtype), sigmas)
+            blurred = blurred * valid / share.clamp(min=1e-3)
+        return guide + self.sharpen * (guide - blurred)
 
     def _round(
         self, margins: Tensor, region_force: RegionForce, call: Call, maps: dict[str, Tensor]

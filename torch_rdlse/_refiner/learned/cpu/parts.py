@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..band import View
+from ..band import View, strides
 from ..constants import LEARNED, Design
 from ..levels import COLOURS, block_sides
 from ..rings import ring_steps
@@ -162,7 +162,7 @@ class Tables:
         halved = factors(() if view.memory is None else view.memory.halved, view.phi.ndim - 2)
         sides = np.array([(1, 1, 1), halved, three(block_sides(view.level.spacing), 1)])
         coarser, blocks = -(-np.array(self.shape) // sides[1:])
-        strides = np.array([in_table[1:], _strides(coarser), _strides(blocks)])
+        frames = np.stack([sides, np.array([in_table[1:], strides(coarser), strides(blocks)])], 1)
         sets, corner = np.arange(len(samples)), self.margins - [part.planes.start, 0, 0]
         origins = np.array(
             [
@@ -172,15 +172,8 @@ class Tables:
             ]
         )
         places = np.empty((5, math.ceil(len(part.pixels) / TILE) * TILE), np.int64)
-        pixels, frames = (
-            view.band.pixels[part.pixels.start : part.pixels.stop],
-            np.stack([sides, strides], 1),
-        )
+        pixels = view.band.pixels[part.pixels.start : part.pixels.stop]
         sweep(_locate, places.shape[1], pixels, np.array(self.shape), frames, origins, places)
         steps = np.vstack([*self.steps, (0, 0, 0)])
-        offsets = np.stack([steps @ in_table[1:], steps @ _strides(self.shape)])
+        offsets = np.stack([steps @ in_table[1:], steps @ strides(self.shape)])
         return self.table, places, offsets, (len(part.sets), *blocks)
-
-
-def _strides(shape: Any) -> tuple[int, int, int]:
-    return shape[1] * shape[2], shape[2], 1

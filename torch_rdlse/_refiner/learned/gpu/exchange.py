@@ -27,9 +27,8 @@ def _exchange(
     inside, share = (pixel < count) & (channel < WIDTH), channel // (WIDTH // SHARES)
     total = tl.zeros([PIXELS, CHANNELS], state.dtype.element_ty)
     for n in range(AROUND):
-        link = pixel * AROUND + n
-        other = tl.load(neighbours + link, pixel < count, 0).to(tl.int64)
-        weight = tl.load(weights + link * SHARES + share, inside, 0.0)
+        other = tl.load(neighbours + pixel * AROUND + n, pixel < count, 0).to(tl.int64)
+        weight = tl.load(weights + (pixel * SHARES + share) * AROUND + n, inside, 0.0)
         total += weight * tl.load(state + other * WIDTH + channel, inside, 0.0)
     tl.store(sums + pixel * WIDTH + channel, total, inside)
 
@@ -37,6 +36,6 @@ def _exchange(
 def exchange(state: Tensor, neighbours: Tensor, weights: Tensor) -> Tensor:
     (count, width), sums = state.shape, state.new_empty(state.shape)
     tensors = (x.contiguous() for x in (state, neighbours, weights, sums))
-    sizes = weights.shape[1], width, weights.shape[2], _PIXELS, triton.next_power_of_2(width)
+    sizes = weights.shape[2], width, weights.shape[1], _PIXELS, triton.next_power_of_2(width)
     engine.run(_exchange, triton.cdiv(count, _PIXELS), state, *tensors, count, *sizes)
     return sums
