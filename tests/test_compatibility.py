@@ -43,7 +43,7 @@ def test_the_released_interface_is_whole(release):
     for name, parameters in released.items():
         assert parameters.items() <= current[name].items(), name
         for added in current[name].keys() - parameters.keys():
-            if added.startswith("command "):  # one more to choose from
+            if added.startswith("command ") or "VAR_KEYWORD" in current[name][added]:  # more choice
                 continue
             kind = current[name][added]
             assert "_empty" not in kind and " True " not in kind, f"{name} now needs {added}"

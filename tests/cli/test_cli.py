@@ -250,3 +250,32 @@ def test_keep_topology(flags, parts):
         == 0
     )
     assert ndimage.label(mask("m.png"), np.ones((3, 3)))[1] == parts
+
+
+def test_an_edge_map_and_a_signed_speed(capsys):
+    def run(line):
+        return rdlse(*line.split())
+
+    depth, click = rd.disk(GREY.shape, (20, 22), 12).numpy(), np.zeros(GREY.shape, "u1")
+    click[20, 22] = 255
+    Image.fromarray(click).save("click.png")
+    Image.fromarray((255 * np.tanh(depth**2 / 3)).astype("u1")).save("edge.png")
+    Path("speeds").mkdir()
+    for index, name in enumerate("abc"):
+        np.save(f"speeds/{name}.npy", np.tanh(depth - 3 * index))
+    assert run("segment in/a.png --edge edge.png --seed 20,22 -o a.png") == 0
+    assert iou(mask("a.png"), depth > 0) > 0.9
+    Image.fromarray(np.ones(GREY.shape, bool)).save("none.png")
+    assert run("segment in --speed speeds --edge none.png --init click.png -o out") == 0
+    assert iou(mask("out/a_mask.png"), depth > 0) > 0.9 < iou(mask("out/c_mask.png"), depth > 6)
+    np.save("small.npy", depth[1:])
+    for flags, status, message in (
+        ("--speed edge.png", 1, "has no sign"),
+        ("--edge speeds", 1, "between 0"),
+        ("--speed small.npy", 1, "has shape"),
+        ("--speed speeds --balloon 1", 2, "drop --balloon"),
+        ("--edge edge.png --model chan-vese", 2, "--model gac"),
+        ("--edge edge.png --instances", 2, "does not go with"),
+    ):
+        assert run(f"segment in/a.png {flags} -o b.png") == status
+        assert message in capsys.readouterr().err

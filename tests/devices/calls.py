@@ -139,6 +139,17 @@ _add(
     (PHI > 0).float(),
 )
 _add("segment GAC still", rd.segment, IMAGE, rd.GAC(balloon=0), init=PHI, max_steps=25)
+_add(
+    "segment maps",
+    rd.segment,
+    IMAGE,
+    rd.GAC(),
+    init=PHI > 10.5,
+    edge=PHI.abs().clamp(0.2, 1),
+    balloon=PHI.tanh(),
+    velocity=0.1 * torch.ones(2, 40, 60),
+    max_steps=25,
+)
 _add("segment Motion", rd.segment, IMAGE, rd.Motion(), init=PHI > 0, max_steps=5)
 _add("segment phases", rd.segment, IMAGE, phases=3, max_steps=25)
 _add("segment 3D", rd.segment, VOLUME, channel_axis="none", max_steps=25)

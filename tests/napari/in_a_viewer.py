@@ -61,6 +61,15 @@ widget.marks.value = viewer.add_points([(60, 57), (60, 120)])
 assert "Done" in run() and widget.result is not result
 assert widget.result.data[20, [12, 28, 31, 47]].tolist() == [1, 1, 2, 2]
 
+assert widget.edge.value is None and widget.speed.value is None
+photograph = widget.image.value
+widget.speed.value = viewer.add_image(2 * disks - 1, scale=(3, 3))
+widget.edge.value = viewer.add_image(np.full((40, 60), 255, "u1"), scale=(3, 3))
+assert widget.image.value is photograph
+assert "Done" in run() and (widget.result.data != disks).sum() < 15
+widget.edge.value = viewer.add_image(3 * disks)
+assert "between 0" in run()
+
 small = viewer.add_labels(5 * disks[2::4, 2::4].astype("u1"), scale=(12, 12), translate=(4.5, 4.5))
 _, widget = viewer.window.add_plugin_dock_widget("torch-rdlse", "Refine labels")
 photograph = disks + np.random.default_rng(0).normal(0, 0.05, disks.shape)

@@ -21,7 +21,11 @@ MODEL_FLAGS = {
     "sigma": "gac, edge-based: the blur before edges are found",
     "threshold": "gac, edge-based: raise it to ignore weaker edges",
 }
-COMPANIONS = ("init", "scribbles", "prediction", "roi")  # flags that name a file for each input
+MAPS = {
+    "edge": "gac, edge-based: an edge indicator, 0 (black) on an edge, else 1; or a folder",
+    "speed": "gac, edge-based: --balloon as a map of signed numbers; or a folder",
+}
+COMPANIONS = ("init", "scribbles", "prediction", "roi", *MAPS)  # they name a file for each input
 EXTRAS = {
     "overlay": "the outline over the image, or over a volume's middle slice",
     "gif": "an animation of the evolution",
@@ -33,6 +37,7 @@ _SEGMENT_EXAMPLES = """examples:
   rdlse segment cells.png -o mask.png --overlay
   rdlse segment scans/ -o masks/ --csv masks/summary.csv --resume
   rdlse segment ct.nii.gz -o lesion.nii.gz --model gac --seed 40,120,96 --mesh
+  rdlse segment scans/ --init clicks/ --edge edges/ --speed speeds/ -o masks/
   rdlse segment photo.jpg --scribbles strokes.png -o labels.png
   rdlse segment nuclei/ --instances -o labels/ --csv objects.csv
 """
@@ -147,6 +152,8 @@ def build_parser() -> argparse.ArgumentParser:
     add("--model", choices=MODELS, help="default: Chan-Vese, weighted by the image's noise")
     for flag, meaning in MODEL_FLAGS.items():
         add(f"--{flag}", type=int if flag == "window" else float, metavar="X", help=meaning)
+    for flag, meaning in MAPS.items():
+        add(f"--{flag}", type=Path, metavar="PATH", help=meaning)
     add("--phases", type=_count, metavar="K", help="split into K labels, darkest first")
     add("--scribbles", type=Path, metavar="PATH", help="painted labels to spread, or a folder")
     add("--instances", action="store_true", help="a label for each object; --seed or --init seeds")

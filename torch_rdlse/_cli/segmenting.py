@@ -10,7 +10,8 @@ from torch import Tensor
 
 from .. import GAC, EdgeBased, Segmentation, segment_batch, segment_instances, segment_scribbles
 from .._arrays import to_numpy
-from .arguments import MODEL_FLAGS, MODELS
+from .._io.maps import as_edge, as_speed
+from .arguments import MAPS, MODEL_FLAGS, MODELS
 from .items import Item, Outcome, given, outcomes, regions, stack, still
 from .strokes import StrokeCoding
 
@@ -19,11 +20,17 @@ _MAX_FILM = 100
 
 def _check_modes(arguments: Namespace) -> None:
     """Scribbles and instances have a force of their own."""
-    common = ("model", *MODEL_FLAGS, "phases", "box", "keep_topology", "track")
+    common = ("model", *MODEL_FLAGS, *MAPS, "phases", "box", "keep_topology", "track")
     for mode, foreign in (("scribbles", (*common, "seed", "instances")), ("instances", common)):
         used = [name for name in foreign if getattr(arguments, name) not in (None, False)]
         if getattr(arguments, mode) and used:
             raise ValueError(f"--{used[0].replace('_', '-')} does not go with --{mode}; drop one.")
+    if arguments.speed and arguments.balloon is not None:
+        raise ValueError("--speed is the balloon as a map; drop --balloon.")
+    if (maps := given(arguments, MAPS)) and (arguments.phases or arguments.model == "chan-vese"):
+        raise ValueError(
+            f"--{next(iter(maps))} is for --model gac or edge-based, with no --phases."
+        )
     if arguments.ignore is not None and not (arguments.init or arguments.scribbles):
         print("warning: --ignore has no effect without --init or --scribbles.", file=sys.stderr)
 
@@ -33,8 +40,8 @@ class Segmenting:
         self.arguments, weights = arguments, given(arguments, MODEL_FLAGS)
         _check_modes(arguments)
         self.model = None
-        if arguments.model or weights:
-            name = arguments.model or "chan-vese"
+        if (maps := given(arguments, MAPS)) or arguments.model or weights:
+            name = arguments.model or ("gac" if maps else "chan-vese")
             known = {field.name for field in dataclasses.fields(MODELS[name])}
             if foreign := sorted(set(weights) - known):
                 raise ValueError(f"--{foreign[0]} is no option of {name}; choose another --model.")
@@ -44,6 +51,10 @@ class Segmenting:
 
     def prepare(self, flag: str, values: np.ndarray) -> np.ndarray:
         """A companion file's values, as this command uses them."""
+        if flag in MAPS:
+            if len(values) > 1:
+                raise ValueError(f"it has {len(values)} channels; --{flag} takes one.")
+            return as_edge(values) if flag == "edge" else as_speed(values)
         if flag == "init" and self.arguments.ignore is not None and not self.arguments.scribbles:
             return np.where(values == self.arguments.ignore, 0, values)
         return values
@@ -101,6 +112,13 @@ class Segmenting:
         found = Segmentation(mask, phi, int(result.steps), bool(result.converged), result.backend)
         return Outcome(found, film, labelled=True)
 
+    def _maps(self, items: list[Item]) -> dict[str, Any]:
+        names = {"edge": "edge", "speed": "balloon"}
+        return {
+            names[flag]: stack([item.companions[flag] for item in items], self.arguments.device)
+            for flag in given(self.arguments, MAPS)
+        }
+
     def _solve(self, items: list[Item], model: Any, starts: Any, progress: bool) -> list[Outcome]:
         arguments, film, stride = self.arguments, [], 2
 
@@ -117,6 +135,7 @@ class Segmenting:
             model,
             init=starts,
             roi=regions(items, arguments.device),
+            **self._maps(items),
             spacing=items[0].picture.spacing,
             phases=arguments.phases,
             keep_topology=arguments.keep_topology,

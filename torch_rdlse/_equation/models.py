@@ -4,9 +4,11 @@ from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
 from typing import ClassVar, NamedTuple
 
+import numpy as np
 from torch import Tensor
 
 from .. import _checks
+from .._arrays import as_tensor
 
 Weight = float | Tensor
 
@@ -30,7 +32,9 @@ class Model:
 
     def __post_init__(self) -> None:
         for name, (term, _) in self._weights.items():
-            if not isinstance(value := getattr(self, name), Tensor):
+            if isinstance(value := getattr(self, name), np.ndarray):
+                object.__setattr__(self, name, as_tensor(name, value))
+            elif not isinstance(value, Tensor):
                 _checks.number(name, value, minimum=float("-inf") if term == "speed" else 0)
 
     def _gate(self) -> tuple[str, float]:
@@ -54,7 +58,7 @@ class EdgeModel(Model):
 class Motion(Model):
     """Plain motion: ``φ_t = (speed + curvature·κ) |∇φ|``. It needs no image.
 
-    Each weight is a number, or a tensor ``(B,)`` or ``(B, 1, *S)``.
+    Each weight is a number, or an array ``(B,)``, ``(*S)`` or ``(B, 1, *S)``.
 
     Args:
         speed: Distance per unit time along the outward normal; positive grows the region.
@@ -67,8 +71,8 @@ class Motion(Model):
         :ref:`Zhang et al. <zhang>`, Section 5.2, after Osher and Sethian.
     """
 
-    speed: Weight = 0.0
-    curvature: Weight = 0.0
+    speed: Weight | np.ndarray = 0.0
+    curvature: Weight | np.ndarray = 0.0
 
     _weights: ClassVar = {"speed": ("speed", 1), "curvature": ("curvature", 1)}
     _defaults: ClassVar = Defaults(eps=0.1, dt1=0.25, diffusion=0.004, well=0.0, paper_dt2=0.1)
@@ -78,7 +82,7 @@ class Motion(Model):
 class EdgeBased(EdgeModel):
     """Variational edge model: ``φ_t = (length·div(g n) + balloon·g) δ(φ)``.
 
-    ``length`` and ``balloon`` are numbers, or tensors ``(B,)`` or ``(B, 1, *S)``.
+    ``length`` and ``balloon`` are numbers, or arrays ``(B,)``, ``(*S)`` or ``(B, 1, *S)``.
 
     Args:
         length: Raising it smooths the contour and binds it more tightly to edges.
@@ -96,8 +100,8 @@ class EdgeBased(EdgeModel):
         :ref:`Zhang et al. <zhang>`, Section 5.3.
     """
 
-    length: Weight = 2.0
-    balloon: Weight = -0.5
+    length: Weight | np.ndarray = 2.0
+    balloon: Weight | np.ndarray = -0.5
     dirac: str = "cosine"
     _: KW_ONLY
     width: float = 1.0
@@ -120,7 +124,8 @@ class EdgeBased(EdgeModel):
 class GAC(EdgeModel):
     """Geodesic active contour: ``φ_t = (div(g n) + balloon·g) |∇φ|``.
 
-    ``balloon`` is a number, or a tensor ``(B,)`` or ``(B, 1, *S)``.
+    ``balloon`` is a number, or an array ``(B,)``, ``(*S)`` or ``(B, 1, *S)``. As a map it is a
+    signed speed, best kept within ±1: the default time step is for that, and caps a larger one.
 
     Args:
         balloon: Positive grows the region, negative shrinks it, until an edge stops it. A larger
@@ -135,7 +140,7 @@ class GAC(EdgeModel):
         :ref:`Zhang et al. <zhang>`, Section 5.4.
     """
 
-    balloon: Weight = -0.5
+    balloon: Weight | np.ndarray = -0.5
     _: KW_ONLY
     sigma: float = 1.5
     threshold: float = 1.0
@@ -149,7 +154,7 @@ class ChanVese(Model):
     """Region model: ``φ_t = (μκ − ν − λ₁‖I − c_in‖² + λ₂‖I − c_out‖²) δ(φ)``.
 
     The default weights suit a contrast of about 1 between the regions. Each of the four is a
-    number, or a tensor ``(B,)`` or ``(B, 1, *S)``.
+    number, or an array ``(B,)``, ``(*S)`` or ``(B, 1, *S)``.
 
     Args:
         mu: Raising it smooths the contour and removes small parts.
@@ -167,10 +172,10 @@ class ChanVese(Model):
         :ref:`Chan and Vese <chan-vese>`, as in :ref:`Zhang et al. <zhang>`, Section 5.5.
     """
 
-    mu: Weight = 0.1
-    nu: Weight = 0.0
-    lambda1: Weight = 1.0
-    lambda2: Weight = 1.0
+    mu: Weight | np.ndarray = 0.1
+    nu: Weight | np.ndarray = 0.0
+    lambda1: Weight | np.ndarray = 1.0
+    lambda2: Weight | np.ndarray = 1.0
     window: int | None = None
     _: KW_ONLY
     width: float = 1.0
@@ -214,7 +219,7 @@ class Force(Model):
 
     function: Callable[..., Tensor]
     _: KW_ONLY
-    curvature: Weight = 0.0
+    curvature: Weight | np.ndarray = 0.0
     gate: str = "gradient"
 
     _weights: ClassVar = {"curvature": ("curvature", 1)}

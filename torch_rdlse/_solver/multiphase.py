@@ -61,6 +61,8 @@ class Multiphase(Dynamics):
         model, numerics = task.model, task.numerics
         if model is not None and model != ChanVese(mu=getattr(model, "mu", 0.0)):
             raise ValueError("phases= takes no model, or ChanVese with only mu set.")
+        if any(x.shape[2:].numel() > 1 for x in task.maps.values()):
+            raise ValueError("phases= takes no maps; leave velocity out, and give mu as a number.")
         if numerics["dt2"] is None:
             numerics = numerics | {"dt2": MULTIPHASE.dt2}
         self.task, self.originals, self.mu = task, images, getattr(model, "mu", None)

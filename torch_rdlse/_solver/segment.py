@@ -14,8 +14,9 @@ from .._equation.regularizers import _Regularizer
 from .._imaging.inputs import read_image, read_pixels, read_valid
 from .constants import SOLVER
 from .loop import Dynamics, Schedule, solve
+from .maps import read_maps, with_weights
 from .multiphase import Multiphase
-from .preprocessing.artefacts import remove_artefacts
+from .preprocessing.artefacts import MaskedImage, remove_artefacts
 from .result import Callback, Segmentation, converting, like, only_sample
 from .speedups.crop import solve_in_crop
 from .starts import read_starts
@@ -29,6 +30,8 @@ def segment(
     model: Model | Callable[..., Tensor] | None = None,
     *,
     init: Any = None,
+    edge: Any = None,
+    velocity: Any = None,
     channel_axis: int | str | None = None,
     roi: Any = None,
     spacing: _checks.Spacing = None,
@@ -44,6 +47,7 @@ def segment(
     scheme: str = "stable",
     regularizer: str | _Regularizer = "rd",
     backend: str = "auto",
+    **weights: Any,
 ) -> Segmentation[Array]:
     """Segment one image or volume, by evolving a contour until it rests.
 
@@ -59,7 +63,11 @@ def segment(
             is Chan-Vese, with its weights set from the image's noise.
         init: The start: a mask ``(*S)``, a φ (a float array with negative values), a box as slices
             such as ``np.s_[10:40, 5:60]``, or seed points ``[(row, column), ...]``. The default is
-            a threshold; for an edge model that shrinks, it is the image's frame.
+            a threshold; for an edge model that shrinks, it is the image's frame. Under a positive
+            balloon, a part of a mask that is too thin to grow, such as one pixel, acts as seeds.
+        edge: For :class:`GAC` and :class:`EdgeBased`, ``(*S)``: an edge indicator in place of the
+            image's, from 0 on an edge to 1 far from any.
+        velocity: ``(len(S), *S)``: a flow that carries the contour, in array order.
         channel_axis: The axis that holds channels; ``"none"`` states that a thin array has none.
         roi: ``(*S)``, a mask of where to work. The rest, and any pixel that is NaN or masked,
             enters no mean and no edge, and is background in the result.
@@ -82,6 +90,8 @@ def segment(
         scheme: Likewise.
         regularizer: Likewise.
         backend: Likewise.
+        **weights: In place of the model's own, such as ``balloon=``. Here or in the model, a weight
+            may be a map ``(*S)``.
 
     Returns:
         A :class:`Segmentation`. ``mask`` is ``(*S)``; ``phi`` is ``(*S)``, or ``(K, *S)`` with
@@ -89,8 +99,10 @@ def segment(
 
     Raises:
         ValueError: If it is unclear which axis holds channels, a pixel is infinite, ``init`` is
-            empty, ``init`` or ``roi`` does not fit the image, or an option is out of range.
-        TypeError: If the image is no array of real numbers, or ``model`` is no model.
+            empty, ``init``, ``roi`` or a map does not fit the image, or an option or a map is
+            out of range.
+        TypeError: If the image is no array of real numbers, ``model`` is no model, or it has no
+            use for a map.
 
     References:
         :ref:`Zhang et al. <zhang>`, Algorithm 1. :ref:`Han et al. <han>` for ``keep_topology``.
@@ -105,6 +117,8 @@ def segment(
         read_image(image, channel_axis)[None],
         model,
         init=None if init is None else [init],
+        edge=edge,
+        velocity=velocity,
         roi=roi,
         spacing=spacing,
         phases=phases,
@@ -119,6 +133,7 @@ def segment(
         scheme=scheme,
         regularizer=regularizer,
         backend=backend,
+        **weights,
     )
     return like(image, only_sample(batch))
 
@@ -129,6 +144,8 @@ def segment_batch(
     model: Model | Callable[..., Tensor] | None = None,
     *,
     init: Any = None,
+    edge: Any = None,
+    velocity: Any = None,
     roi: Any = None,
     spacing: _checks.Spacing = None,
     phases: int | None = None,
@@ -143,6 +160,7 @@ def segment_batch(
     scheme: str = "stable",
     regularizer: str | _Regularizer = "rd",
     backend: str = "auto",
+    **weights: Any,
 ) -> Segmentation[Array]:
     """:func:`segment` for a batch, with the same options. Each sample stops on its own.
 
@@ -150,6 +168,8 @@ def segment_batch(
         images: ``(B, C, *S)``, or a list of Pillow images of one size.
         init: A list with one start of :func:`segment` for each sample, or an array ``(B, 1, *S)``.
         roi: ``(*S)`` for all samples, or ``(B, *S)`` or ``(B, 1, *S)``.
+        edge: Likewise, as is a weight that is a map.
+        velocity: ``(len(S), *S)`` for all samples, or ``(B, len(S), *S)``.
 
     Returns:
         A :class:`Segmentation`. ``mask`` is ``(B, *S)``; ``phi`` is ``(B, *S)``, or ``(B, K, *S)``
@@ -168,11 +188,14 @@ def segment_batch(
     _checks.count("The batch size", len(pixels), minimum=1)
     if phases is not None:
         _checks.count("phases", phases, minimum=2)
+    valid = read_valid(pixels, roi)
+    model = with_weights(None if model is None else as_model(model), weights)
     task = Task(
         images=pixels,
-        valid=read_valid(pixels, roi),
+        valid=valid,
         starts=read_starts(init, pixels, phases),
-        model=None if model is None else as_model(model),
+        model=model,
+        maps=read_maps(model, edge, velocity, pixels, valid),
         spacing=_checks.relative_spacing(spacing, pixels.ndim - 2),
         phases=phases,
         keep_topology=keep_topology,
@@ -184,7 +207,11 @@ def segment_batch(
 
 
 def _solve(task: Task, callback: Callback | None) -> Segmentation[Tensor]:
-    images = remove_artefacts(task.images, task.valid, task.spacing)
+    if "edge" in task.maps and task.starts is not None:  # then nothing is read from the image
+        masks = [None] * len(task.images) if task.valid is None else task.valid.split(1)
+        images = list(map(MaskedImage, task.images.split(1), masks))
+    else:
+        images = remove_artefacts(task.images, task.valid, task.spacing)
     dynamics: Dynamics = TwoPhase(task, images) if task.phases is None else Multiphase(task, images)
     if task.keep_topology:
         dynamics = TopologyConstraint(dynamics, images)

@@ -14,6 +14,7 @@ class Task(NamedTuple):
     valid: Tensor | None  # (B, 1, *S), true where to work; None is everywhere
     starts: list[Tensor] | None  # (*S) each: a mask, φ, or with phases, labels
     model: Model | None
+    maps: dict[str, Tensor]  # (B, C, *S or ones): edge, velocity, and the model's tensors
     spacing: tuple[float, ...]  # the finest is 1
     phases: int | None
     keep_topology: bool
@@ -22,6 +23,9 @@ class Task(NamedTuple):
 
     def start_of(self, sample: int) -> Tensor | None:
         return None if self.starts is None else self.starts[sample]
+
+    def maps_of(self, sample: int) -> dict[str, Tensor]:
+        return {name: x[sample, None] for name, x in self.maps.items()}
 
     @property
     def may_skip(self) -> bool:

@@ -6,12 +6,19 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from torch import Tensor
 
 Box = tuple[Any, ...]
 
 
 def whole_box(shape: Sequence[int]) -> Box:
     return tuple(slice(0, size) for size in shape)
+
+
+def within(field: Tensor, box: Box) -> Tensor:
+    """A view of a ``(B, C, *S)`` field. An axis along which it is broadcast stays as it is."""
+    sides = zip(box, field.shape[2:], strict=False)
+    return field[(..., *(part if size > 1 else slice(None) for part, size in sides))]
 
 
 def box_pixels(box: Box) -> int:

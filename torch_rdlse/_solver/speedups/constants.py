@@ -14,7 +14,8 @@ class Constants:
     # The flood fill
     min_gap: float = 4.0  # pixels; narrower openings are left to the evolution
     max_gap: int = 32  # a balloon that needs wider openings is too weak to be sure of
-    min_open_edge: float = 0.4  # space is open only where g is above this
+    min_open_edge: float = 0.4  # space is open only where g is above this,
+    strong_share: float = 0.5  # and where a map of the speed has this share of its strongest
 
     # The crop
     crop_above_pixels: int = 2**21

@@ -15,7 +15,7 @@ from ..._equation.models import GAC
 from ..._equation.stencils import gaussian_blur, gradient
 from ..result import Callback, Segmentation, converting
 from ..task import Task
-from .boxes import Box, bounding_box, box_pixels, hull, whole_box
+from .boxes import Box, bounding_box, box_pixels, hull, whole_box, within
 from .constants import SPEEDUPS
 
 Solve = Callable[[Task, Callback | None], Segmentation[Tensor]]
@@ -43,12 +43,11 @@ def solve_in_crop(
 
 
 def _suits_a_crop(task: Task) -> bool:
-    """Whether it is a plain GAC that runs to rest, from a mask in one large image on the CPU."""
+    """Whether it is a GAC that runs to rest, from a mask in one large image on the CPU."""
     model, images, numerics = task.model, task.images, task.numerics
     return (
         isinstance(model, GAC)
-        and not isinstance(model.balloon, Tensor)
-        and model.sigma <= SPEEDUPS.max_crop_sigma
+        and (model.sigma <= SPEEDUPS.max_crop_sigma or "edge" in task.maps)
         and (numerics["scheme"], numerics["regularizer"]) == ("stable", "rd")
         and task.may_skip
         and task.starts is not None
@@ -92,16 +91,21 @@ class _Crops:
     def _slope_in(self, box: Box) -> float:
         return _mean_slope(self.pixels, self.known, box, self.model.sigma, self.task.spacing)
 
-    def task_in(self, box: Box) -> Task:
-        task, (pixels, overall), near = self.task, self._whole, self._slope_in(box)
-        assert task.starts is not None
+    def _model_in(self, box: Box) -> GAC:
+        (pixels, overall), near = self._whole, self._slope_in(box)
         share = min(box_pixels(box) / pixels, 1.0)
         ratio = share + (1 - share) * overall / near if near > 0 else 1.0
+        return replace(self.model, threshold=self.model.threshold * ratio)
+
+    def task_in(self, box: Box) -> Task:
+        task = self.task
+        assert task.starts is not None
         return task._replace(
             images=task.images[:, :, *box].contiguous(),
             valid=None if task.valid is None else task.valid[:, :, *box],
             starts=[task.starts[0][box]],
-            model=replace(self.model, threshold=self.model.threshold * ratio),
+            model=self.model if "edge" in task.maps else self._model_in(box),
+            maps={name: within(x, box).contiguous() for name, x in task.maps.items()},
         )
 
 

@@ -21,21 +21,23 @@ def _passable_gap(balloon: float, ndim: int) -> float:
 class FloodFill:
     """Carries one front at once through all the open space that it has entered.
 
-    Open space is found on a coarse grid: a block is open if g is high throughout it, and its side
-    is a gap that the front would pass. The evolution then only has the last few pixels to go.
+    Open space is found on a coarse grid: a block is open if g is high and the speed strong
+    throughout it, and its side is a gap that the front would pass. The evolution then only has the
+    last few pixels to go.
     """
 
     def __init__(
-        self, edge: Tensor, valid: Tensor | None, balloon: float, spacing: tuple[float, ...]
+        self, edge: Tensor, slow: Tensor | None, balloon: float, spacing: tuple[float, ...]
     ) -> None:
+        """But for the ``slow`` pixels, the speed is at least as strong as ``balloon``."""
         from scipy.ndimage import label
 
         self.sides = [math.ceil(_passable_gap(balloon, len(spacing)) / h) for h in spacing]
         self.sign = math.copysign(1.0, balloon)
         # A valley holds the front where the slope of log g outweighs the balloon.
         closed = edge < max(math.exp(-1.5 * abs(balloon)), SPEEDUPS.min_open_edge)
-        if valid is not None and balloon > 0:
-            closed |= ~valid
+        if slow is not None:
+            closed |= slow
         self.spaces, count = label(~any_in_blocks(to_numpy(closed)[0, 0], self.sides))
         self.pending = np.arange(count + 1) > 0
 
@@ -55,14 +57,32 @@ class FloodFill:
         return phi.masked_fill(torch.from_numpy(flooded).to(phi.device), self.sign)
 
 
-def flood_fills(problem: Problem, model: Model, valid: Tensor | None) -> list[FloodFill]:
-    """One for each sample; or none, unless this is a GAC whose balloon is one strong number."""
-    edge, spacing = problem.terms.edge, problem.scheme.spacing
-    if edge is None or not isinstance(model, GAC) or isinstance(model.balloon, Tensor):
+def flood_fills(problem: Problem, model: Model, valid: Tensor | None) -> list[list[FloodFill]]:
+    """For each sample of a GAC, one for each direction in which its balloon is strong."""
+    edge, speed, spacing = problem.terms.edge, problem.terms.speed, problem.scheme.spacing
+    if edge is None or speed is None or not isinstance(model, GAC):
         return []
-    if _passable_gap(model.balloon, len(spacing)) > SPEEDUPS.max_gap:
-        return []
-    return [
-        FloodFill(edge[k, None], None if valid is None else valid[k, None], model.balloon, spacing)
-        for k in range(len(edge))
-    ]
+    fills: list[list[FloodFill]] = [[] for _ in edge]
+    for k, own in enumerate(fills):
+        if isinstance(model.balloon, Tensor | np.ndarray):  # it is 0 where it is not valid
+            ways = _strong_ways(speed[k, None])
+        else:
+            outside = None if valid is None or model.balloon < 0 else ~valid[k, None]
+            ways = [(model.balloon, outside)]
+        for balloon, slow in ways:
+            if _passable_gap(balloon, len(spacing)) <= SPEEDUPS.max_gap:
+                own.append(FloodFill(edge[k, None], slow, balloon, spacing))
+    return fills
+
+
+def _strong_ways(speed: Tensor) -> list[tuple[float, Tensor | None]]:
+    """For growing and for shrinking, a balloon that much of a map reaches, and where it is less."""
+    lowest, highest = float(speed.min()), float(speed.max())
+    ways: list[tuple[float, Tensor | None]] = []
+    if highest > 0:
+        balloon = min(max(lowest, SPEEDUPS.strong_share * highest), 1.0)
+        ways.append((balloon, speed < balloon))
+    if lowest < 0:
+        balloon = max(min(highest, SPEEDUPS.strong_share * lowest), -1.0)
+        ways.append((balloon, speed > balloon))
+    return ways

@@ -15,21 +15,24 @@ from ..._equation.terms import Terms, travel_limit
 from ..._evolution.problem import Problem
 from ..._fused.cpu.threads import run_together
 from ..constants import SOLVER
-from .boxes import Box, box_pixels, disjoint_cover, hull, whole_box
+from .boxes import Box, box_pixels, disjoint_cover, hull, whole_box, within
 from .coarse_masks import any_in_blocks
 from .constants import SPEEDUPS
 from .flood_fill import FloodFill
 
 
 class NarrowBand:
-    """It is built anew at each check for rest, after any ``fills``, one for each sample."""
+    """It is built anew at each check for rest, after any of each sample's ``fills``."""
 
-    def __init__(self, problem: Problem, fills: list[FloodFill]) -> None:
+    def __init__(self, problem: Problem, fills: list[list[FloodFill]]) -> None:
         self.problem, self.fills = problem, fills
         self.boxes: list[Any] = []
         speed, self.heading = problem.terms.speed, 0.0
         if speed is not None and problem.terms.velocity is None:
             self.heading = float(speed.min() >= 0) - float(speed.max() <= 0)
+        # A speed and a velocity have a cap each.
+        movers = 1 + (speed is not None and problem.terms.velocity is not None)
+        self.travel = SOLVER.check_every * travel_limit(problem.scheme.spacing) * movers
 
     def active_box(self) -> Box:
         """A box that holds every contour, and all that the last steps changed."""
@@ -61,7 +64,7 @@ class NarrowBand:
     def _rebuild(self, phi: Tensor) -> Tensor:
         self.shape = phi.shape[2:]
         last, spacing = self.boxes or [None] * len(phi), self.problem.scheme.spacing
-        for sample, fill in enumerate(self.fills):
+        for sample, fill in [(k, x) for k, own in enumerate(self.fills) for x in own]:
             if (flooded := fill.apply(phi[sample, None])) is not None:
                 phi = (
                     flooded if len(phi) == 1 else phi.slice_scatter(flooded, 0, sample, sample + 1)
@@ -69,22 +72,21 @@ class NarrowBand:
                 last[sample] = None
         if phi.is_cpu:
             pairs = zip(phi.split(1), last, strict=True)
-            self.boxes = [_band_boxes(*pair, spacing, self.heading) for pair in pairs]
+            self.boxes = [_band_boxes(*pair, spacing, self.heading, self.travel) for pair in pairs]
         return phi
 
 
 def _band_boxes(
-    phi: Tensor, last: list[Box] | None, spacing: tuple[float, ...], heading: float
+    phi: Tensor, last: list[Box] | None, spacing: tuple[float, ...], heading: float, travel: float
 ) -> list[Box]:
     """Boxes that do not overlap, and that no contour of one sample leaves before the next check.
 
-    The contours lie in the ``last`` boxes, if there are any. They move outward if ``heading`` is
-    positive, inward if it is negative, and either way at zero.
+    The contours lie in the ``last`` boxes, if there are any. They ``travel`` at most so far:
+    outward if ``heading`` is positive, inward if it is negative, and either way at zero.
     """
     from scipy.ndimage import maximum_filter
 
     shape, whole, block = phi.shape[2:], [whole_box(phi.shape[2:])], SPEEDUPS.band_block
-    travel = SOLVER.check_every * travel_limit(spacing)
     reach = [math.ceil((travel / h + 1) / block) for h in spacing]
     region = hull(whole if last is None else last, shape, block * max(reach))
     inside = to_numpy(phi)[0, 0, *region] > 0
@@ -110,4 +112,4 @@ def _part(term: Tensor, sample: int, box: Box) -> Tensor:
     term = term[sample, None] if len(term) > 1 else term
     if term.shape[2:].numel() == 1:
         return term
-    return torch.from_numpy(to_numpy(term)[:, :, *box].copy())
+    return torch.from_numpy(to_numpy(within(term, box)).copy())

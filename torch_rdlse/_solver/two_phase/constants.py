@@ -23,6 +23,14 @@ class Constants:
     preview_pixels: int = 2**16  # a larger image is first looked at in every other pixel,
     preview_start_pixels: int = 8  # if so many of those lie in the start
 
+    # Thin parts of a start
+    thick_side: int = 5  # pixels; a part that holds a box of this side is not thin
+    trial_margin: int = 8  # pixels around the start, within which its first steps are tried
+    max_clicks_beside_a_mask: int = 8  # more than so many are taken for its speckle
+    past_seed_side: int = 9  # a part that holds a box of this side is more than a seed
+    seed_room: int = 2  # pixels; a seed so near a negative speed is hemmed in
+    full_phi: float = 0.7  # where φ is below this so far around, an object is draining
+
     # The attraction of a contour that has no balloon
     edge_level: float = 0.3  # a g below this is an edge
     attraction_range: float = 12.0  # pixels

@@ -3,13 +3,14 @@
 import torch
 from torch import Tensor
 
-from ..._equation.models import ChanVese
+from ..._equation.models import GAC, ChanVese
 from ..constants import SOLVER
 from ..loop import Dynamics
 from ..preprocessing.artefacts import MaskedImage, joint_valid
 from ..speedups.choice import choose_stepper
 from ..speedups.narrow_band import NarrowBand
 from ..task import Task
+from .draining import Refilling
 from .preparation import Preparation
 
 
@@ -20,14 +21,24 @@ class TwoPhase(Dynamics):
         self.valid = self.whole_valid = joint_valid(images)
 
     def begin(self) -> Tensor:
-        starts = map(self.task.start_of, range(len(self.images)))
-        phis, inputs, blanks = zip(*map(self.preparation.of, self.images, starts), strict=True)
+        samples = range(len(self.images))
+        given = self.images, map(self.task.start_of, samples), map(self.task.maps_of, samples)
+        phis, inputs, blanks = zip(*map(self.preparation.of, *given), strict=True)
         phi = self._confine(_joined(list(phis)))
         self.inputs = {name: _joined([x[name] for x in inputs]) for name in inputs[0]}
         blank = torch.tensor(blanks, device=phi.device).view(-1, *[1] * (phi.ndim - 1))
         self.blank = blank if any(blanks) else None
-        self._pose(phi, flood=self.task.may_skip)
+        self._pose(phi, flood=self.task.may_skip and "velocity" not in self.task.maps)
+        self.refilling = self._refilling()
         return phi
+
+    def _refilling(self) -> Refilling | None:
+        speed, equation = self.inputs.get("balloon"), self.equation
+        plain = equation.scheme == "stable" and not equation.regularizer._keeps_distance
+        if speed is None or "velocity" in self.inputs or not isinstance(equation.model, GAC):
+            return None
+        signed = speed.shape[2:] == self.task.images.shape[2:] and speed.min() < 0 < speed.max()
+        return Refilling(speed) if plain and signed else None
 
     def _pose(self, phi: Tensor, *, flood: bool) -> None:
         problem = self.equation.pose(phi, **self.inputs)[1]
@@ -37,7 +48,8 @@ class TwoPhase(Dynamics):
             forces = {name: getattr(terms, name) for name in ("speed", "lambda1", "lambda2")}
             forces = {name: x * self.valid for name, x in forces.items() if x is not None}
             problem = problem._replace(terms=terms._replace(**forces))
-        self.stepper = choose_stepper(problem, self.equation.model, phi, self.valid, flood=flood)
+        model = self.equation.model
+        self.stepper = choose_stepper(problem, model, phi, self.valid, flood=flood)
 
     def _confine(self, phi: Tensor) -> Tensor:
         """Outside the region of interest, φ = 0 counts toward neither of Chan-Vese's means."""
@@ -46,7 +58,10 @@ class TwoPhase(Dynamics):
         return phi.where(self.valid, 0.0 if isinstance(self.equation.model, ChanVese) else -1.0)
 
     def advance(self, phi: Tensor, steps: int, first: int) -> Tensor:
-        moved = self.stepper.advance(phi, steps, first)
+        if self.refilling is None:
+            moved = self.stepper.advance(phi, steps, first)
+        else:
+            moved = self.refilling.advance(self.stepper, phi, steps, first)
         moved = moved if self.blank is None else phi.where(self.blank, moved)
         return moved if (first + steps) % SOLVER.check_every else self._confine(moved)
 
@@ -55,11 +70,10 @@ class TwoPhase(Dynamics):
         return phi[:, 0] > 0, phi[:, 0]
 
     def keep(self, phi: Tensor, samples: Tensor) -> None:
-        for name, weight in self.equation.weights(phi.ndim - 2).items():
-            if isinstance(weight, Tensor) and weight.ndim in (1, phi.ndim) and len(weight) > 1:
-                self.inputs.setdefault(name, weight.to(phi.device))
         self.inputs = {name: value[samples] for name, value in self.inputs.items()}
         self.blank, self.valid = (x if x is None else x[samples] for x in (self.blank, self.valid))
+        if self.refilling is not None:
+            self.refilling.keep(samples)
         former = self.stepper
         self._pose(phi, flood=False)
         if isinstance(former, NarrowBand) and isinstance(self.stepper, NarrowBand):

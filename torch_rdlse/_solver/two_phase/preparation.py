@@ -1,23 +1,28 @@
 """From an image and a start, or none, to φ₀ and the inputs of the equation."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from ..._arrays import to_numpy
 from ..._equation.edge_indicator import edge_indicator
 from ..._equation.models import GAC, ChanVese, EdgeModel, Motion
 from ..._imaging.scaling import unit_range
 from ..._shapes.distance import signed_distance
 from ..._shapes.topology import hold_topology
+from ..constants import SOLVER
 from ..equation import solver_equation
 from ..preprocessing.artefacts import MaskedImage
 from ..preprocessing.objectness import curvature_weight, objectness
 from ..preprocessing.statistics import Statistics, image_statistics
+from ..speedups.boxes import Box, within
 from ..task import Task
 from .attraction import edge_attraction
 from .constants import TWO_PHASE
 from .contrast import suppress_far_phases
+from .thin_starts import spread, widened
 
 
 class _ChanVeseWithWell(ChanVese):
@@ -44,23 +49,67 @@ class Preparation:
         self.model = task.model or _ChanVeseWithWell(window=window)
         self.equation = solver_equation(self.model, task.spacing, task.numerics)
 
-    def of(self, masked: MaskedImage, start: Tensor | None) -> Prepared:
-        """For one image and its ``(*S)`` start."""
+    def of(self, masked: MaskedImage, start: Tensor | None, maps: dict[str, Tensor]) -> Prepared:
+        """For one image, its ``(*S)`` start and the user's maps."""
+        start = None if start is None else start.to(masked.image.device)[None, None]
+        if "edge" in maps and start is None and self._speed(maps).mean() <= 0:
+            start = _frame(masked.image)
+        if "edge" in maps and start is not None:
+            phi = self._level_set(start, masked.valid)
+            prepared = Prepared(phi, self._attracted(maps["edge"], maps), False)
+        else:
+            prepared = self._from_image(masked, start, maps)
+        driven = "velocity" in maps or self._speed(maps).shape[2:].numel() > 1
+        prepared = Prepared(prepared.phi, prepared.inputs | maps, prepared.blank and not driven)
+        if start is not None and start.dtype == torch.bool and self._speed(maps).max() > 0:
+            return prepared._replace(phi=self._growable(start, prepared, masked.valid))
+        return prepared
+
+    def _speed(self, maps: dict[str, Tensor]) -> Tensor:
+        """The balloon, or what stands for it; 0 for a region model."""
+        name = "speed" if isinstance(self.model, Motion) else "balloon"
+        if name in maps:
+            return maps[name]
+        return torch.tensor(float(getattr(self.model, name, 0)), device="cpu")
+
+    def _growable(self, start: Tensor, prepared: Prepared, valid: Tensor | None) -> Tensor:
+        """φ₀, from a start whose thin parts will not fade."""
+
+        def trial(box: Box) -> np.ndarray:
+            inputs = {name: within(x, box) for name, x in prepared.inputs.items()}
+            phi, problem = self.equation.pose(within(prepared.phi, box), **inputs)
+            return to_numpy(problem.advance(phi, SOLVER.check_every) > 0)[0, 0]
+
+        if self.equation.scheme == "paper":
+            return prepared.phi
+        thin, speed = to_numpy(start)[0, 0], self._speed(prepared.inputs)
+        wide = widened(thin, trial)
+        if speed.shape == start.shape and speed.min() < 0:
+            edge = to_numpy(prepared.inputs["edge"])[0, 0] if "edge" in prepared.inputs else None
+            wide = spread(wide, to_numpy(speed)[0, 0], edge)
+        if wide is thin:
+            return prepared.phi
+        mask = torch.from_numpy(wide).to(start.device)[None, None]
+        mask = hold_topology(2.0 * mask - 1, start) > 0 if self.keep_topology else mask
+        return self._level_set(mask, valid)
+
+    def _from_image(
+        self, masked: MaskedImage, start: Tensor | None, maps: dict[str, Tensor]
+    ) -> Prepared:
         (image, valid), model = masked, self.model
+        shrinks = start is None and isinstance(model, EdgeModel) and self._speed(maps).mean() <= 0
         reads_image = isinstance(model, ChanVese | EdgeModel)
-        if start is not None:
-            start = start.to(image.device)[None, None]
-            if reads_image:
-                image = suppress_far_phases(image, valid, start > 0, self.spacing)
+        if start is not None and reads_image:
+            image = suppress_far_phases(image, valid, start > 0, self.spacing)
         if isinstance(model, EdgeModel) and self.equation.scheme == "stable":
             # This g does not depend on the contrast, so only an automatic start needs statistics.
             scaled = unit_range(image)
             blank = not scaled.max() > 0
-            if start is None and _shrinks(model) and not blank:
+            if shrinks and not blank:
                 start = _frame(image)
             if start is not None:
                 phi = self._level_set(start, valid)
-                return Prepared(phi, self._edges(model, scaled, valid), blank)
+                return Prepared(phi, self._edges(model, scaled, valid, maps), blank)
             del scaled
 
         statistics = image_statistics(image, valid, self.spacing, even_lighting=self.automatic)
@@ -70,14 +119,14 @@ class Preparation:
             blank = reads_image and not image.any()
             if isinstance(model, ChanVese) and not blank:
                 start, blank = self._movable(start, statistics, valid)
-        elif isinstance(model, EdgeModel) and _shrinks(model) and image.any():
+        elif shrinks and image.any():
             start = _frame(image)
         else:
             objects = objectness(statistics, self.spacing, local=self.local)
             start, image = objects > 0.5, objects if self.automatic else image
         phi = self._level_set(start, valid)
         if isinstance(model, EdgeModel):
-            return Prepared(phi, self._edges(model, image, valid), blank)
+            return Prepared(phi, self._edges(model, image, valid, maps), blank)
         weights = self._automatic_weights(statistics) if self.automatic else {}
         inputs = {name: image.new_tensor([value]) for name, value in weights.items()}
         return Prepared(phi, inputs | {"image": image}, blank)
@@ -111,17 +160,25 @@ class Preparation:
             weights["dt2"] = TWO_PHASE.dt2 + TWO_PHASE.dt2_per_noise * min(statistics.noise, 2)
         return weights
 
-    def _edges(self, model: EdgeModel, image: Tensor, valid: Tensor | None) -> dict[str, Tensor]:
-        stable = self.equation.scheme == "stable"
+    def _edges(
+        self, model: EdgeModel, image: Tensor, valid: Tensor | None, maps: dict[str, Tensor]
+    ) -> dict[str, Tensor]:
+        if "edge" in maps:
+            return self._attracted(maps["edge"], maps)
         edge = edge_indicator(
             image,
             self.spacing,
             sigma=model.sigma,
             threshold=model.threshold,
-            stable=stable,
+            stable=self.equation.scheme == "stable",
             valid=valid,
         )
-        if stable and isinstance(model, GAC) and not torch.as_tensor(model.balloon).any():
+        return self._attracted(edge, maps)
+
+    def _attracted(self, edge: Tensor, maps: dict[str, Tensor]) -> dict[str, Tensor]:
+        """With a pull toward the edges, if nothing else would move the contour."""
+        model, free = self.model, self.equation.scheme == "stable" and "velocity" not in maps
+        if free and isinstance(model, GAC) and not torch.as_tensor(model.balloon).any():
             return {"edge": edge, "velocity": edge_attraction(edge, self.spacing)}
         return {"edge": edge}
 
@@ -132,10 +189,6 @@ class Preparation:
             return signed_distance(mask, self.spacing) if distance else mask.float().mul_(2).sub_(1)
         # A Dirac gate all but shuts where |φ| is large, and the far field would never move.
         return start.clone() if distance or self.equation.scheme == "paper" else start.clamp(-1, 1)
-
-
-def _shrinks(model: Any) -> bool:
-    return bool(torch.as_tensor(model.balloon).float().mean() <= 0)
 
 
 def _frame(image: Tensor) -> Tensor:
