@@ -11,19 +11,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 import torch_rdlse as rd
 from training.backbones import build_backbone
 from training.data import Data, Prepared
 from training.loss import segmentation_loss
-from training.module import Alone, labels_of
+from training.models import Alone
+from training.module import labels_of
 
 from .pretrained.predictions import Sample
 from .pretrained.tuning import RIVALS
 from .support.common import cached, data_parser, race, table
-from .support.fitting import Batch, batches, fit
+from .support.fitting import Batch, at_least, batches, fit
 from .support.rivals import ExtraConvolutions
 from .support.scores import mean_iou
 
@@ -91,7 +91,7 @@ class Experiment:
             return total if own is final else (total + segmentation_loss(own, mask)) / 2
 
         task, rates = self.task, {"network": (_RATE, _LATER_RATE)[stage], "layer": _LAYER_RATE}
-        samples = [_at_least(task.crop, *sample) for sample in self.split("train", seed)]
+        samples = [at_least(task.crop, *sample) for sample in self.split("train", seed)]
         source = batches(samples, task.crop, task.batch, flip=self.ndim == 2, seed=2 * seed + stage)
         parts = [(part, rates.get(name, _RATE)) for name, part in model.named_children()]
         fit(parts, loss, source, task.updates[stage])
@@ -137,12 +137,6 @@ class Experiment:
         image = self.split("val")[0][0][None]
         times = race({row: partial(self.method(row, 0), image) for row in (CONVOLUTIONS, DETACHED)})
         return times[CONVOLUTIONS] / times[DETACHED]
-
-
-def _at_least(crop: list[int], image: Tensor, mask: Tensor) -> Batch:
-    spare = [max(side - size, 0) for side, size in zip(crop, mask.shape, strict=True)]
-    pads = [pad for after in reversed(spare) for pad in (0, after)]
-    return F.pad(image, pads), F.pad(mask, pads)
 
 
 @torch.no_grad()

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from .fields import resize
 
-_CONV = {2: nn.Conv2d, 3: nn.Conv3d}
+CONV = {2: nn.Conv2d, 3: nn.Conv3d}
 _NORM = {2: nn.BatchNorm2d, 3: nn.BatchNorm3d}
 
 
@@ -18,7 +18,7 @@ def _block(
 ) -> nn.Module:
     # An even kernel keeps a strided grid centred where linear upsampling expects it.
     kernel = 4 if stride == 2 else 3
-    conv = _CONV[ndim](inputs, outputs, kernel, stride, dilation, dilation, bias=False)
+    conv = CONV[ndim](inputs, outputs, kernel, stride, dilation, dilation, bias=False)
     return nn.Sequential(conv, _NORM[ndim](outputs), nn.ReLU(inplace=True))
 
 
@@ -28,7 +28,7 @@ class Backbone(nn.Module):
     def __init__(self, features: nn.Module, width: int, classes: int, ndim: int) -> None:
         super().__init__()
         self.features, self.width = features, width
-        self.classifier = _CONV[ndim](width, classes, 1)
+        self.classifier = CONV[ndim](width, classes, 1)
 
     def forward(self, image: Tensor) -> Tensor:
         return self.classifier(self.features(image))
@@ -71,6 +71,12 @@ def _unet(channels: int, ndim: int) -> tuple[nn.Module, int]:
     return UNet(channels, ndim, widths), widths[0]
 
 
+def _deep(channels: int, ndim: int) -> tuple[nn.Module, int]:
+    """A narrower U-Net with more levels, which sees a large object whole."""
+    widths = [8, 16, 32, 48, 64] if ndim == 2 else [8, 16, 32, 48]
+    return UNet(channels, ndim, widths), widths[0]
+
+
 class _ResNet18(nn.Module):
     """The encoder's stages of stride 8, 16 and 32, merged at stride 8."""
 
@@ -97,10 +103,10 @@ class _ResNet18(nn.Module):
 def build_backbone(
     name: str, *, channels: int, classes: int, ndim: int, pretrained: bool = True
 ) -> Backbone:
-    """Build ``"coarse"``, ``"unet"`` or ``"resnet18"``."""
+    """Build ``"coarse"``, ``"unet"``, ``"deep"`` or ``"resnet18"``."""
     if name == "resnet18":
         if ndim != 2:
             raise ValueError("resnet18 takes 2D images; use backbone 'coarse' or 'unet' in 3D.")
         return Backbone(_ResNet18(channels, 64, pretrained), 64, classes, ndim)
-    features, width = {"coarse": _coarse, "unet": _unet}[name](channels, ndim)
+    features, width = {"coarse": _coarse, "unet": _unet, "deep": _deep}[name](channels, ndim)
     return Backbone(features, width, classes, ndim)

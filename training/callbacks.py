@@ -67,8 +67,12 @@ class MaskWriter(BasePredictionWriter):
             like, kind = source.picture(name), source.images[name].name[len(name) :].lower()
             if self.keep_format and kind not in (".png", ".jpg", ".jpeg", ".bmp"):
                 path = self.folder / (name + (".nii.gz" if kind in ("", ".dcm") else kind))
-            if self.folder.resolve() == source.images[name].parent.resolve():
-                raise ValueError(f"{self.folder} holds the images; choose another --masks.folder.")
+            for kind, files in (("images", source.images), ("clicks", source.masks)):
+                if files and self.folder.resolve() == files[name].parent.resolve():
+                    raise ValueError(
+                        f"{self.folder} holds the {kind}; choose another --masks.folder."
+                    )
         if path.exists() and not self.overwrite:
             raise FileExistsError(f"{path} exists; pass --masks.overwrite true to replace it.")
-        write_mask(path, mask > 0 if pl_module.classes == 1 else mask, like=like)
+        binary = pl_module.classes == 1 and not pl_module.hparams.instances
+        write_mask(path, mask > 0 if binary else mask, like=like)

@@ -35,8 +35,10 @@ class RecipeCLI(LightningCLI):
         parser.link_arguments("data.classes", "model.classes")
         parser.link_arguments("data.crop", "model.ndim", compute_fn=len)
         parser.link_arguments("data.scribbles", "model.scribbles")
+        parser.link_arguments("data.instances", "model.instances")
         parser.add_lightning_class_args(MaskWriter, "masks")
         parser.add_argument("--images", type=str | None, help="For predict: a folder of images.")
+        parser.add_argument("--clicks", type=str | None, help="For predict: masks of their clicks.")
 
     def _parse_ckpt_path(self) -> None:
         """Predicting takes the model, and the images' layout, from the checkpoint."""
@@ -51,12 +53,21 @@ class RecipeCLI(LightningCLI):
             config.data.crop = [64] * settings["ndim"]
         if config.images:
             config.data.predict_from, config.masks.keep_format = config.images, True
+        config.data.instances = settings.get("instances", False)
+        config.data.clicks_from = config.clicks or config.data.clicks_from
+        if settings["mode"] == "clicks" and not config.data.clicks_from:
+            raise SystemExit("error: this model starts from clicks; pass --clicks DIR.")
+        if settings["mode"] != "clicks" and config.data.clicks_from:
+            raise SystemExit("error: this model takes no clicks; train one with clicks.yaml.")
 
     def instantiate_trainer(self, **kwargs: Any) -> Any:
         settings = self.config_init[self.subcommand].trainer
         root = Path(settings.default_root_dir or "runs")
         self.last = root / "last.ckpt"
-        saver = ModelCheckpoint(root, "last", enable_version_counter=False)
+        # Lightning would save only after a validation, which the run need not end with.
+        saver = ModelCheckpoint(
+            root, "last", enable_version_counter=False, save_on_train_epoch_end=True
+        )
         self.trainer_defaults["callbacks"] = [Overlays(), saver]
         if settings.enable_progress_bar is not False:
             self.trainer_defaults["callbacks"].append(TQDMProgressBar())

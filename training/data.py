@@ -10,12 +10,13 @@ from torch.utils.data import DataLoader, Dataset
 from torchvision import datasets, tv_tensors
 from torchvision.transforms import v2
 
+from .augmentation import warped
 from .datasets import UNMARKED, Folder, Pets, Sample, Scribbled, Shapes
 from .fields import standardize
 
 
 class Prepared(Dataset[Sample]):
-    """Standardises each image, and with a ``crop`` also crops and flips it at random."""
+    """Standardises each image, and with a ``crop`` also crops, flips and warps it at random."""
 
     def __init__(
         self,
@@ -25,8 +26,9 @@ class Prepared(Dataset[Sample]):
         flip: bool = False,
         cache: bool = False,
         fill: int = 0,
+        warp: bool = False,
     ) -> None:
-        self.source, self.crop, self.fill = source, crop, fill
+        self.source, self.crop, self.fill, self.warp = source, crop, fill, warp
         self.cache: dict[int, Sample] | None = {} if cache else None
         flips = [v2.RandomHorizontalFlip(), v2.RandomVerticalFlip()] if flip else []
         if crop:
@@ -59,7 +61,10 @@ class Prepared(Dataset[Sample]):
             pads = (0, 0, 0, 0, before, -spare - before)
             image, mask = F.pad(image, pads), F.pad(mask, pads, value=self.fill)
         image, mask = self.augment(tv_tensors.Image(image), tv_tensors.Mask(mask))
-        return image.as_subclass(torch.Tensor), mask.as_subclass(torch.Tensor), name
+        image, mask = image.as_subclass(torch.Tensor), mask.as_subclass(torch.Tensor)
+        if self.warp:
+            (image,), (mask,) = warped(image[None], mask[None])
+        return image, mask, name
 
 
 class Data(L.LightningDataModule):
@@ -80,6 +85,9 @@ class Data(L.LightningDataModule):
         predict_from: A folder of images, or with images/, to predict on in place of the test split.
         scribbles: Train from strokes. A folder has them in train/scribbles/, as labels with 255 for
             unmarked; the other sources thin their masks.
+        instances: Each object has a label of its own, in instances/ if there is one, or in masks/.
+        clicks_from: For predicting, a folder of masks of clicks, under the images' names.
+        warp: Scale, turn and shear the training crops at random, and light them unevenly.
     """
 
     def __init__(
@@ -97,12 +105,16 @@ class Data(L.LightningDataModule):
         download: bool = False,
         predict_from: str | None = None,
         scribbles: bool = False,
+        instances: bool = False,
+        clicks_from: str | None = None,
+        warp: bool = False,
     ) -> None:
         super().__init__()
         self.source, self.root, self.size, self.cache = source, Path(root), size, cache
         self.channels, self.classes, self.ndim = channels, classes, len(crop)
         self.crop, self.flip, self.batch_size, self.workers = crop, flip, batch_size, workers
         self.download, self.predict_from, self.scribbles = download, predict_from, scribbles
+        self.instances, self.clicks_from, self.warp = instances, clicks_from, warp
 
     def prepare_data(self) -> None:
         if self.source == "pets":
@@ -111,11 +123,16 @@ class Data(L.LightningDataModule):
     def split(self, name: str, *, labelled: bool = True) -> Any:
         """The raw samples of ``train``, ``val`` or ``test``."""
         layout: dict[str, Any] = {"channels": self.channels, "classes": self.classes}
+        if not labelled and self.clicks_from:
+            root = Path(self.predict_from) if self.predict_from else self.root / name
+            clicks = Path(self.clicks_from)
+            return Folder(root, labelled=False, clicks=clicks, instances=self.instances, **layout)
         if not labelled and self.predict_from:
             return Folder(Path(self.predict_from), labelled=False, **layout)
         if self.source == "folder":
             strokes = self.scribbles and name == "train"
-            return Folder(self.root / name, labelled=labelled, scribbles=strokes, **layout)
+            kinds: dict[str, Any] = {"scribbles": strokes, "instances": self.instances}
+            return Folder(self.root / name, labelled=labelled, **kinds, **layout)
         if self.source == "pets":
             return Pets(self.root, name, size=self.size)
         seed = ("train", "val", "test").index(name)
@@ -124,7 +141,9 @@ class Data(L.LightningDataModule):
     def train_dataloader(self) -> DataLoader[Sample]:
         source, fill = self.split("train"), UNMARKED if self.scribbles else 0
         source = Scribbled(source) if self.scribbles and self.source != "folder" else source
-        samples = Prepared(source, self.crop, flip=self.flip, cache=self.cache, fill=fill)
+        samples = Prepared(
+            source, self.crop, flip=self.flip, cache=self.cache, fill=fill, warp=self.warp
+        )
         return DataLoader(samples, self.batch_size, shuffle=True, num_workers=self.workers)
 
     def val_dataloader(self) -> DataLoader[Sample]:

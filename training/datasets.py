@@ -40,9 +40,10 @@ def _read(path: Path, *, labels: bool = False) -> Picture:
 
 
 class Folder(Dataset[Sample]):
-    """``images/`` and ``masks/``, or ``scribbles/``, under matching names.
+    """``images/`` and ``masks/``, ``scribbles/`` or ``instances/``, under matching names.
 
-    Without ``labelled``, masks are empty, and the images may lie in ``root`` itself.
+    Without ``labelled``, the images may lie in ``root`` itself, and the masks are those in
+    ``clicks``, or else empty.
     """
 
     def __init__(
@@ -53,14 +54,19 @@ class Folder(Dataset[Sample]):
         classes: int,
         labelled: bool = True,
         scribbles: bool = False,
+        instances: bool = False,
+        clicks: Path | None = None,
     ) -> None:
         images = root / "images" if labelled or (root / "images").is_dir() else root
-        labels = root / ("scribbles" if scribbles else "masks")
+        kind = "instances" if instances and (root / "instances").is_dir() else "masks"
+        labels = clicks or root / ("scribbles" if scribbles else kind)
+        if clicks and not clicks.is_dir():
+            raise FileNotFoundError(f"{clicks} is no folder; name the one that holds the clicks.")
         if not labelled and not root.is_dir():
             raise FileNotFoundError(f"{root} is no folder; name the one that holds the images.")
         self.images, self.channels, self.classes = _by_stem(images), channels, classes
-        self.masks, self.scribbles = _by_stem(labels) if labelled else {}, scribbles
-        self.names = list(self.images)
+        labelled, self.scribbles, self.instances = labelled or bool(clicks), scribbles, instances
+        self.masks, self.names = _by_stem(labels) if labelled else {}, list(self.images)
         if not self.names:
             raise ValueError(f"{images} holds no images.")
         if labelled and (missing := [name for name in self.names if name not in self.masks]):
@@ -96,6 +102,8 @@ class Folder(Dataset[Sample]):
                     f"{path} must hold labels below {max(self.classes, 2)}, and {UNMARKED} where "
                     "it is unmarked; change it, or raise data.classes."
                 )
+            return image, mask, name
+        if self.instances:
             return image, mask, name
         if self.classes > 1 and mask.max() >= self.classes:
             raise ValueError(f"{path} has label {int(mask.max())}; raise data.classes past it.")

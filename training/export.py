@@ -15,14 +15,15 @@ from .module import Segmenter
 
 
 class Standalone(nn.Module):
-    """From pixels in any units to logits."""
+    """From pixels in any units to logits, or to the maps for a start at clicks."""
 
     def __init__(self, segmenter: Segmenter) -> None:
         super().__init__()
-        self.model = segmenter.model
+        self.model, self.from_clicks = segmenter.model, segmenter.mode == "clicks"
 
-    def forward(self, image: Tensor) -> Tensor:
-        return padded(lambda x: self.model.both(x)[0], standardize(image))
+    def forward(self, image: Tensor) -> Tensor | tuple[Tensor, Tensor]:
+        outputs = padded(lambda x: self.model.both(x)[0], standardize(image))
+        return self.model.maps(outputs) if self.from_clicks else outputs
 
 
 def main(argv: list[str]) -> None:
@@ -49,7 +50,8 @@ def main(argv: list[str]) -> None:
         if out.suffix == ".pt2":
             torch.export.save(torch.export.export(model, example), draft)
         else:
+            names = ["edge", "speed"] if model.from_clicks else ["logits"]
             program = torch.onnx.export(
-                model, example, input_names=["image"], output_names=["logits"], verbose=False
+                model, example, input_names=["image"], output_names=names, verbose=False
             )
             program.save(draft, external_data=False)  # type: ignore[union-attr]

@@ -21,3 +21,8 @@ def class_margins(logits: Tensor) -> Tensor:
     """Each class's lead over the best of the others."""
     first, second = logits.topk(2, dim=1).values.split(1, dim=1)
     return logits - second.where(logits == first, first)
+
+
+def foreground_margins(logits: Tensor) -> Tensor:
+    """Those of all classes but the background. One logit alone is its own."""
+    return logits if logits.shape[1] == 1 else class_margins(logits)[:, 1:]

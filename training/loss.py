@@ -4,7 +4,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .fields import class_margins
+from .fields import foreground_margins
 
 _SLACK = 10  # pixels added to intersection and union, so that an empty crop has a mild loss
 
@@ -34,8 +34,7 @@ def segmentation_loss(logits: Tensor, mask: Tensor) -> Tensor:
     foreground = torch.arange(1, max(classes, 2), device=mask.device)
     truth = (mask.flatten(1)[:, None] == foreground[:, None]).float()
     if classes == 1:
-        entropy, margins = F.binary_cross_entropy_with_logits(logits, truth), logits
+        entropy = F.binary_cross_entropy_with_logits(logits, truth)
     else:
         entropy = F.cross_entropy(logits, mask.flatten(1))
-        margins = class_margins(logits)[:, 1:]
-    return entropy + lovasz_hinge(margins, truth).mean()
+    return entropy + lovasz_hinge(foreground_margins(logits), truth).mean()

@@ -1,18 +1,22 @@
 """The network, the layer and their loss, as a LightningModule."""
 
+import zlib
 from typing import Any, Literal
 
 import lightning as L
+import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 from torchmetrics.functional.classification import multiclass_jaccard_index
 
 import torch_rdlse as rd
 
 from .backbones import build_backbone
-from .fields import resize
+from .clicks.model import FromClicks
+from .clicks.objects import numbered, object_iou, random_clicks
 from .inference import tiled
 from .loss import segmentation_loss
+from .models import Alone, LearnedEdges, LearnedStart
 
 Batch = tuple[Tensor, Tensor, list[str]]
 # By dimension. On images, training ends with far more smoothing than the untrained layer has.
@@ -32,34 +36,6 @@ def image_iou(labels: Tensor, mask: Tensor, classes: int) -> Tensor:
     return multiclass_jaccard_index(labels, mask, max(classes, 2), None, zero_division=1)[1:].mean()
 
 
-class Alone(nn.Module):
-    """The network with nothing behind it."""
-
-    def __init__(self, network: nn.Module) -> None:
-        super().__init__()
-        self.network = network
-
-    def both(self, image: Tensor, *, detach: bool = False) -> tuple[Tensor, Tensor]:
-        logits = resize(self.network(image), image)
-        return logits, logits
-
-
-class LearnedEdges(Alone):
-    """A contour that shrinks from the image's frame onto the edges that the network predicts."""
-
-    def __init__(self, network: nn.Module, steps: int) -> None:
-        super().__init__(network)
-        self.layer = rd.RDLSE(rd.GAC(balloon=-0.7), steps)
-
-    def both(self, image: Tensor, *, detach: bool = False) -> tuple[Tensor, Tensor]:
-        """The result as logits, and the logits of "the contour stops here"."""
-        stop = super().both(image)[0].float()
-        shape = image.shape[2:]
-        start = rd.box(shape, [1] * len(shape), [size - 1 for size in shape]).sign().to(stop)
-        edge = torch.sigmoid(-(stop.detach() if detach else stop))
-        return 4 * self.layer(start.expand_as(stop), edge=edge), stop
-
-
 class OneCycle(torch.optim.lr_scheduler.OneCycleLR):
     """When it is resumed, it goes on along the new run's cycle, which may be longer."""
 
@@ -75,7 +51,9 @@ class Segmenter(L.LightningModule):
         mode: ``alone``: no layer. ``start``: the network predicts φ₀. ``edge``: it predicts the
             edge indicator, for a start at the image's frame. ``both``: φ₀, the edge indicator and
             the other maps in ``heads``. ``frozen``: as ``both``, but the network stays fixed.
-        backbone: ``coarse`` (stride 8; 4 in 3D), ``unet`` or ``resnet18``.
+            ``solver``: it predicts φ₀ for the fixed solver, and not for ``Refine``. ``clicks``: it
+            predicts the edge indicator and a signed speed, for a start at clicks.
+        backbone: ``coarse`` (stride 8; 4 in 3D), ``unet``, ``deep`` or ``resnet18``.
         channels: Taken from the data.
         classes: Taken from the data.
         ndim: Taken from the data.
@@ -92,12 +70,14 @@ class Segmenter(L.LightningModule):
         refiner: ``windowed`` is ``Refine()``. ``pretrained`` is ``Refine.pretrained()``, which is
             trained on, and takes no ``steps``, ``window`` or ``weights``.
         scribbles: Taken from the data.
+        solver: The model of mode ``solver``.
+        instances: Taken from the data.
     """
 
     def __init__(
         self,
-        mode: Literal["alone", "start", "edge", "both", "frozen"] = "both",
-        backbone: Literal["coarse", "unet", "resnet18"] = "coarse",
+        mode: Literal["alone", "start", "edge", "both", "frozen", "solver", "clicks"] = "both",
+        backbone: Literal["coarse", "unet", "deep", "resnet18"] = "coarse",
         channels: int = 1,
         classes: int = 1,
         ndim: int = 2,
@@ -112,17 +92,28 @@ class Segmenter(L.LightningModule):
         lr: float = 5e-3,
         refiner: Literal["windowed", "pretrained"] = "windowed",
         scribbles: bool = False,
+        solver: Literal["chan-vese", "gac"] = "chan-vese",
+        instances: bool = False,
     ) -> None:
         super().__init__()
         self.save_hyperparameters()
         self.mode, self.classes, self.detach, self.lr = mode, classes, detach, lr
         self.network_checkpoint, self.scribbles, self.resumed = network_checkpoint, scribbles, False
+        self.ious: dict[str, float] = {}  # of the images so far in a validation or a test
         layout = {"classes": classes, "ndim": ndim}
         network = build_backbone(backbone, channels=channels, pretrained=pretrained, **layout)
         if mode == "edge" and classes != 1:
             raise ValueError("mode 'edge' moves one contour; set data.classes to 1.")
+        if instances and (mode != "clicks" or classes != 1):
+            raise ValueError("data.instances needs mode 'clicks', and data.classes 1.")
+        if scribbles and mode == "clicks":
+            raise ValueError("mode 'clicks' learns outlines from masks; turn data.scribbles off.")
         self.model: Any
-        if mode in ("alone", "edge"):
+        if mode == "clicks":
+            self.model = FromClicks(network, channels, classes, ndim, instances=instances)
+        elif mode == "solver":
+            self.model = LearnedStart(network, solver, steps, window)
+        elif mode in ("alone", "edge"):
             self.model = Alone(network) if mode == "alone" else LearnedEdges(network, steps)
         else:
             starts: dict[str, Any] = _WEIGHTS[ndim] | (weights or {})
@@ -158,6 +149,8 @@ class Segmenter(L.LightningModule):
         return self.model.both(image)[0]
 
     def loss(self, image: Tensor, mask: Tensor) -> Tensor:
+        if self.mode == "clicks":
+            return self.model.loss(image, mask, detach=self.detach)
         logits, own = self.model.both(image, detach=self.detach)
         if own is not logits:  # without a loss of its own, the network drifts out of reach
             logits, image, mask = (
@@ -177,20 +170,50 @@ class Segmenter(L.LightningModule):
         self.log("train_loss", loss, prog_bar=True, batch_size=len(image))
         return loss
 
-    def _score(self, batch: Batch, name: str) -> Tensor:
-        labels = labels_of(self(batch[0]))
-        iou = image_iou(labels, batch[1], self.classes)
-        self.log(name, iou, prog_bar=True, batch_size=1, sync_dist=True)
-        return labels
+    def _from_clicks(self, image: Tensor, clicks: np.ndarray) -> Tensor:
+        labels = self.model.segment(tiled(self, image, 2 * self.model.contours), clicks)
+        return torch.from_numpy(labels.astype(np.int64))[None].to(image.device)
 
     def validation_step(self, batch: Batch, index: int) -> Tensor:
-        return self._score(batch, "val_iou")
+        image, mask, (name,) = batch
+        instances = self.mode == "clicks" and self.model.instances
+        if self.mode == "clicks":  # an image gets the same clicks each time
+            truth, random = (
+                mask[0].cpu().numpy(),
+                np.random.default_rng(zlib.crc32(ascii(name).encode())),
+            )
+            labels = self._from_clicks(image, random_clicks(truth, random, instances=instances)[0])
+        else:
+            labels = labels_of(self(image))
+        if instances:
+            self.ious[name] = object_iou(labels[0].cpu().numpy(), truth)
+        else:
+            self.ious[name] = float(image_iou(labels, mask, self.classes))
+        return labels
 
     def test_step(self, batch: Batch, index: int) -> Tensor:
-        return self._score(batch, "test_iou")
+        return self.validation_step(batch, index)
+
+    def _log_mean(self, name: str) -> None:
+        """Each image counts once, though the sampler repeats some to give all ranks as many."""
+        ranks: list[Any] = [self.ious] * self.trainer.world_size
+        if len(ranks) > 1:
+            torch.distributed.all_gather_object(ranks, self.ious)
+        ious, self.ious = {key: iou for rank in ranks for key, iou in rank.items()}, {}
+        self.log(name, float(np.mean(list(ious.values()))), prog_bar=True, sync_dist=True)
+
+    def on_validation_epoch_end(self) -> None:
+        self._log_mean("val_iou")
+
+    def on_test_epoch_end(self) -> None:
+        self._log_mean("test_iou")
 
     def predict_step(self, batch: Batch, index: int) -> Tensor:
-        return labels_of(tiled(self, batch[0], self.classes))
+        """In mode ``clicks``, those come in place of the mask."""
+        if self.mode != "clicks":
+            return labels_of(tiled(self, batch[0], self.classes))
+        clicks = batch[1][0].cpu().numpy()
+        return self._from_clicks(batch[0], numbered(clicks) if self.model.instances else clicks)
 
     def configure_optimizers(self) -> Any:
         trained = {name: p for name, p in self.named_parameters() if p.requires_grad}

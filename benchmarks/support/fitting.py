@@ -3,10 +3,18 @@
 from collections.abc import Callable, Iterator
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor, nn
 
 Batch = tuple[Tensor, Tensor]  # images and labels
 Loss = Callable[[Tensor, Tensor, float], Tensor]  # of a batch, and the share of training done
+
+
+def at_least(crop: list[int], image: Tensor, mask: Tensor) -> Batch:
+    """A sample, padded to hold a crop."""
+    spare = [max(side - size, 0) for side, size in zip(crop, mask.shape, strict=True)]
+    pads = [pad for after in reversed(spare) for pad in (0, after)]
+    return F.pad(image, pads), F.pad(mask, pads)
 
 
 def batches(

@@ -29,26 +29,9 @@ from training.pretrain.batches import batch
 
 from ..io.test_files import GREY, MASK, VOLUME, medical_volume
 from ..problems import ROOT, disk_image, python
+from .running import TINY, run, stored, write_split
 
-TINY = (
-    "data: {size: 32, crop: [32, 32], batch_size: 4}\ntrainer: {max_steps: 3, accelerator: cpu}\n"
-)
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::UserWarning")]
-
-
-@pytest.fixture(autouse=True)
-def folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(sys, "argv", ["training"])
-    Path("tiny.yaml").write_text(TINY)
-
-
-def run(command, flags=""):
-    return main([command, "--config", "tiny.yaml", *flags.split()])
-
-
-def stored(path="runs/last.ckpt"):
-    return torch.load(path, weights_only=True)
 
 
 def test_fit_learns_then_test_and_predict():
@@ -91,6 +74,12 @@ def test_a_finished_run_goes_on_with_more_steps():
     run("fit", "--trainer.max_steps 30")
     assert stored()["global_step"] == 30
     assert (stored()["state_dict"]["model.network.classifier.weight"] - before).abs().max() > 5e-3
+
+
+def test_the_last_checkpoint_is_the_end_of_a_run_that_seldom_validates():
+    flags = "--trainer.limit_train_batches 3 --trainer.check_val_every_n_epoch 2"
+    run("fit", f"{flags} --trainer.max_steps 8 --model.mode alone")
+    assert stored()["global_step"] == 8
 
 
 def test_the_pretrained_refiner_is_trained_on():
@@ -170,14 +159,6 @@ def test_named_weights_are_learned_from_their_start():
     assert 0 < abs(layer.weights()["sharpen"] - 2) < 0.5
     with pytest.raises(TypeError, match="sharpness"):
         Segmenter(weights={"sharpness": 2})
-
-
-def write_split(root, names, write_image, write_mask):
-    for split in ("train", "val", "test"):
-        for kind, write in (("images", write_image), ("masks", write_mask)):
-            Path(root, split, kind).mkdir(parents=True)
-            for name in names:
-                write(f"{root}/{split}/{kind}/{name}")
 
 
 def test_nifti_folders_in_3d():
@@ -283,6 +264,8 @@ callbacks.write_mask = logged
 run = cli.main()
 if run.subcommand == "fit":
     torch.save(dict(run.model.named_parameters()), f"rank{run.trainer.global_rank}.pt")
+if run.subcommand == "test":
+    torch.save(run.trainer.callback_metrics["test_iou"], "iou.pt")
 """
 
 
@@ -290,12 +273,14 @@ if run.subcommand == "fit":
 def test_two_processes():
     Path("run.py").write_text(DISTRIBUTED)
     flags = "--config", "tiny.yaml", "--trainer.devices", 2, "--trainer.strategy", "ddp"
-    for command in ("fit", "predict"):
+    for command in ("fit", "predict", "test"):
         python("run.py", command, *flags, cwd=".")
     first, second = stored("rank0.pt"), stored("rank1.pt")
     assert first["model.layer.raw.region"] != 0
     torch.testing.assert_close(first, second, rtol=0, atol=0)
     assert sorted(Path("written").read_text().split()) == [f"shape_{i:04d}.png" for i in range(15)]
+    alone = run("test").trainer.callback_metrics["test_iou"]  # 15 images do not divide by two
+    assert float(stored("iou.pt")) == pytest.approx(float(alone), abs=1e-5)
 
 
 @pytest.mark.parametrize("release", ["1", "1451069"])
