@@ -1,6 +1,7 @@
-"""Training a U-Net from strokes on cardiac: python -m benchmarks.weak_labels --data DIR.
+"""Training two U-Nets from strokes on cardiac: python -m benchmarks.weak_labels --data DIR.
 
-Weights are kept in --out, so a run that is stopped resumes.
+The first seed picks each peer's setting on validation. Weights are kept in --out, so a run that
+is stopped resumes.
 """
 
 import itertools
@@ -12,6 +13,7 @@ from typing import Any
 import numpy as np
 import torch
 import torch.nn.functional as F
+from monai.networks import nets
 from torch import Tensor, nn
 
 import torch_rdlse as rd
@@ -90,21 +92,32 @@ def slices(data: Path, kind: str) -> list[Batch]:
     return [pair for volume in volumes(data, "train", kind) for pair in zip(*volume, strict=True)]
 
 
-def unet(seed: int) -> nn.Module:
+def own_unet() -> nn.Module:
+    return Backbone(UNet(1, 2, [8, 16, 32, 64]), 8, CLASSES, 2)  # four levels see a whole heart
+
+
+def monais_unet() -> nn.Module:
+    """It has residual units and instance norms, and halves the image at once."""
+    return nets.UNet(2, 1, CLASSES, (8, 16, 32, 64), (2, 2, 2), num_res_units=1)
+
+
+NETWORKS = {"the recipes' U-Net": own_unet, "MONAI's U-Net": monais_unet}
+
+
+def trained(kind: str, name: str, setting: str, seed: int, *, data: Path, out: Path) -> nn.Module:
     torch.manual_seed(seed)
-    network = Backbone(UNet(1, 2, [8, 16, 32, 64]), 8, CLASSES, 2)  # four levels see a whole heart
-    return network.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
-
-
-def trained(objective: Objective, samples: list[Batch], seed: int, path: Path) -> nn.Module:
-    network = unet(seed)
+    network = NETWORKS[kind]().to(memory_format=torch.channels_last)  # type: ignore[call-overload]
 
     def train() -> dict[str, Tensor]:
-        source = batches(samples, [96, 96], 8, flip=False, seed=seed)
+        samples = slices(data, "masks" if name == FULL else "scribbles")
+        source, objective = (
+            batches(samples, [96, 96], 8, flip=False, seed=seed),
+            GRIDS[name][setting],
+        )
         fit([(network, 5e-3)], lambda x, y, t: objective(network(x), x, y, t), source, UPDATES)
         return network.state_dict()
 
-    network.load_state_dict(cached(path, train))
+    network.load_state_dict(cached(out / kind / f"{name} {setting} {seed}.pt", train))
     return network.eval()
 
 
@@ -136,25 +149,25 @@ def overhead(network: nn.Module, samples: list[Batch]) -> float:
 
 def main() -> None:
     parser = data_parser(__doc__, "weak_labels", holds="cardiac")
-    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--seeds", "--seed", nargs="+", type=int, default=[0, 1, 2])
+    parser.add_argument("--networks", nargs="+", choices=NETWORKS, default=list(NETWORKS))
+    parser.add_argument("--untimed", action="store_true", help="only train and score")
     arguments = parser.parse_args()
-    data, seed, rows, scores = arguments.data, arguments.seed, [], {}
+    data, seeds = arguments.data, arguments.seeds
     val, test = volumes(data, "val"), volumes(data, "test")
-    for name, grid in GRIDS.items():
-        samples = slices(data, "masks" if name == FULL else "scribbles")
-        networks = {
-            setting: trained(
-                objective, samples, seed, arguments.out / f"{name} {setting} {seed}.pt"
-            )
-            for setting, objective in grid.items()
-        }
-        on_val, best = max((dice(network, val), setting) for setting, network in networks.items())
-        scores[name] = dice(networks[best], test)
-        rows.append([name, best, f"{on_val:.1f}", f"{scores[name]:.1f}"])
-    print(table(["Dice", "best setting", "val", "test"], rows))
-    closed = (scores[OURS] - scores[PARTIAL]) / (scores[FULL] - scores[PARTIAL])
-    print("Share of the gap closed:", verdict(closed, 0.6))
-    print("Training step:", verdict(overhead(networks[""], samples), 1.3, at_most=True))
+    for kind in arguments.networks:
+        network, rows, scores = partial(trained, kind, data=data, out=arguments.out), [], {}
+        for name, grid in GRIDS.items():
+            _, best = max((dice(network(name, x, seeds[0]), val), x) for x in grid)
+            scores[name] = np.array([dice(network(name, best, seed), test) for seed in seeds])
+            each = ", ".join(f"{x:.1f}" for x in scores[name])
+            rows.append([name, best, f"{scores[name].mean():.1f} ({each})"])
+        print(table([f"Dice, {kind}", "best setting", "test (each seed)"], rows))
+        gain, gap = ((scores[name] - scores[PARTIAL]).mean() for name in (OURS, FULL))
+        print("Share of the gap closed:", verdict(gain / gap, 0.6), flush=True)
+        if not arguments.untimed:
+            ratio = overhead(network(OURS, "", seeds[0]), slices(data, "scribbles"))
+            print("Training step:", verdict(ratio, 1.3, at_most=True))
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Chosen on the validation splits of the sets in docs/clicks.md."""
+"""Chosen on the validation splits of the sets in docs/benchmarks.md."""
 
 from dataclasses import dataclass
 

@@ -79,10 +79,8 @@ class FromClicks(nn.Module):
 
     def loss(self, image: Tensor, labels: Tensor, *, detach: bool = False) -> Tensor:
         """Each map has a loss of its own, since a contour that has vanished gives no gradient."""
-        (outputs, own), random = (
-            self.both(image),
-            np.random.default_rng(int(torch.randint(2**31, ()))),
-        )
+        outputs, own = self.both(image)
+        random = np.random.default_rng(int(torch.randint(2**31, ())))
         margins, outline_logits = map(_planes, outputs.chunk(2, 1))
         planes = [plane for sample in labels.cpu().numpy() for plane in self.by_class(sample)]
         clicks, depths = zip(

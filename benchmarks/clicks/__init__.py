@@ -1,0 +1,1 @@
+"""Learning through the fixed solver, from five masks."""
