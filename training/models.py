@@ -7,7 +7,8 @@ import torch_rdlse as rd
 
 from .fields import foreground_margins, resize
 
-PHI_TO_LOGITS = 4  # the solver keeps φ within about ±1
+PHI_TO_LOGITS = 4  # a GAC keeps φ within about ±1
+_SURE = 6  # a logit
 
 
 class Alone(nn.Module):
@@ -49,10 +50,13 @@ class LearnedStart(Alone):
     def both(self, image: Tensor, *, detach: bool = False) -> tuple[Tensor, Tensor]:
         """The result as logits, and the network's own."""
         own = super().both(image)[0].float()
-        start = (foreground_margins(own.detach() if detach else own) / 2).tanh()
+        margins = foreground_margins(own.detach() if detach else own)
+        # Chan-Vese's gate all but shuts where |φ| is large, so it moves only what is in doubt.
+        gated = isinstance(self.layer.model, rd.ChanVese)
+        start = margins.clamp(-_SURE, _SURE) if gated else (margins / 2).tanh()
         # Two phases of a standardised image differ by at least 2, and Chan-Vese's weights suit 1.
         images = (image.float() / 2).repeat_interleave(start.shape[1], 0)
         phi = self.layer(start.flatten(0, 1)[:, None], images).view(start.shape)
         if own.shape[1] > 1:
             phi = torch.cat([torch.zeros_like(phi[:, :1]), phi], 1)
-        return PHI_TO_LOGITS * phi, own
+        return phi if gated else PHI_TO_LOGITS * phi, own
