@@ -1,7 +1,7 @@
 """Keeping a small object from draining away under a signed speed.
 
 The scheme's viscosity carries φ across a contour that rests between two opposed speeds. With no
-edge there, it outdoes the double well in a disk or a ball of up to about 8 pixels' radius.
+edge there, it outdoes the double well in a disk or a ball of 6 pixels' radius, but not of 11.
 """
 
 import torch
