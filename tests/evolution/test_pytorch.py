@@ -6,6 +6,7 @@ import torch
 from torch._dynamo.testing import CompileCounterWithBackend
 
 import torch_rdlse as rd
+from torch_rdlse._evolution.onnx import ForOnnx
 from torch_rdlse._fused import ops
 
 from ..problems import cases, gradients
@@ -93,6 +94,22 @@ def test_onnx(build, inputs, tmp_path):
     feed = {port.name: x.numpy() for port, x in zip(session.get_inputs(), inputs, strict=True)}
     found = torch.from_numpy(session.run(None, feed)[0])
     torch.testing.assert_close(found, module(*inputs), atol=1e-4, rtol=1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.untraced
+def test_onnx_runtime_keeps_the_digits_of_a_long_sum(tmp_path):
+    class Total(torch.nn.Module):
+        def forward(self, image):
+            with ForOnnx():
+                return image.sum((2, 3), keepdim=True)
+
+    image = (200 + 50 * torch.rand(1, 3, 1024, 1024)).round()
+    torch.onnx.export(Total().eval(), (image,), tmp_path / "sum.onnx", verbose=False)
+    (found,) = onnxruntime.InferenceSession(tmp_path / "sum.onnx").run(
+        None, {"image": image.numpy()}
+    )
+    assert found.ravel() == pytest.approx(image.double().sum((0, 2, 3)).tolist(), rel=5e-6)
 
 
 @every_module

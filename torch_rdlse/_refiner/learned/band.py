@@ -54,7 +54,7 @@ class Band(NamedTuple):
         if self.coordinates is not None:
             return self.coordinates
         sizes = [len(self.numbers), *self.numbers.shape[2:]]
-        lengths, steps = literal([sizes, strides(sizes)], self.pixels)[..., None].unbind()
+        lengths, steps = (literal([[k] for k in x], self.pixels) for x in (sizes, strides(sizes)))
         return self.pixels.div(steps, rounding_mode="trunc").fmod(lengths)
 
 

@@ -22,9 +22,9 @@ class Feature(NamedTuple):
 
 def joined(features: list[Feature]) -> Tensor:
     values = torch.cat([x.values for x in features])
-    rows = [[[x.scale], [x.shift]] for x in features for _ in range(x.values.shape[0])]
-    scales, shifts = literal(rows, values).unbind(1)
-    return torch.addcmul(shifts, scales, values)
+    rows = [x for x in features for _ in range(x.values.shape[0])]
+    scales, shifts = [[x.scale] for x in rows], [[x.shift] for x in rows]
+    return torch.addcmul(literal(shifts, values), literal(scales, values), values)
 
 
 def _pooled(rings: Rings) -> tuple[Tensor, Tensor]:
@@ -42,7 +42,7 @@ def _pooled(rings: Rings) -> tuple[Tensor, Tensor]:
 def weigh(rings: Rings, design: Design) -> tuple[Tensor, list[Feature]]:
     """The ``(forces, P)``, each in [−1, 1] and positive for inside, and the features."""
     means, (pooled, distance) = rings.means, _pooled(rings)
-    plain, sided, _, outlined = pooled.unbind()
+    plain, sided, outlined = pooled[PLAIN], pooled[SIDED], pooled[OUTLINED]
     place, clarity, direction = _two_means(
         sided[ONE, _TWO_MEANS],
         plain[GAPS, _TWO_MEANS],

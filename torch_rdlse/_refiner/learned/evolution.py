@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from functools import partial
 
 import torch
 import torch.nn.functional as F
@@ -11,6 +12,7 @@ from ... import _checks
 from ..._equation import stencils
 from ..._equation.terms import Scheme, Terms, curvature_limit, diffusion_limit, push_limit
 from ..._evolution.loop import evolve
+from ..._evolution.onnx import repeated
 from ..._imaging.literals import literal
 from ..call import Call
 from .band import Band, Drive, read, strides
@@ -138,12 +140,16 @@ def _evolve_band(
         push, rates = push * band.member, rates * band.member
     eps = literal(([[0.0]] * len(spacing) + [[LEARNED.eps]]) * sides, phi)
     floor, diffusion = literal(LEARNED.dirac_width**2 / unit, phi), _diffusion(share, spacing)
-    for _ in range(steps):
-        around = read(phi, places)
-        slopes = torch.addmm(eps, weights, around).unflatten(0, (sides, len(spacing) + 1))
-        forces = torch.addcdiv(push, rates * slopes[:, 0], torch.linalg.vector_norm(slopes, dim=1))
-        own = around[0]
-        change = forces.sum(0) / torch.addcmul(floor, own, own, value=1 / unit)
-        phi = phi.flatten().scatter_add(0, band.pixels, change).view(phi.shape)  # Eq. 18
-        phi = stencils.correlate_box(phi, diffusion)  # Eq. 19
-    return phi
+    tables = places, band.pixels, eps, weights, push, rates, floor, diffusion
+    return repeated(partial(_step, unit), phi, tables, steps)
+
+
+def _step(unit: float, phi: Tensor, *tables: Tensor) -> Tensor:
+    places, pixels, eps, weights, push, rates, floor, diffusion = tables
+    around = read(phi, places)
+    slopes = torch.addmm(eps, weights, around).unflatten(0, (len(rates), phi.ndim - 1))
+    forces = torch.addcdiv(push, rates * slopes[:, 0], torch.linalg.vector_norm(slopes, dim=1))
+    own = around[0]
+    change = forces.sum(0) / torch.addcmul(floor, own, own, value=1 / unit)
+    phi = phi.flatten().scatter_add(0, pixels, change).view(phi.shape)  # Eq. 18
+    return stencils.correlate_box(phi, diffusion)  # Eq. 19

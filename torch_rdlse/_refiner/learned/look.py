@@ -35,7 +35,9 @@ def _places(view: View, margins: list[int]) -> tuple[Tensor, Tensor, Tensor, lis
     )
     steps = [[0, *strides(padded)], strides(sizes), strides(coarser), strides(blocks)]
     coordinates = view.band.located()
-    divisors, factors = literal([sides, steps], coordinates)[..., None].unbind()
+    divisors, factors = (
+        literal([[[k] for k in row] for row in x], coordinates) for x in (sides, steps)
+    )
     places = (coordinates.div(divisors, rounding_mode="trunc") * factors).sum(1)
     in_both, in_coarser, in_blocks = places[:2], places[2], places[3]
     if len(view.level.image) > 1:
