@@ -1,5 +1,6 @@
 """Logged overlays, and predictions written to files."""
 
+import dataclasses
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +12,7 @@ from torch_rdlse.io import write_mask
 from torch_rdlse.viz import overlay
 
 from .datasets import Folder
+from .labels import numbered_objects
 
 
 class Overlays(L.Callback):
@@ -74,5 +76,12 @@ class MaskWriter(BasePredictionWriter):
                     )
         if path.exists() and not self.overwrite:
             raise FileExistsError(f"{path} exists; pass --masks.overwrite true to replace it.")
-        binary = pl_module.classes == 1 and not pl_module.hparams.instances
-        write_mask(path, mask > 0 if binary else mask, like=like)
+        legend = trainer.datamodule.legend if pl_module.classes > 1 else None  # type: ignore[attr-defined]
+        if pl_module.hparams.instances and like:
+            legend = numbered_objects(source.mask(name, like))[1]
+            legend = legend if len(legend.values) > 2 else None  # else the clicks were numbered
+        elif pl_module.classes == 1:
+            mask = mask > 0
+        if like and legend:
+            mask, like = legend.labels(mask), dataclasses.replace(like, colours=legend.colours)
+        write_mask(path, mask, like=like)

@@ -13,6 +13,7 @@ from torchvision.transforms import v2
 from .augmentation import warped
 from .datasets import UNMARKED, Folder, Pets, Sample, Scribbled, Shapes
 from .fields import standardize
+from .labels import Legend
 
 
 class Prepared(Dataset[Sample]):
@@ -115,6 +116,14 @@ class Data(L.LightningDataModule):
         self.crop, self.flip, self.batch_size, self.workers = crop, flip, batch_size, workers
         self.download, self.predict_from, self.scribbles = download, predict_from, scribbles
         self.instances, self.clicks_from, self.warp = instances, clicks_from, warp
+        self.legend: Legend | None = None
+
+    def state_dict(self) -> dict[str, Any]:
+        """So that predictions get the values or colours of the masks."""
+        return self.legend.state() if self.legend else {}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        self.legend = Legend.from_state(state_dict)
 
     def prepare_data(self) -> None:
         if self.source == "pets":
@@ -122,6 +131,15 @@ class Data(L.LightningDataModule):
 
     def split(self, name: str, *, labelled: bool = True) -> Any:
         """The raw samples of ``train``, ``val`` or ``test``."""
+        source = self._source(name, labelled)
+        if isinstance(source, Folder) and self.classes > 1:
+            if self.legend is None and labelled:
+                trains = (self.root / "train").is_dir()
+                self.legend = (self._source("train", True) if trains else source).own_legend()
+            source.legend = self.legend or source.legend
+        return source
+
+    def _source(self, name: str, labelled: bool) -> Any:
         layout: dict[str, Any] = {"channels": self.channels, "classes": self.classes}
         if not labelled and self.clicks_from:
             root = Path(self.predict_from) if self.predict_from else self.root / name

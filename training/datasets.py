@@ -15,6 +15,8 @@ from torchvision.transforms.v2 import functional as TF
 import torch_rdlse as rd
 from torch_rdlse.io import Picture, list_images, read, stem
 
+from .labels import Legend, numbered_objects
+
 Sample = tuple[Tensor, Tensor, str]
 UNMARKED = 255
 
@@ -29,9 +31,9 @@ def _by_stem(folder: Path) -> dict[str, Path]:
     return files
 
 
-def _read(path: Path, *, labels: bool = False) -> Picture:
+def _read(path: Path, **options: Any) -> Picture:
     try:
-        picture = read(path, labels=labels)
+        picture = read(path, **options)
         if picture.timed:
             raise ValueError("it is a time-lapse; save each frame to a file of its own.")
         return picture
@@ -66,6 +68,7 @@ class Folder(Dataset[Sample]):
             raise FileNotFoundError(f"{root} is no folder; name the one that holds the images.")
         self.images, self.channels, self.classes = _by_stem(images), channels, classes
         labelled, self.scribbles, self.instances = labelled or bool(clicks), scribbles, instances
+        self.clicks, self.legend = bool(clicks), Legend(list(range(max(classes, 2))))
         self.masks, self.names = _by_stem(labels) if labelled else {}, list(self.images)
         if not self.names:
             raise ValueError(f"{images} holds no images.")
@@ -82,9 +85,38 @@ class Folder(Dataset[Sample]):
         """The image as it is stored, with its geometry."""
         return _read(self.images[name])
 
+    def mask(self, name: str, picture: Picture) -> Picture:
+        """Its labels, on the image's grid."""
+        unmarked = UNMARKED if self.scribbles else 0 if self.clicks else None
+        return _read(self.masks[name], labels=True, like=picture, unmarked=unmarked)
+
+    def own_legend(self) -> Legend:
+        masks = (
+            _read(self.masks[name], labels=True, like=self.picture(name)) for name in self.names
+        )
+        return Legend.of(masks, self.classes, UNMARKED if self.scribbles else None)
+
+    def _classes(self, mask: Picture) -> np.ndarray:
+        labels = mask.pixels[0]
+        if labels.dtype.kind == "f" and (labels % 1).any():  # probabilities
+            labels = labels.round()
+            mask = Picture(labels[None])
+        if self.scribbles:
+            if not set(np.unique(labels).tolist()) <= {*self.legend.values, UNMARKED}:
+                raise ValueError(
+                    f"it must hold the labels {self.legend.values}, and {UNMARKED} where it is "
+                    "unmarked; change it, or raise data.classes."
+                )
+            return self.legend.classes(labels, UNMARKED)
+        if self.classes > 1:  # 0 is unmarked among clicks, whatever the background's value
+            return self.legend.classes(labels, 0 if self.clicks else None)
+        objects = numbered_objects(mask)[0]
+        return objects if self.instances else objects.clip(max=1)
+
     def __getitem__(self, index: int) -> Sample:
         name = self.names[index]
-        image = torch.from_numpy(self.picture(name).pixels.astype(np.float32))
+        picture = self.picture(name)
+        image = torch.from_numpy(picture.pixels.astype(np.float32))
         if self.channels == 1:
             image = image.mean(0, keepdim=True)
         elif len(image) not in (1, self.channels):
@@ -92,22 +124,11 @@ class Folder(Dataset[Sample]):
         image = image.expand(self.channels, *image.shape[1:])
         if not self.masks:
             return image, torch.zeros(image.shape[1:], dtype=torch.int64), name
-        path = self.masks[name]
-        mask = torch.from_numpy(_read(path, labels=True).pixels.max(0).astype(np.int64))
-        if mask.shape != image.shape[1:]:
-            raise ValueError(f"{path} is {tuple(mask.shape)}, its image {tuple(image.shape[1:])}.")
-        if self.scribbles:
-            if ((mask >= max(self.classes, 2)) & (mask != UNMARKED)).any():
-                raise ValueError(
-                    f"{path} must hold labels below {max(self.classes, 2)}, and {UNMARKED} where "
-                    "it is unmarked; change it, or raise data.classes."
-                )
-            return image, mask, name
-        if self.instances:
-            return image, mask, name
-        if self.classes > 1 and mask.max() >= self.classes:
-            raise ValueError(f"{path} has label {int(mask.max())}; raise data.classes past it.")
-        return image, mask.clamp(max=1) if self.classes == 1 else mask, name
+        mask = self.mask(name, picture)
+        try:
+            return image, torch.from_numpy(self._classes(mask).astype(np.int64)), name
+        except ValueError as error:
+            raise ValueError(f"{self.masks[name]}: {error}") from error
 
 
 class Pets(Dataset[Sample]):

@@ -4,6 +4,7 @@ import sys
 import threading
 import time
 
+import dask.array as da
 import napari
 import numpy as np
 import skimage.data
@@ -75,12 +76,72 @@ _, widget = viewer.window.add_plugin_dock_widget("torch-rdlse", "Refine labels")
 photograph = disks + np.random.default_rng(0).normal(0, 0.05, disks.shape)
 widget.mask.value, widget.image.value = small, viewer.add_image(photograph, scale=(3, 3))
 assert "Done" in run() and (widget.result.data != 5 * disks).sum() < 10
-widget.mask.value = strokes
-assert "larger on axis 0" in run()
+far = viewer.add_labels(painted, translate=(900, 0), name="far")
+widget.mask.value = far
+assert "far: it does not overlap" in run() and "--match" not in widget.status.value
 
 _, widget = viewer.window.add_plugin_dock_widget("torch-rdlse", "Smooth labels")
 widget.mask.value, widget.finer.value = small, 4
 assert "Done" in run() and (widget.result.data != 5 * disks).mean() < 0.03
 assert widget.result.data_to_world((7, 9)) == (21, 27)
+
+# Layers that are scaled, turned and sheared, in other units, and lazy.
+viewer.close()
+viewer = napari.Viewer()
+truth, readers = np.hypot(*(np.indices((128, 160)).T - (60, 90)).T) < 30, []
+
+
+def lazy(array):
+    """Blocks that note who reads them. The viewer itself shows the second level."""
+
+    def read(block):
+        readers.append(threading.current_thread())
+        return block
+
+    return da.from_array(array, chunks=32).map_blocks(read, meta=array[:0, :0])
+
+
+def pyramid(array):
+    return [lazy(array), array[::2, ::2]]
+
+
+def lies_on(result, image):
+    places = [(0, 0), (50, 7), (9, 80)]
+    same = np.allclose(*([x.data_to_world(p) for p in places] for x in (result, image)))
+    return same and result.units == image.units
+
+
+def off_this_thread():
+    """The viewer draws on its own thread, so only what the widget reads is counted."""
+    readers.clear()
+    status = run()
+    return "Done" in status and readers and threading.main_thread() not in readers
+
+
+place = {"rotate": 20, "shear": [0.3], "affine": [[1, 0.1, 5], [0, 1, -7], [0, 0, 1]]}
+pixels = truth + np.random.default_rng(0).normal(0, 0.05, truth.shape)
+_, widget = viewer.window.add_plugin_dock_widget("torch-rdlse", "Segment")
+for data in (lazy(pixels), pyramid(pixels)):
+    image = viewer.add_image(
+        data, scale=(2, 3), units="um", contrast_limits=(0, 1), visible=False, **place
+    )
+    painted = np.zeros((64, 80), "u4")  # from pixel (20, 40) of the image, in pixels half as fine
+    painted[20, 20:30], painted[45, 5:50] = 2**31 + 7, 9
+    corner = image.affine.inverse(image.data_to_world((20, 40)))
+    strokes = viewer.add_labels(painted, scale=(4, 6), translate=corner, units="um", **place)
+    widget.image.value, widget.marks.value = image, strokes
+    assert off_this_thread(), widget.status.value
+    assert ((widget.result.data == 2**31 + 7) != truth).sum() < 30 and lies_on(widget.result, image)
+    image.scale, image.translate = (5, 1), (40, 3)
+    assert lies_on(widget.result, image)
+
+_, widget = viewer.window.add_plugin_dock_widget("torch-rdlse", "Refine labels")
+image = viewer.add_image(pixels, scale=(2, 2), units="um")
+rough = np.roll(truth, 2, 1)[10:, ::-1].astype("u1")
+in_nanometres = {"scale": (2000, -2000), "translate": (20000, 318000), "units": "nm"}
+widget.image.value = image
+widget.mask.value = viewer.add_labels(pyramid(rough), visible=False, **in_nanometres)
+assert off_this_thread(), widget.status.value
+assert (widget.result.data != truth).sum() < 30 and lies_on(widget.result, image)
 viewer.close()
 print("all well")

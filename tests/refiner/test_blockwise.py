@@ -93,7 +93,7 @@ def test_an_empty_roi_leaves_the_networks_word():
 @pytest.mark.parametrize("kind", ["logits", "labels"])
 @pytest.mark.slow
 def test_the_command_reads_and_writes_zarr(kind, in_tmp_path, capsys, monkeypatch):
-    monkeypatch.setattr("torch_rdlse._io.zarr_store._BLOCK_VALUES", 200**2)
+    monkeypatch.setattr("torch_rdlse._io.formats.zarr_store._BLOCK_VALUES", 200**2)
     logits, image = problem(3)
     values = logits[0] if kind == "logits" else logits[0].argmax(0).astype("u1")
     axes = [{"name": "c", "type": "channel"}, *({"name": x, "type": "space"} for x in "yx")]

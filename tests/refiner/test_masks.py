@@ -10,7 +10,7 @@ from scipy import ndimage
 
 import torch_rdlse as rd
 from benchmarks.support.scenes import iou, packed_cells
-from torch_rdlse._refiner.masks.blocks import find_blocks
+from torch_rdlse._imaging.staircases import find_blocks
 from torch_rdlse._refiner.masks.constants import MASKS
 
 from ..problems import ball, noise, set_constants, touching_disks

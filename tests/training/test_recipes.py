@@ -178,6 +178,32 @@ def test_nifti_folders_in_3d():
         assert sitk.ReadImage(f"{folder}/a.nii.gz").GetOrigin() == medical_volume().GetOrigin()
 
 
+def test_masks_are_laid_on_their_images():
+    mirrored = sitk.Flip(medical_volume() > 0, (True, False, True))[2:, :, 1:]
+    write_split(
+        "d",
+        ["a.nrrd"],
+        lambda p: sitk.WriteImage(medical_volume(), p),
+        lambda p: sitk.WriteImage(sitk.PermuteAxes(mirrored, (1, 2, 0)), p),
+    )
+    assert np.array_equal(Data("folder", "d", crop=[8] * 3).split("train")[0][1], VOLUME)
+
+
+@pytest.mark.parametrize("tones", [[0, 128, 255], [(255, 255, 255), (0, 9, 255), (200, 0, 0)]])
+def test_the_values_or_colours_of_classes_come_back_from_a_checkpoint(tones):
+    classes, tones = MASK * (1 + (np.arange(56) > 19)), np.array(tones, "u1")
+    image = Image.fromarray((100 * classes).astype("u1"))
+    write_split("d", ["a.png"], image.save, Image.fromarray(tones[classes]).save)
+    assert np.array_equal(Data("folder", "d", classes=3).split("val")[0][1], classes)
+    with pytest.raises(ValueError, match=r"a\.png: it has label .* raise data\.classes"):
+        Data("folder", "d", classes=2).split("val")[0]
+    run("fit", "--data.source folder --data.root d --data.classes 3 --trainer.max_steps 2")
+    main(["predict", "--images", "d/val/images", "--masks.folder", "out"])
+    found = np.asarray(Image.open("out/a.png"))
+    assert found.shape == tones[classes].shape
+    assert (found.reshape(MASK.size, 1, -1) == tones.reshape(3, -1)).all(2).any(1).all()
+
+
 def test_png_folders_and_a_missing_mask():
     write_split("d", ["a.png", "b.png"], Image.fromarray(GREY).save, Image.fromarray(MASK).save)
     image, mask, _ = next(iter(Data("folder", "d", channels=3).train_dataloader()))

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from .. import GAC, ChanVese, EdgeBased, __version__
+from .._io.matching import MATCHES
 from .._io.picture import MAX_VOXELS
 from .._io.write import MASKS
 
@@ -106,6 +107,8 @@ def _file_command(commands: Any, name: str, summary: str, examples: str) -> argp
         meaning = "the value of undecided pixels in --prediction, --init and --scribbles"
         add("--ignore", type=float, metavar="VALUE", help=meaning)
     add("--spacing", type=_numbers, metavar="[Z,]Y,X", help="in place of the header's")
+    meaning = "how other files lie on the image (default: by position, if both have one)"
+    add("--match", choices=MATCHES, help=meaning)
     add("--max-voxels", type=_count, default=MAX_VOXELS, metavar="N", help="default: 1024^3")
 
     output = parser.add_argument_group("output")
@@ -119,6 +122,8 @@ def _file_command(commands: Any, name: str, summary: str, examples: str) -> argp
     add("--tolerance", type=_distance, default=0.0, metavar="X", help=meaning)
     meaning = "what lies at (0, 0) in GeoJSON; corner lines up in QuPath"
     add("--pixel-origin", choices=("centre", "corner"), default="centre", help=meaning)
+    meaning = "of the GeoJSON; physical gives a GeoTIFF's map coordinates"
+    add("--coordinates", choices=("pixels", "physical"), default="pixels", help=meaning)
     add("--csv", type=Path, metavar="FILE", help="a summary with one row for each input")
     add = output.add_mutually_exclusive_group().add_argument
     add("--overwrite", action="store_true", help="replace existing outputs")

@@ -5,16 +5,18 @@ from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from tqdm import tqdm
 
+from .._io.companions import read_labels
+from .._io.labels.coding import background_of
 from .._io.picture import Picture
-from .items import Item, Outcome, frames_of, read_companion, read_picture
+from .items import Item, Outcome, frames_of
 from .masks import Smoothing
 from .outputs import check_fit, write_outputs
 from .plan import Job
 from .refining import Refining
 from .segmenting import Segmenting
+from .sources import Source
 from .summary import measure, write_summary
 
 _WAITING_VALUES = 2**24  # images are held back for a batch only up to this many values in all
@@ -60,32 +62,31 @@ class Batch:
         arguments, finished = self.arguments, not self._missing(job)
         if finished and not arguments.csv:
             return self._record(job, "kept", [{}])
-        picture = read_picture(job.source, arguments)
+        source = Source.at(job.source, arguments)
+        picture = source.picture
         if finished:
-            masks = read_companion(job.outputs["mask"], picture, arguments)
-            return self._record(
-                job, "kept", measure([mask[0] for mask in masks], picture, arguments.instances)
-            )
-        check_fit(job.outputs, picture)
-        companions = {flag: self._companion(job, flag, picture) for flag in job.companions}
+            kept = read_labels(job.outputs["mask"], source.options)
+            masks = [(x.pixels[0], background_of(x.pixels, x.colours)) for x in frames_of(kept)]
+            return self._record(job, "kept", measure(masks, picture, arguments.instances))
+        check_fit(job.outputs, picture, arguments)
+        companions = {flag: self._companion(job, flag, source) for flag in job.companions}
         items = [
-            Item(frame, {flag: arrays[index] for flag, arrays in companions.items()})
+            self.solver.item(frame, {flag: frames[index] for flag, frames in companions.items()})
             for index, frame in enumerate(frames_of(picture))
         ]
         if picture.timed:
-            return self._finish(job, picture, self._frame_by_frame(items))
+            return self._finish(job, picture, items, self._frame_by_frame(items))
         shapes = [array.shape for array in items[0].companions.values()]
         key = (picture.pixels.shape, picture.pixels.dtype, picture.spacing, *shapes)
         self.waiting.setdefault(key, []).append((job, items[0]))
 
-    def _companion(self, job: Job, flag: str, picture: Picture) -> list[np.ndarray]:
+    def _companion(self, job: Job, flag: str, source: Source) -> list[Picture]:
         paths = job.companions[flag]
         if len(paths) != 1:
             folder = getattr(self.arguments, flag)
             raise ValueError(f"{folder} has {len(paths)} files of its name; it needs one.")
         try:
-            arrays = read_companion(paths[0], picture, self.arguments)
-            return [self.solver.prepare(flag, array) for array in arrays]
+            return frames_of(self.solver.read(flag, paths[0], source))
         except (OSError, ValueError) as error:
             raise ValueError(f"{paths[0]}: {error}") from error
 
@@ -109,15 +110,17 @@ class Batch:
                 self._solve([member])
             return
         for (job, item), outcome in zip(group, outcomes, strict=True):
-            self._finish(job, item.picture, [outcome])
+            self._finish(job, item.picture, [item], [outcome])
 
-    def _finish(self, job: Job, picture: Picture, outcomes: list[Outcome]) -> None:
+    def _finish(self, job: Job, picture: Picture, items: list[Item], found: list[Outcome]) -> None:
+        outcomes = [x._replace(coding=item.coding) for item, x in zip(items, found, strict=True)]
         try:
             write_outputs(self._missing(job), picture, outcomes, self.arguments)
         except (OSError, ValueError, RuntimeError, ImportError) as error:
             return self._record(job, "failed", [{"error": str(error)}])
         results = [outcome.result for outcome in outcomes]
-        rows = measure([result.mask for result in results], picture, self.arguments.instances)
+        masks = [(x.labels(), x.coding.background() if x.coding else 0) for x in outcomes]
+        rows = measure(masks, picture, self.arguments.instances)
         for row in rows:
             result = results[row.get("frame", 0)]
             row.update(steps=result.steps, converged=result.converged, backend=result.backend)

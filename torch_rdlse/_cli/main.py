@@ -8,6 +8,7 @@ from typing import Any
 import torch
 
 from .. import GAC, segment
+from .._io.formats.zarr_store import is_zarr
 from .._io.picture import Picture
 from .._io.render import write_frames
 from .._io.write import write_mask
@@ -17,7 +18,7 @@ from .masks import Smoothing
 from .plan import plan
 from .refining import Refining
 from .segmenting import Segmenting
-from .stores import refine_store, uses_zarr
+from .stores import refine_store
 
 _COMMANDS: dict[str, Any] = {"segment": Segmenting, "refine": Refining, "smooth": Smoothing}
 
@@ -55,7 +56,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         if arguments.command == "demo":
             return _demo(arguments)
         _check_device(arguments.device)
-        if uses_zarr(arguments):
+        if is_zarr(arguments.output):
             refine_store(arguments)
             return 0
         solver = _COMMANDS[arguments.command](arguments)

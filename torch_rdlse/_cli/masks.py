@@ -1,21 +1,25 @@
 """Hard masks through ``refine_mask``: ``rdlse smooth``, and ``rdlse refine --pretrained``."""
 
 from argparse import Namespace
-
-import numpy as np
+from pathlib import Path
 
 from .. import refine_mask
+from .._io.companions import read_labels
+from .._io.labels.coding import Coding
+from .._io.picture import Picture
+from .._io.placement import Placing
 from .._io.render import middle
 from .._labels import enlarged
 from .items import Item, Outcome, regions, stack
+from .sources import Source
 
 
 def refined_mask(item: Item, arguments: Namespace, *, with_image: bool) -> Outcome:
-    """Of an item whose prediction is a ``(*S')`` label map."""
-    labels, picture = item.companions["prediction"], item.picture
+    """Of an item whose prediction is a ``(*S')`` map of ranks."""
+    ranks, picture = item.companions["prediction"], item.picture
     image = stack([picture.pixels], arguments.device)[0] if with_image else None
     result = refine_mask(
-        labels,
+        ranks,
         image,
         shape=picture.shape,
         spacing=picture.spacing,
@@ -23,7 +27,7 @@ def refined_mask(item: Item, arguments: Namespace, *, with_image: bool) -> Outco
         roi=regions([item], arguments.device),
         backend=arguments.backend,
     )
-    before = [middle(enlarged(labels, picture.shape), labels.ndim)] if arguments.gif else []
+    before = [middle(enlarged(ranks, picture.shape), ranks.ndim)] if arguments.gif else []
     return Outcome(result, before, labelled=True)
 
 
@@ -31,11 +35,18 @@ class Smoothing:
     def __init__(self, arguments: Namespace) -> None:
         self.arguments = arguments
 
-    def prepare(self, flag: str, values: np.ndarray) -> np.ndarray:
-        """A companion file's values, as this command uses them."""
-        if flag == "prediction" and len(values) > 1:
-            raise ValueError(f"it has {len(values)} channels; save one number for each label.")
-        return values[0] if flag == "prediction" else values
+    def read(self, flag: str, path: Path, source: Source) -> Picture:
+        if flag != "prediction":
+            return source.labels(path)
+        found = read_labels(path, source.options)
+        return source.lay(found, Placing(stretch="any", coarse=True, match="extent"))
+
+    def item(self, picture: Picture, companions: dict[str, Picture]) -> Item:
+        found = companions["prediction"]
+        if found.pixels.dtype.kind == "f" and (found.pixels % 1).any():  # refine_mask judges those
+            return Item.of(picture, companions, prediction=found.pixels[0])
+        coding = Coding.of(found.pixels, found.colours)
+        return Item.of(picture, companions, coding, prediction=coding.encode(found.pixels[0]))
 
     def __call__(self, items: list[Item], progress: bool) -> list[Outcome]:
         return [refined_mask(item, self.arguments, with_image=False) for item in items]

@@ -7,6 +7,7 @@ from itertools import chain
 from pathlib import Path
 from typing import NamedTuple
 
+from .._io.formats.zarr_store import is_zarr
 from .._io.picture import RASTER, stem, suffix
 from .._io.read import list_images
 from .._io.write import ANY_ARRAY, MASKS
@@ -22,7 +23,7 @@ class Job(NamedTuple):
 def _sources(paths: list[Path]) -> list[Path]:
     sources: dict[Path, Path] = {}
     for path in paths:
-        found = list_images(path) if path.is_dir() else [path]
+        found = list_images(path) if path.is_dir() and not is_zarr(path) else [path]
         if not found:
             raise ValueError(f"{path} holds no images. Subfolders are not searched; name them.")
         for source in found:
@@ -31,7 +32,7 @@ def _sources(paths: list[Path]) -> list[Path]:
 
 
 def _name(source: Path) -> str:
-    return stem(source.resolve() if source.is_dir() else source)
+    return stem(source.resolve() if source.is_dir() else source).removesuffix(".zarr")
 
 
 def _outputs(source: Path, arguments: Namespace) -> dict[str, Path]:
@@ -85,7 +86,7 @@ def _check_safe(jobs: list[Job], arguments: Namespace) -> None:
 
 def _finder(companion: Path) -> Callable[[Path], list[Path]]:
     """From an input to its candidates in a file or folder."""
-    if not companion.is_dir():
+    if not companion.is_dir() or is_zarr(companion):
         return lambda source: [companion]
     named: dict[str, list[Path]] = {}
     for path in list_images(companion):

@@ -1,16 +1,24 @@
 """What ``rdlse refine`` does with a batch of images."""
 
+import dataclasses
 from argparse import Namespace
+from pathlib import Path
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from .. import Refine, Segmentation, segment_batch
+from .._io.companions import labels_in, read_stored
+from .._io.labels import predictions
+from .._io.labels.coding import Coding, ignored_label
+from .._io.labels.constants import LABELS
+from .._io.labels.reading import is_in_colour
+from .._io.picture import Picture
+from .._io.placement import Placing
 from .._margins import labels_of, margins
-from .items import Item, Outcome, given, outcomes, regions, stack, still
+from .items import Item, Outcome, frames_of, given, outcomes, regions, stack, still
 from .masks import refined_mask
-from .predictions import as_labels, as_logits, holds_objects
+from .sources import Source
 
 
 def _backend_in_use(arguments: Namespace) -> str:
@@ -36,16 +44,38 @@ class Refining:
             arguments.weights or arguments.keep_topology or arguments.align_corners
         )
 
-    def prepare(self, flag: str, values: np.ndarray) -> np.ndarray:
-        """A companion file's values, as this command uses them."""
-        if flag == "prediction" and holds_objects(values, self.arguments):
-            labels = values.max(0).astype(np.int64)
-            return np.where(labels == self.arguments.ignore, 0, labels)
+    def read(self, flag: str, path: Path, source: Source) -> Picture:
+        """A prediction comes as whole labels, or as logits."""
         if flag != "prediction":
-            return values
-        reading = values, self.arguments.kind, self.arguments.ignore
-        labels = as_labels(*reading) if self.takes_masks else None
-        return as_logits(*reading) if labels is None else labels
+            return source.labels(path)
+        kind = "mask" if self.arguments.instances else self.arguments.kind
+        stored = kind in (None, "mask")
+        found = read_stored(path, dataclasses.replace(source.options, labels=stored, alpha=stored))
+        first = frames_of(found)[0].pixels
+        if kind == "mask" or (stored and (len(first) == 1 or is_in_colour(first))):
+            found = labels_in(found, path)
+        values = predictions.labels_or_logits(found, kind, self.arguments.ignore)
+        how = Placing(values.dtype.kind != "f", stretch="any", coarse=True)
+        return source.lay(dataclasses.replace(found, pixels=values), how)
+
+    def _holds_objects(self, coding: Coding) -> bool:
+        """By the flag, or by being too many for classes."""
+        declared = self.arguments.kind == "mask" and coding.names.max() < LABELS.max_classes
+        most = LABELS.max_classes if declared else LABELS.small_labels
+        return self.arguments.instances or len(coding.names) > most
+
+    def item(self, picture: Picture, companions: dict[str, Picture]) -> Item:
+        found = companions["prediction"]
+        if found.pixels.dtype.kind == "f":
+            return Item.of(picture, companions)
+        labels, ignore = found.pixels[0], ignored_label(self.arguments.ignore, found.colours)
+        coding, void = Coding.of(labels, found.colours, ignore), labels == ignore
+        if self._holds_objects(coding) or (self.takes_masks and not void.any()):
+            return Item.of(picture, companions, coding, prediction=coding.encode(labels))
+        if not self.arguments.align_corners:
+            labels = predictions.before_enlarging(labels)
+        logits, classes = predictions.mask_logits(labels, found.colours, ignore)
+        return Item.of(picture, companions, classes, prediction=logits)
 
     @torch.no_grad()
     def __call__(self, items: list[Item], progress: bool) -> list[Outcome]:
@@ -56,7 +86,7 @@ class Refining:
         logits = stack([item.companions["prediction"] for item in items], device)
         if not logits.is_floating_point():
             self.layer.steps, self.layer.spacing = self.steps, items[0].picture.spacing
-            labels = self.layer.instances(logits, images, roi=regions(items, device))
+            labels = self.layer.instances(logits.long(), images, roi=regions(items, device))
             batch = self._result(labels, 2.0 * (labels > 0) - 1)
             return [outcome._replace(labelled=True) for outcome in outcomes(batch, [])]
 

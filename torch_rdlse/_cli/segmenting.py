@@ -3,6 +3,7 @@
 import dataclasses
 import sys
 from argparse import Namespace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -10,10 +11,15 @@ from torch import Tensor
 
 from .. import GAC, EdgeBased, Segmentation, segment_batch, segment_instances, segment_scribbles
 from .._arrays import to_numpy
+from .._io.companions import read_labels
+from .._io.labels.coding import Coding, background_of, ignored_label, unmarked_in
+from .._io.labels.predictions import classes_of, whole_labels
 from .._io.maps import as_edge, as_speed
+from .._io.picture import Picture
+from .._io.placement import Placing
 from .arguments import MAPS, MODEL_FLAGS, MODELS
 from .items import Item, Outcome, given, outcomes, regions, stack, still
-from .strokes import StrokeCoding
+from .sources import Source
 
 _MAX_FILM = 100
 
@@ -49,22 +55,51 @@ class Segmenting:
                 weights.setdefault("balloon", -MODELS[name]().balloon)
             self.model = MODELS[name](**weights)
 
-    def prepare(self, flag: str, values: np.ndarray) -> np.ndarray:
-        """A companion file's values, as this command uses them."""
+    def read(self, flag: str, path: Path, source: Source) -> Picture:
+        if flag == "roi":
+            return source.labels(path)
         if flag in MAPS:
-            if len(values) > 1:
-                raise ValueError(f"it has {len(values)} channels; --{flag} takes one.")
-            return as_edge(values) if flag == "edge" else as_speed(values)
-        if flag == "init" and self.arguments.ignore is not None and not self.arguments.scribbles:
-            return np.where(values == self.arguments.ignore, 0, values)
-        return values
+            found = source.values(path)
+            if (count := found.pixels.shape[int(found.timed)]) > 1:
+                raise ValueError(f"it has {count} channels; --{flag} takes one.")
+            convert = as_edge if flag == "edge" else as_speed
+            return dataclasses.replace(found, pixels=convert(found.pixels))
+        found, arguments = read_labels(path, source.options), self.arguments
+        if flag == "scribbles" or arguments.scribbles or arguments.instances or arguments.phases:
+            found = dataclasses.replace(found, pixels=whole_labels(found.pixels))
+        if found.pixels.dtype.kind == "f" and (found.pixels % 1).any():  # φ, or probabilities
+            return source.lay(found, Placing(labels=False))
+        ignore = arguments.ignore if flag == "scribbles" else None
+        unmarked = unmarked_in(found.pixels, found.colours, ignore)
+        return source.lay(found, Placing(unmarked=unmarked))
+
+    def item(self, picture: Picture, companions: dict[str, Picture]) -> Item:
+        arguments, init, coding = self.arguments, companions.get("init"), None
+        if strokes := companions.get("scribbles"):
+            coding = Coding.of_strokes(strokes.pixels, strokes.colours, arguments.ignore)
+            marks = {x: companions[x] for x in ("scribbles", "init") if x in companions}
+            ranks = {flag: coding.encode(x.pixels[0]) for flag, x in marks.items()}
+            return Item.of(picture, companions, coding, **ranks)
+        if init is None:
+            return Item.of(picture, companions)
+        start, background = init.pixels[0], background_of(init.pixels, init.colours)
+        if (ignore := ignored_label(arguments.ignore, init.colours)) is not None:
+            start = np.where(start == ignore, background, start)
+        if arguments.instances:
+            coding = Coding.of(start, init.colours)
+        elif arguments.phases and not 0 <= start.min() <= start.max() < arguments.phases:
+            coding = classes_of(start, init.colours)
+            if len(coding.names) != arguments.phases:
+                raise ValueError(f"--init has {len(coding.names)} labels; give one for each phase.")
+        elif arguments.phases:
+            start = start.astype(np.int32)
+        elif start.dtype.kind == "u":
+            start = start != background
+        return Item.of(picture, companions, coding, init=coding.encode(start) if coding else start)
 
     def __call__(self, items: list[Item], progress: bool) -> list[Outcome]:
         starts = [
-            item.companions["init"].max(0)
-            if "init" in item.companions
-            else self.arguments.box or self.arguments.seed
-            for item in items
+            item.companions.get("init", self.arguments.box or self.arguments.seed) for item in items
         ]
         if self.arguments.scribbles or self.arguments.instances:
             return [self._label(item, start) for item, start in zip(items, starts, strict=True)]
@@ -86,13 +121,9 @@ class Segmenting:
     def _label(self, item: Item, start: Any) -> Outcome:
         arguments, film = self.arguments, []
         image = stack([item.picture.pixels], arguments.device)[0]
-        strokes = item.companions["scribbles"].max(0) if arguments.scribbles else None
-        coding = (
-            StrokeCoding(None, 0) if strokes is None else StrokeCoding.of(strokes, arguments.ignore)
-        )
 
         def record(state: Segmentation[Tensor]) -> None:
-            film.append(still(coding.decode(state.mask)[None])[0])
+            film.append(still(state.mask[None])[0])
 
         options = {
             "channel_axis": 0,
@@ -103,12 +134,11 @@ class Segmenting:
             "callback_every": 5,
             "backend": arguments.backend,
         }
-        if strokes is None:
-            result = segment_instances(image, start, **options)
+        if arguments.scribbles:
+            result = segment_scribbles(image, item.companions["scribbles"], init=start, **options)
         else:
-            start = None if start is None else coding.encode(start)
-            result = segment_scribbles(image, coding.encode(strokes), init=start, **options)
-        mask, phi = to_numpy(coding.decode(result.mask)), to_numpy(result.phi)
+            result = segment_instances(image, start, **options)
+        mask, phi = to_numpy(result.mask), to_numpy(result.phi)
         found = Segmentation(mask, phi, int(result.steps), bool(result.converged), result.backend)
         return Outcome(found, film, labelled=True)
 

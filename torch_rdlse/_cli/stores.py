@@ -1,84 +1,120 @@
 """``rdlse refine`` on Zarr stores, block by block."""
 
 import contextlib
+import dataclasses
 from argparse import Namespace
+from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from .._io.zarr_store import in_blocks, is_zarr, read_store, write_store
+from .._io.formats import zarr_store
+from .._io.formats.zarr_store import in_blocks, is_zarr, open_store
+from .._io.labels import predictions
+from .._io.labels.coding import Coding
+from .._io.labels.colours import colours_of, packed
+from .._io.labels.constants import LABELS
+from .._io.labels.reading import is_in_colour
+from .._io.picture import Picture, ReadOptions
+from .._io.placement import Placing
+from .._io.write import narrowest
 from .arguments import EXTRAS
-from .predictions import MASK_LOGIT, converted
 from .refining import Refining
+from .sources import Source
 
 _NEED_THE_WHOLE = (*EXTRAS, "csv", "instances", "keep_topology", "format")
 
 
-def uses_zarr(arguments: Namespace) -> bool:
-    return any(map(is_zarr, (*arguments.inputs, arguments.output)))
-
-
 def _check(arguments: Namespace) -> None:
     if arguments.command != "refine":
-        raise ValueError("Only rdlse refine reads and writes Zarr.")
-    inputs = [*arguments.inputs, arguments.prediction, *filter(None, [arguments.roi])]
-    if len(arguments.inputs) > 1 or not all(map(is_zarr, (*inputs, arguments.output))):
-        raise ValueError("With Zarr, give one image; it and every other path must end in .zarr.")
+        raise ValueError("Only rdlse refine writes Zarr; give -o another format.")
+    if len(arguments.inputs) > 1 or not is_zarr(arguments.inputs[0]):
+        raise ValueError("To write Zarr, give one image, which is Zarr too.")
     refused = [flag for flag in _NEED_THE_WHOLE if getattr(arguments, flag)]
     if refused or arguments.ignore is not None:
         raise ValueError(f"--{[*refused, 'ignore'][0].replace('_', '-')} does not work on Zarr.")
-    output = arguments.output.resolve()
-    if any(
-        output.is_relative_to(x) or x.is_relative_to(output) for x in (p.resolve() for p in inputs)
-    ):
-        raise ValueError(f"{arguments.output} is an input and will not be overwritten.")
+    output, inputs = arguments.output.resolve(), [arguments.prediction, arguments.roi]
+    inputs += arguments.inputs * (not zarr_store.is_among_labels(output, arguments.inputs[0]))
+    for path in (x.resolve() for x in inputs if x):
+        if output.is_relative_to(path) or path.is_relative_to(output):
+            raise ValueError(f"{arguments.output} is an input and will not be overwritten.")
     if output.exists() and not (arguments.overwrite or arguments.resume):
         raise ValueError(f"{arguments.output} exists; pass --overwrite to replace it.")
 
 
-def _logits(values: Any, kind: str | None) -> Any:
-    """What the values are is decided once, for all blocks."""
-    import dask.array as da
+@contextlib.contextmanager
+def _naming(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except (ValueError, OSError) as error:
+        raise ValueError(f"{path}: {error}") from error
 
-    if kind in (None, "mask"):
-        low, high = da.compute(values.min(), values.max())
-        whole = values.dtype.kind in "biu" and len(values) == 1
-        if kind is None and not (low < 0 or high <= 1 or (whole and high < 32)):
-            raise ValueError("The prediction may hold labels or probabilities; say with --kind.")
-        kind = kind or ("logits" if low < 0 else "mask" if whole else "probability")
-    if kind != "mask":
-        return values.map_blocks(converted, kind, dtype=np.float32)
-    labels = values.max(0, keepdims=True)
-    names = np.union1d(0, da.unique(labels).compute())
-    if len(names) <= 2:
-        return da.where(labels > 0, np.float32(MASK_LOGIT), np.float32(-MASK_LOGIT))
-    if names[0] < 0 or names[-1] > 255:
-        raise ValueError("The prediction's labels must lie between 0 and 255.")
-    classes = np.arange(int(names[-1]) + 1).reshape(-1, *[1] * (labels.ndim - 1))
-    return da.where(np.isin(classes, names), (labels == classes) * MASK_LOGIT, -100).astype("f4")
+
+def _prediction(path: Path, source: Source, refining: Refining) -> Picture:
+    """A store stays lazy. What its values are is decided once, for all blocks."""
+    if not is_zarr(path):
+        return refining.read("prediction", path, source)
+    found, kind = open_store(path, source.options).picture, source.arguments.kind
+    values, colours = in_blocks(found.pixels), None
+    if kind in (None, "mask") and is_in_colour(values):
+        values, depth = packed(values[:3])[None], values.dtype
+        colours = colours_of(np.asarray(np.unique(values)), depth)
+    kind = kind or predictions.kind_of(values)
+    if kind == "mask":
+        values = predictions.whole_labels(values.max(0, keepdims=True))
+    else:
+        values = values.map_blocks(predictions.score_logits, kind, dtype=np.float32)
+    found = dataclasses.replace(found, pixels=values, colours=colours)
+    return source.lay(found, Placing(kind == "mask", stretch="any", coarse=True))
+
+
+def _logits(found: Picture) -> tuple[Any, Coding | None]:
+    values = in_blocks(found.pixels)
+    if values.dtype.kind == "f":
+        return values, None
+    classes = predictions.classes_of(values, found.colours)
+    if len(classes.names) > LABELS.max_classes:
+        raise ValueError(
+            f"it has {len(classes.names)} labels, and Zarr is refined for up to "
+            f"{LABELS.max_classes} classes; for separate objects, give -o another format."
+        )
+    return predictions.label_logits(values[0], classes), classes
+
+
+def _region(path: Path, source: Source) -> Any:
+    if not is_zarr(path):
+        return in_blocks(source.labels(path).pixels > 0)[None]
+    found = source.lay(open_store(path, source.options).picture, Placing())
+    return in_blocks((found.pixels > 0).any(0, keepdims=True))[None]
 
 
 def refine_store(arguments: Namespace) -> None:
     _check(arguments)
-    if arguments.resume and arguments.output.exists():
+    (path,), output, roi = arguments.inputs, arguments.output, None
+    if arguments.resume and output.exists():
         return
-    image = read_store(arguments.inputs[0], arguments.channel_axis)
-    axes = image.pixels.ndim - 1
-
-    def companion(path: Any) -> Any:
-        pixels = read_store(path, "none").pixels
-        pixels = pixels[0] if pixels.ndim == axes + 2 else pixels  # its classes come first
-        return in_blocks(pixels)
-
+    with _naming(path):
+        image = open_store(path, ReadOptions(arguments.channel_axis))
     from tqdm.dask import TqdmCallback
 
-    layer = Refining(arguments).layer
-    layer.spacing = arguments.spacing or image.spacing
-    roi = companion(arguments.roi)[None] if arguments.roi else None
+    source, refining = Source.of(image.picture, arguments), Refining(arguments)
+    refining.layer.spacing = source.picture.spacing
     with contextlib.nullcontext() if arguments.quiet else TqdmCallback(unit="task"):
-        logits = _logits(companion(arguments.prediction), arguments.kind)
-        scores = layer(logits[None], in_blocks(image.pixels)[None], roi=roi)[0]
-        labels = scores[0] > 0 if len(scores) == 1 else scores.argmax(0)
-        write_store(arguments.output, labels.astype(np.min_scalar_type(len(scores) - 1)), image)
+        with _naming(arguments.prediction):
+            found = _prediction(arguments.prediction, source, refining)
+            logits, classes = _logits(found)
+        if arguments.roi:
+            with _naming(arguments.roi):
+                roi = _region(arguments.roi, source)
+        scores = refining.layer(logits[None], in_blocks(image.picture.pixels)[None], roi=roi)[0]
+        ranks = scores[0] > 0 if len(scores) == 1 else scores.argmax(0)
+        names = narrowest(np.arange(max(len(scores), 2)) if classes is None else classes.names)
+        labels = ranks.map_blocks(Coding(names).decode, dtype=names.dtype)
+        table = found.colours.table if found.colours else {}
+        colours = {name: table[name] for name in names.tolist() if name in table}
+        zarr_store.write_store(output, labels, image, colours)
+    if zarr_store.is_among_labels(output, path):
+        zarr_store.list_label(output)
     if not arguments.quiet:
-        print(f"{arguments.inputs[0]} -> {arguments.output}")
+        print(f"{path} -> {output}")

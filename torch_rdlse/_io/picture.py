@@ -9,16 +9,26 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .geometry import Geometry
+
 MAX_VOXELS = 1024**3
 _BYTES_PER_VOXEL = 28  # what segmenting needs beside the image itself
 RASTER = (".png", ".jpg", ".jpeg", ".bmp")
 TIFF = (".tif", ".tiff")
 NIFTI, ITK = (".nii.gz", ".nii"), (".nrrd", ".mha")
 SUFFIXES = (*RASTER, *TIFF, *NIFTI, *ITK, ".dcm", ".npy")
-MICRONS = {
-    **{"pm": 1e-6, "Å": 1e-4, "nm": 1e-3, "mm": 1e3, "cm": 1e4, "inch": 25400.0, "m": 1e6},
-    **dict.fromkeys(("um", "µm", "μm", "\\u00B5m", "micron", "microns", "micrometer"), 1.0),
-}
+
+
+class Colours(NamedTuple):
+    """How a file shows its labels.
+
+    Attributes:
+        table: RGB or RGBA, by label.
+        indexed: Whether it stores the labels and a palette, and not the colours themselves.
+    """
+
+    table: dict[int, tuple[int, ...]]
+    indexed: bool
 
 
 @dataclass
@@ -34,6 +44,9 @@ class Picture:
         thickness: Of a volume of one slice, which is read as an image.
         interval: Seconds between frames; 0 if a time-lapse does not say, and None if it is none.
         header: Of a NIfTI file.
+        system: The coordinate system, as in :class:`Geometry`.
+        tags: TIFF's tags for resolution, orientation and a place on a map, by number.
+        colours: For labels, the palette or the colour codes that they came in.
     """
 
     pixels: np.ndarray
@@ -45,6 +58,9 @@ class Picture:
     thickness: float = 1.0
     interval: float | None = None
     header: Any = None
+    system: str | None = None
+    tags: dict[int, Any] | None = None
+    colours: Colours | None = None
 
     @property
     def timed(self) -> bool:
@@ -56,6 +72,23 @@ class Picture:
         """The spatial shape, ``S``."""
         return self.pixels.shape[1 + self.timed :]
 
+    @property
+    def geometry(self) -> Geometry | None:
+        """Its spacing, origin, direction, unit and system as one value; None if it has none."""
+        if self.spacing is None and self.origin is None:
+            return None
+        ndim, posed = len(self.shape), len(self.origin or ())
+        axes = max(ndim, posed)
+        lengths = np.array([*(self.spacing or (1.0,) * ndim)[::-1], self.thickness][:axes])
+        affine = np.eye(axes + 1)
+        if self.origin is None:
+            affine[:-1, -1] = lengths / 2
+        else:
+            affine[:posed, :posed] = np.reshape(self.direction or np.eye(posed), (posed, posed))
+            affine[:posed, -1] = self.origin
+        affine[:-1, :-1] = (affine[:-1, :-1] * lengths)[:, ::-1]
+        return Geometry(affine, self.unit, self.system, self.origin is not None)
+
 
 @dataclass(frozen=True)
 class ReadOptions:
@@ -63,8 +96,10 @@ class ReadOptions:
 
     channel_axis: int | str | None = None
     max_voxels: int = MAX_VOXELS
-    labels: bool = False  # read a palette's indices, not its colours
+    labels: bool = False  # read the numbers as they are stored, such as a palette's indices
     time_as_depth: bool = False
+    alpha: bool = False  # keep an alpha channel, as the fourth of four
+    beside: Picture | None = None  # the image that it goes with, which settles its axes
 
 
 def suffix(path: Path) -> str:
@@ -131,6 +166,13 @@ class Axes(NamedTuple):
         return np.moveaxis(array, leading, range(len(leading)))  # type: ignore[arg-type]
 
 
+def class_axis(shape: tuple[int, ...], image: tuple[int, ...]) -> int:
+    """Of a stack that does not say: the first, unless the other axes tell that it is the last."""
+    if shape[1:] == image or shape[:-1] == image:
+        return 0 if shape[:-1] != image else len(shape) - 1
+    return len(shape) - 1 if 4 * shape[-1] <= min(shape[:-1]) else 0
+
+
 def resolve_axes(
     shape: tuple[int, ...],
     options: ReadOptions,
@@ -146,6 +188,10 @@ def resolve_axes(
         channel = options.channel_axis % len(shape)
     elif options.channel_axis == "none":
         channel = None
+    elif (image := options.beside) and len(shape) == 4 and channel is None and time is None:
+        channel = class_axis(shape, image.shape)
+    elif image and ambiguous:
+        channel = class_axis(shape, image.shape) if len(image.shape) == 2 else None
     elif ambiguous:
         raise ValueError(
             f"shape {shape} may be slices or colour channels; pass --channel-axis none for "

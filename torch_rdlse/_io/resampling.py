@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 
 from .._labels import enlarged
-from . import nifti
+from .formats import nifti, tags
 from .picture import Picture
 
 
@@ -22,5 +22,6 @@ def on_finer_grid(picture: Picture, shape: tuple[int, ...]) -> Picture:
         pixels=enlarged(picture.pixels, (*picture.pixels.shape[: -len(shape)], *shape)),
         spacing=picture.spacing and tuple(np.multiply(spacing, ratios).tolist()),
         origin=origin,
+        tags=picture.tags and tags.resampled(picture.tags, ratios[:-3:-1]),
         header=None if picture.header is None else nifti.shifted(picture.header, shift),
     )

@@ -1,15 +1,17 @@
 """Boundaries as GeoJSON polygons and as Wavefront meshes."""
 
 import json
+import math
 from collections.abc import Iterable
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._files import atomic
 from .._shapes.outlines import contours, surface
 from .._shapes.thinning import thin_line
+from .geometry import Geometry
 from .picture import Picture
 
 
@@ -39,9 +41,12 @@ def _polygons(phi: np.ndarray, tolerance: float) -> list[list[np.ndarray]]:
 
 
 def write_contours(
-    path: Path, outlines: Iterable[Outline], *, first_centre: float = 0, tolerance: float = 0
+    path: Path, outlines: Iterable[Outline], place: Geometry, *, tolerance: float = 0
 ) -> None:
-    """Coordinates are (column, row), in pixels; the first pixel's centre is ``first_centre``."""
+    """Coordinates are the (x, y) of ``place``, to a thousandth of a pixel."""
+    steps, origin = place.affine[:2, -3:-1], place.affine[:2, -1]
+    digits = 3 - math.floor(math.log10(np.abs(steps).max()))
+    sense = 1 if np.linalg.det(steps) > 0 else -1  # outlines run counter-clockwise
     features = [
         {
             "type": "Feature",
@@ -49,15 +54,22 @@ def write_contours(
             "geometry": {
                 "type": "Polygon",
                 "coordinates": [
-                    (ring + corner + first_centre)[::-1, ::-1].round(3).tolist() for ring in polygon
+                    ((ring + corner) @ steps.T + origin)[::sense].round(digits).tolist()
+                    for ring in polygon
                 ],
             },
         }
         for names, phi, corner in outlines
         for polygon in _polygons(phi, tolerance)
     ]
+    collection: dict[str, Any] = {"type": "FeatureCollection", "features": features}
+    if (code := (place.system or "").partition("EPSG:")[2]) not in ("", "4326"):
+        collection["crs"] = {
+            "type": "name",
+            "properties": {"name": f"urn:ogc:def:crs:EPSG::{code}"},
+        }
     with atomic(path) as draft:
-        draft.write_text(json.dumps({"type": "FeatureCollection", "features": features}))
+        draft.write_text(json.dumps(collection))
 
 
 def write_mesh(

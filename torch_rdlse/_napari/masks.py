@@ -7,17 +7,28 @@ import numpy as np
 from magicgui.widgets import SpinBox
 from napari.layers import Image, Labels
 
-from .. import refine_mask
-from .panel import Panel, read_image
+from .. import Segmentation, refine_mask
+from .._io.placement import Placing
+from .layers import Snapshot
+from .panel import Panel
 
 
-def _read_labels(layer: Labels) -> np.ndarray:
-    """A copy, since the user may paint on."""
-    return np.array(layer.data[0] if layer.multiscale else layer.data)
+def _refined(labels: Snapshot, image: Snapshot) -> Segmentation:
+    picture = image.load()
+    laid = labels.on(picture, Placing(stretch="any", coarse=True))
+    return refine_mask(laid, picture.pixels, channel_axis=0, spacing=picture.spacing)
+
+
+def _smoothed(labels: Snapshot, finer: int) -> Segmentation:
+    picture = labels.load()
+    own = np.array(picture.spacing)
+    spacing = np.minimum(own, own.max() / finer)
+    shape = np.round(picture.shape * own / spacing).astype(int)
+    return refine_mask(picture.pixels[0], shape=shape, spacing=spacing)
 
 
 class RefineWidget(Panel):
-    """The labels cover what the image covers, on its grid or on a coarser one."""
+    """The labels count where they are seen. Ones that were never placed may cover the image."""
 
     def __init__(self, napari_viewer: napari.Viewer) -> None:
         super().__init__(napari_viewer)
@@ -29,9 +40,8 @@ class RefineWidget(Panel):
         if self.mask.value is None or self.image.value is None:
             self.status.value = "Open an image and its labels."
             return
-        pixels, options = read_image(self.image.value)
-        task = partial(refine_mask, _read_labels(self.mask.value), pixels, **options)
-        self._launch(task, self.image.value)
+        labels, image = self.mask.value, self.image.value
+        self._launch(partial(_refined, Snapshot.of(labels), Snapshot.of(image)), image, labels)
 
 
 class SmoothWidget(Panel):
@@ -48,7 +58,5 @@ class SmoothWidget(Panel):
         if self.mask.value is None:
             self.status.value = "Open a labels layer."
             return
-        labels, own = _read_labels(self.mask.value), np.abs(self.mask.value.scale)
-        spacing = np.minimum(own, own.max() / self.finer.value)
-        shape = np.round(labels.shape * own / spacing).astype(int)
-        self._launch(partial(refine_mask, labels, shape=shape, spacing=spacing), self.mask.value)
+        labels = self.mask.value
+        self._launch(partial(_smoothed, Snapshot.of(labels), self.finer.value), labels, labels)

@@ -1,24 +1,31 @@
 """What the widgets share: an image, a button, work on another thread, and a layer of results."""
 
+import weakref
 from collections.abc import Callable
 from typing import Any
 
 import napari
 import numpy as np
 from magicgui.widgets import ComboBox, Container, Label, PushButton, Widget
-from napari.layers import Image, Labels, Layer
+from napari.layers import Labels, Layer
 from napari.qt.threading import create_worker
 from qtpy.QtCore import Qt
 from qtpy.QtWidgets import QSizePolicy
 
 from .. import Segmentation
+from .layers import TRANSFORMS, cover
 
 
-def read_image(image: Image) -> tuple[np.ndarray, dict[str, Any]]:
-    """A layer's pixels, and the options that describe them."""
-    pixels = np.asarray(image.data[0] if image.multiscale else image.data)
-    options = {"channel_axis": -1 if image.rgb else "none", "spacing": np.abs(image.scale)}
-    return pixels[..., :3] if image.rgb else pixels, options
+def _follow(result: Layer, source: Layer) -> None:
+    """Keep a result on its source when that is moved or scaled, but not in memory."""
+    held = weakref.ref(result)
+
+    def move(_: object) -> None:
+        if (layer := held()) is not None and layer.ndim == source.ndim:
+            cover(layer, source)
+
+    for key in TRANSFORMS:
+        getattr(source.events, key).connect(move)
 
 
 class Panel(Container):
@@ -40,9 +47,10 @@ class Panel(Container):
 
         return ComboBox(label=label, choices=layers, **options)
 
-    def _launch(self, task: Callable[[], Segmentation], source: Layer) -> None:
-        """The result will cover what ``source`` covers."""
-        self._source, self.run.enabled, self.status.value = source, False, "Running..."
+    def _launch(self, task: Callable[[], Segmentation], source: Layer, labels: Layer) -> None:
+        """The result will cover what ``source`` covers, in the colours of ``labels``."""
+        self._source, self._labels = source, labels
+        self.run.enabled, self.status.value = False, "Running..."
         self.worker = create_worker(
             task, _connect={"returned": self._done, "errored": self._failed, "finished": self._idle}
         )
@@ -51,18 +59,18 @@ class Panel(Container):
         source, last = self._source, self.result
         if last in self.viewer.layers and last.metadata.get("source") == source.unique_id:
             last.data = mask
-        else:
-            active = self.viewer.layers.selection.active
-            place = {key: getattr(source, key) for key in ("scale", "rotate", "affine")}
-            self.result = Labels(
-                mask, name=f"{source.name} result", metadata={"source": source.unique_id}, **place
-            )
-            self.result.contour, self.result.editable = 2, False
-            self.viewer.add_layer(self.result)
-            self.viewer.layers.selection.active = active  # the next stroke goes where the last did
-        ratios = np.divide(source.data.shape[: mask.ndim], mask.shape)
-        corner = source.rotate @ (source.scale * (ratios - 1) / 2)
-        self.result.scale, self.result.translate = source.scale * ratios, source.translate + corner
+            return cover(last, source)
+        active = self.viewer.layers.selection.active
+        self.result = Labels(
+            mask, name=f"{source.name} result", metadata={"source": source.unique_id}
+        )
+        self.result.contour, self.result.editable = 2, False
+        if isinstance(self._labels, Labels) and mask.dtype != bool:
+            self.result.colormap = self._labels.colormap
+        cover(self.result, source)
+        _follow(self.result, source)
+        self.viewer.add_layer(self.result)
+        self.viewer.layers.selection.active = active  # the next stroke goes where the last did
 
     def _done(self, result: Segmentation) -> None:
         self._show(result.mask)

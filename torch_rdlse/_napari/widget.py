@@ -1,5 +1,6 @@
 """Choose an image, paint labels or place points, and press Run."""
 
+import dataclasses
 import threading
 from collections.abc import Callable
 from functools import partial
@@ -12,8 +13,12 @@ from napari.layers import Image, Labels, Points
 from qtpy.QtCore import QObject, Signal
 
 from .. import GAC, Segmentation, segment, segment_instances, segment_scribbles
+from .._io.labels.coding import Coding
 from .._io.maps import as_edge, as_speed
-from .panel import Panel, read_image
+from .._io.picture import Picture
+from .._io.placement import Placing
+from .layers import Snapshot, in_pixels
+from .panel import Panel
 
 _REGIONS, _OBJECTS = "regions", "separate objects"
 _SHOW_EVERY = 5  # steps
@@ -29,12 +34,41 @@ class _Relay(QObject):
     moved = Signal(object)
 
 
-def _along_maps(pixels: Any, start: Any, edge: Any, speed: Any, **options: Any) -> Segmentation:
+def _along_maps(image: Picture, start: Any, maps: list[Any], **options: Any) -> Segmentation:
     if start.size == 0:
         raise ValueError("There are no points; place one in each object.")
+    how = Placing(labels=False, stretch="none")
+    edge, speed = (x if x is None else x.on(image, how) for x in maps)
     model = GAC(0.5 if speed is None else as_speed(speed))
     edge = None if edge is None else as_edge(edge)
-    return segment(pixels, model, init=start, edge=edge, **options)
+    return segment(image.pixels, model, init=start, edge=edge, **options)
+
+
+def _solved(
+    image: Snapshot,
+    marks: Snapshot | np.ndarray,
+    maps: list[Snapshot | None],
+    regions: bool,
+    callback: Callable[[Segmentation], None],
+) -> Segmentation:
+    """``marks`` are strokes, or points in the image's pixels."""
+    picture, coding, start = image.load(), None, marks
+    if isinstance(marks, Snapshot):
+        strokes = marks.on(picture, Placing(unmarked=0, match="position"))
+        coding = Coding.of(strokes)
+        start = coding.encode(strokes)
+
+    def named(state: Segmentation) -> Segmentation:
+        if coding is None or state.mask.dtype == bool:
+            return state
+        return dataclasses.replace(state, mask=coding.decode(state.mask))
+
+    options: dict[str, Any] = {"channel_axis": 0, "spacing": picture.spacing}
+    options |= {"callback": lambda state: callback(named(state)), "callback_every": _SHOW_EVERY}
+    if any(x is not None for x in maps):
+        return _along_maps(picture, start, maps, **options)
+    solve: Any = segment_scribbles if regions else segment_instances
+    return named(solve(picture.pixels, start, **options))
 
 
 class SegmentWidget(Panel):
@@ -59,22 +93,18 @@ class SegmentWidget(Panel):
         self._relay.moved.connect(self._show)
 
     def _task(self, image: Image, marks: Labels | Points) -> Callable[..., Segmentation]:
-        """The call, on copies, since the user may paint on while it runs."""
-        pixels, options = read_image(image)
+        maps = [x if x is None else Snapshot.of(x) for x in (self.edge.value, self.speed.value)]
         if isinstance(marks, Points):
-            points = [image.world_to_data(marks.data_to_world(point)) for point in marks.data]
-        start = np.array(points if isinstance(marks, Points) else marks.data)
-        maps = [x if x is None else read_image(x)[0] for x in (self.edge.value, self.speed.value)]
-        if any(x is not None for x in maps):
-            return partial(_along_maps, pixels, start, *maps, **options)
-        regions = isinstance(marks, Labels) and self.mode.value == _REGIONS
-        return partial(
-            segment_scribbles if regions else segment_instances, pixels, start, **options
-        )
+            return partial(_solved, Snapshot.of(image), in_pixels(marks, image), maps, False)
+        regions = self.mode.value == _REGIONS
+        return partial(_solved, Snapshot.of(image), Snapshot.of(marks), maps, regions)
 
     def _start(self) -> None:
         if self.image.value is None or self.marks.value is None:
             self.status.value = "Open an image, and add a labels or points layer to mark it on."
+            return
+        if self.marks.value.ndim != self.image.value.ndim:
+            self.status.value = "The marks and the image differ in their number of axes."
             return
         task = self._task(self.image.value, self.marks.value)
         self._cancelled.clear()
@@ -85,7 +115,7 @@ class SegmentWidget(Panel):
             self._relay.moved.emit(state.mask)
 
         self.cancel.enabled = True
-        self._launch(partial(task, callback=watch, callback_every=_SHOW_EVERY), self.image.value)
+        self._launch(partial(task, watch), self.image.value, self.marks.value)
 
     def _show(self, mask: np.ndarray) -> None:
         if not self._cancelled.is_set():

@@ -9,12 +9,6 @@ class Constants:
     min_unsure: float = 2.0  # pixels; in such blocks no outline is right as it is
     unsure_caution: float = 0.7  # the refiner's for those, chosen on the validation splits
 
-    # Finding the blocks
-    min_block: float = 1.25  # pixels
-    min_interpolated: float = 2.2
-    min_coherence: float = 0.7  # of the changes' phases; 1 if all lie on the blocks' borders
-    min_evidence: float = 8.0  # −log of the chance that they lie so by accident
-
     # The evolution that removes the staircase, chosen on the validation splits
     depth: float = 3.0  # the distance from the boundary at which φ starts to be flat
     max_depth: float = 32.0

@@ -15,11 +15,11 @@ from ..._arrays import to_numpy, uploaded
 from ..._evolution.backends import BACKENDS, choose_backend
 from ..._evolution.loop import full_precision
 from ..._imaging.inputs import read_image, read_valid
+from ..._imaging.staircases import Blocks, find_blocks
 from ..._labels import enlarged, label_values, sampled
 from ..._shapes.segmentation import Segmentation
 from ..layer import Refine
 from ..sharing import restore_lost
-from .blocks import Blocks, find_blocks
 from .constants import MASKS
 from .enlarging import decide, enlarge, enlarge_and_decide
 from .inputs import read_labels, result_shape

@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._imaging.staircases import Blocks
 from ..._labels import changes
 from ..sharing import Box, share_classes, widened
-from .blocks import Blocks
 from .constants import MASKS
 
 

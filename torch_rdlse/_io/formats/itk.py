@@ -1,6 +1,7 @@
 """NRRD and MHA, through SimpleITK."""
 
 import contextlib
+import re
 import shutil
 import tempfile
 from collections.abc import Iterator
@@ -9,7 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from .picture import Picture, ReadOptions, require, resolve_axes, suffix
+from ..geometry import PATIENT, conversion, unit_symbol
+from ..picture import Picture, ReadOptions, require, resolve_axes, suffix
 
 
 @contextlib.contextmanager
@@ -44,6 +46,22 @@ def dicom_pixels(path: Path) -> np.ndarray:
         return require("SimpleITK", "medical").GetArrayFromImage(reader.Execute())
 
 
+def _nrrd_units(path: Path) -> list[str | None]:
+    """Of x, y and z, if the header gives them. ITK neither applies these nor passes them on."""
+    with path.open("rb") as file:
+        lines = b"".join(iter(lambda: file.readline().lstrip(b"\r\n"), b"")).decode(
+            errors="replace"
+        )
+    found = re.search(r"^space ?units:(.*)", lines, re.M) or re.search(r"^units:(.*)", lines, re.M)
+    return [unit_symbol(x) for x in re.findall(r'"([^"]*)"', found[1]) if x] if found else []
+
+
+def _add_nrrd_unit(path: Path, unit: str, axes: int) -> None:
+    header, data = path.read_bytes().split(b"\n\n", 1)
+    units = " ".join([f'"{unit}"'] * axes).encode("ascii", "backslashreplace")
+    path.write_bytes(header + b"\nspace units: " + units + b"\n\n" + data)
+
+
 def read(path: Path, options: ReadOptions) -> Picture:
     with _reader(path) as reader:
         shape, components = reader.GetSize()[::-1], reader.GetNumberOfComponents()
@@ -56,13 +74,21 @@ def read(path: Path, options: ReadOptions) -> Picture:
     # A fourth axis holds the channels, and has no place in the pose.
     size, ndim = image.GetDimension(), min(image.GetDimension(), 3)
     direction = np.reshape(image.GetDirection(), (size, size))[:ndim, :ndim]
+    spacing, origin = np.array(image.GetSpacing()[:ndim]), np.array(image.GetOrigin()[:ndim])
+    unit, *others = (_nrrd_units(path) if suffix(path) == ".nrrd" else []) or [None]
+    if len(others) >= ndim - 1 and set(others) - {unit}:
+        factors = np.array([conversion(x, unit) for x in (unit, *others)][:ndim])
+        steps, origin = factors[:, None] * direction * spacing, factors * origin
+        spacing = np.linalg.norm(steps, axis=0)
+        direction = steps / spacing
     return Picture(
         pixels,
-        spacing=image.GetSpacing()[: pixels.ndim - 1][::-1],
-        origin=image.GetOrigin()[:ndim],
+        spacing=tuple(spacing[: pixels.ndim - 1][::-1].tolist()),
+        origin=tuple(origin.tolist()),
         direction=tuple(direction.ravel().tolist()),
-        unit="mm",
-        thickness=image.GetSpacing()[ndim - 1],
+        unit=unit,
+        system=PATIENT,
+        thickness=float(spacing[-1]),
     )
 
 
@@ -77,3 +103,5 @@ def write(path: Path, array: np.ndarray, like: Picture) -> None:
     spacing = (like.spacing or (1.0,) * array.ndim)[::-1]
     image.SetSpacing((*spacing, like.thickness)[: array.ndim])
     sitk.WriteImage(image, str(path), True)
+    if like.unit and suffix(path) == ".nrrd":
+        _add_nrrd_unit(path, like.unit, array.ndim)

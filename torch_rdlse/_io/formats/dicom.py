@@ -6,10 +6,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..geometry import PATIENT
+from ..picture import Picture, ReadOptions, require, resolve_axes, suffix
 from . import itk
-from .picture import Picture, ReadOptions, require, resolve_axes, suffix
 
 _SLACK = 0.1  # of a step: how far a slice may lie from its place on the grid
+_CENTIMETRES = 3  # among the units of an ultrasound region; others are for time or speed
 
 
 def is_dicom(path: Path) -> bool:
@@ -39,9 +41,28 @@ class _Frame(NamedTuple):
         return np.stack([x, y, np.cross(x, y)])
 
     @property
+    def millimetres(self) -> Any:
+        """The size of a pixel, if it is calibrated. Regions that disagree calibrate nothing."""
+        regions = {
+            (10 * abs(x.PhysicalDeltaY), 10 * abs(x.PhysicalDeltaX))
+            for x in self.header.get("SequenceOfUltrasoundRegions") or []
+            if x.get("PhysicalUnitsXDirection") == x.get("PhysicalUnitsYDirection") == _CENTIMETRES
+            and x.get("PhysicalDeltaX")
+            and x.get("PhysicalDeltaY")
+        }
+        return (
+            self.get("PixelSpacing", "PixelMeasuresSequence")
+            or (regions.pop() if len(regions) == 1 else None)
+            or self.get("ImagerPixelSpacing")
+            or self.get("NominalScannedPixelSpacing")
+        )
+
+    @property
     def spacing(self) -> tuple[float, ...]:
-        given = self.get("PixelSpacing", "PixelMeasuresSequence") or self.get("ImagerPixelSpacing")
-        return tuple(float(h) or 1.0 for h in given or (1, 1))
+        if self.millimetres:
+            return tuple(float(f"{float(h):.12g}") or 1.0 for h in self.millimetres)
+        height, width = self.get("PixelAspectRatio") or (1, 1)
+        return (float(height) / float(width) if height and width else 1.0), 1.0
 
     @property
     def position(self) -> np.ndarray | None:
@@ -183,7 +204,8 @@ def _read(path: Path, options: ReadOptions) -> Picture:
         origin=(0.0, 0.0, 0.0) if first.position is None else tuple(first.position.tolist()),
         # With a tilted gantry the step is not along the normal, and the pose has a shear.
         direction=tuple(np.stack([*first.axes[:2], step / depth], 1).ravel().tolist()),
-        unit="mm",
+        unit="mm" if first.millimetres else None,
+        system=None if first.position is None else PATIENT,
         thickness=depth,
         interval=None if axes.time is None else float(first.get("FrameTime") or 0) / 1000,
     )

@@ -2,12 +2,23 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from ..._labels import changes
-from .constants import MASKS
+from .._labels import changes
+
+
+@dataclass(frozen=True)
+class Constants:
+    min_block: float = 1.25  # pixels
+    min_interpolated: float = 2.2
+    min_coherence: float = 0.7  # of the changes' phases; 1 if all lie on the blocks' borders
+    min_evidence: float = 8.0  # −log of the chance that they lie so by accident
+
+
+STAIRS = Constants()
 
 
 class Blocks(NamedTuple):
@@ -46,7 +57,7 @@ def _periods(weights: np.ndarray, low: float, high: float) -> Iterator[tuple[flo
     strength = np.abs(phases) / weights.sum()
     peaks = (strength >= np.roll(strength, 1)) & (strength > np.roll(strength, -1))
     peaks &= (frequencies > 1 / high) & (frequencies < 1 / low)
-    for index in np.flatnonzero(peaks & (strength > MASKS.min_coherence * np.sinc(frequencies))):
+    for index in np.flatnonzero(peaks & (strength > STAIRS.min_coherence * np.sinc(frequencies))):
         yield 1 / frequencies[index], phases[index] / weights.sum()
 
 
@@ -55,7 +66,7 @@ def _exact(counts: np.ndarray) -> Candidates:
     places = np.flatnonzero(counts)
     if len(places) < 2:
         return
-    for period, phase in _periods(counts > 0, MASKS.min_block, np.diff(places).min() + 1):
+    for period, phase in _periods(counts > 0, STAIRS.min_block, np.diff(places).min() + 1):
         numbers = np.round(places / period - np.angle(phase) / (2 * np.pi))
         if numbers[0] == numbers[-1]:
             continue
@@ -63,7 +74,7 @@ def _exact(counts: np.ndarray) -> Candidates:
         whole = np.ptp(places - round(fitted) * numbers) == 0
         size = round(fitted) if whole else fitted
         borders = places - size * numbers
-        if size < MASKS.min_block or np.ptp(borders) > min(1.15, 0.8 * size):
+        if size < STAIRS.min_block or np.ptp(borders) > min(1.15, 0.8 * size):
             continue
         blocks = _through(size, borders.mean())
         # A size and an origin that were chosen to fit count against the evidence.
@@ -79,7 +90,7 @@ def _interpolated(counts: np.ndarray) -> Candidates:
     walls = np.count_nonzero(np.diff(counts > 0, prepend=False)) / 2  # adjacent ones count once
     if walls < 3:
         return
-    for size, phase in _periods(counts, MASKS.min_interpolated, len(counts) / walls + 1):
+    for size, phase in _periods(counts, STAIRS.min_interpolated, len(counts) / walls + 1):
         # Rayleigh's test, less the number of sizes that were tried.
         evidence = (walls - 1) * -math.log(1.02 - abs(phase) ** 2) / 2 - math.log(
             len(counts) / size
@@ -98,7 +109,7 @@ def _chosen(found: list[list[tuple[Blocks, float]]]) -> list[Blocks]:
 
     chosen = []
     for axis in found:
-        passing = {blocks: x for blocks, x in axis if evidence(blocks.size) >= MASKS.min_evidence}
+        passing = {blocks: x for blocks, x in axis if evidence(blocks.size) >= STAIRS.min_evidence}
         # Half the size fits as well, and sizes that are a little off fit less well.
         largest = [blocks for blocks in passing if blocks.size > 0.7 * max(passing).size]
         chosen.append(max(largest, key=passing.__getitem__, default=Blocks(1.0)))

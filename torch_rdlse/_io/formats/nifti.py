@@ -10,7 +10,8 @@ from typing import IO, Any
 import numpy as np
 from numpy.lib.recfunctions import structured_to_unstructured
 
-from .picture import MICRONS, Picture, ReadOptions, require, resolve_axes, suffix
+from ..geometry import MICRONS, PATIENT
+from ..picture import Picture, ReadOptions, require, resolve_axes, suffix
 
 _LPS = np.diag([-1.0, -1.0, 1.0, 1.0])  # NIfTI's x and y point the other way from DICOM's
 _MILLIMETRES = {"meter": 1e3, "micron": 1e-3}
@@ -75,7 +76,8 @@ def read(path: Path, options: ReadOptions) -> Picture:
         spacing=tuple(float(f"{h:.7g}") for h in lengths[:ndim][::-1]),
         origin=tuple(affine[:kept, 3].tolist()),
         direction=tuple((affine[:kept, :kept] / lengths[:kept]).ravel().tolist()),
-        unit="mm",
+        unit=None if length_unit == "unknown" else "mm",
+        system=PATIENT if posed else None,
         thickness=float(lengths[2]),
         interval=None if axes.time is None else interval,
         header=header,

@@ -1,0 +1,1 @@
+"""Labels as identities, whatever values or colours a file gives them."""
