@@ -3,6 +3,7 @@
 import csv
 import json
 import tracemalloc
+import warnings
 from pathlib import Path
 
 import imagecodecs
@@ -42,6 +43,7 @@ GREYS = np.array([0, 128, 255], "u1")
 ON_BLACK = np.array([(0, 0, 0), (255, 0, 0), (20, 200, 40)], "u1")
 ON_WHITE = np.array([(255, 255, 255), (0, 0, 0), (0, 0, 255)], "u1")
 ON_GLASS = np.array([(0, 0, 0, 0), (0, 0, 0, 255), (0, 90, 255, 255)], "u1")
+HILL = 4000 * ndimage.gaussian_filter(1.0 * round_thing((96, 96), (76, 20), 1), 3)
 STROKES = np.zeros((96, 96), int)
 STROKES[38:43, 45:68], STROKES[84:89, 10:86], STROKES[8:80, 8:13] = 1, 2, 2
 
@@ -173,7 +175,8 @@ def test_classes_on_a_fourth_axis(layout):
 @pytest.mark.parametrize("axis", [0, -1])
 def test_a_tiff_of_probabilities_beside_a_picture(classes, axis):
     planes = ndimage.gaussian_filter(np.eye(classes, dtype="f4")[ROUGH * (classes - 1)], (1, 1, 0))
-    tifffile.imwrite("p.tif", np.moveaxis(planes, -1, axis))
+    with warnings.catch_warnings(action="ignore"):  # that it takes three or four planes for colours
+        tifffile.imwrite("p.tif", np.moveaxis(planes, -1, axis))
     assert refine(png("a.png", PICTURE), "p.tif", "m.png") == 0
     assert iou(loaded("m.png") > 0, DISK) > 0.95
 
@@ -222,6 +225,7 @@ def test_strokes_in_any_colours(how, tones):
     ("make", "cause"),
     [(lambda: png("p.jpg", THREE.astype("u1"), quality=90), "JPEG"),
      (lambda: png("p.png", ndimage.gaussian_filter(255.0 * DISK, 9).astype("u1")), "--kind"),
+     (lambda: png("p.png", np.maximum(255 * DISK, HILL).astype("u1")), "probabilities"),
      (lambda: png("p.png", skimage.data.camera()[100:196, 200:296]), "blend")],
 )  # fmt: skip
 def test_labels_that_cannot_be_told_name_the_cause(make, cause, capsys):

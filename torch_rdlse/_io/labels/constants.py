@@ -18,6 +18,8 @@ class Constants:
     reach: int = 4  # from a label's flat pixels to its edge
     max_strays: float = 0.05  # pixels that are like no label, for each one on a boundary
     max_ramps: float = 0.1  # the share of the boundaries that may show no step
+    plateau_range: float = 3.0  # so near to its label's grey
+    min_plateau: float = 0.25  # lies at least this share of its pixels, if there are several greys
 
     max_classes: int = 256  # more labels are separate objects
     mask_logit: float = 3.0

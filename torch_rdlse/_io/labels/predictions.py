@@ -137,7 +137,8 @@ def before_enlarging(labels: np.ndarray) -> np.ndarray:
     found = [blocks.size for blocks in find_blocks(labels)]
     # One axis may show its blocks better than the others.
     for sizes in ([max(found)] * len(found), found) if max(found) > 1 else ():
-        small = enlarged(labels, np.divide(labels.shape, sizes).round().clip(1).astype(int))
+        counts = [max(round(n / size), 1) for n, size in zip(labels.shape, sizes, strict=True)]
+        small = enlarged(labels, counts)
         if len(label_values(small)) == len(label_values(labels)) and _enlarges_to(small, labels):
             return small
     return labels

@@ -113,6 +113,13 @@ def _fits(tones: np.ndarray, ranks: np.ndarray, flat: np.ndarray, labels: Any, f
     return bool(strays <= LABELS.max_strays * length and ramps <= LABELS.max_ramps * length)
 
 
+def _are_plateaus(greys: np.ndarray, ranks: np.ndarray, labels: np.ndarray, unit: float) -> bool:
+    """Whether each label's own grey is common in it, as it is not in a hill of probabilities."""
+    own = np.abs(greys - labels[ranks]) <= LABELS.plateau_range * unit
+    sizes, owns = (np.bincount(x.ravel(), minlength=len(labels)) for x in (ranks, ranks[own]))
+    return bool((owns >= LABELS.min_plateau * sizes).all())
+
+
 def settled(pixels: np.ndarray, *, lossy: bool) -> np.ndarray | None:
     """``(C, *S)`` pixels with only their true tones, or None if those cannot be told.
 
@@ -130,6 +137,9 @@ def settled(pixels: np.ndarray, *, lossy: bool) -> np.ndarray | None:
         return None
     ranks, table = _nearest(tones, flat, labels, LABELS.flat_range * unit), np.stack(labels, 1)
     if not _fits(tones, ranks, flat, table, LABELS.far * unit):
+        return None
+    several_greys = len(table) == 1 and len(labels) > 2
+    if several_greys and not _are_plateaus(tones[0], ranks, table[0], unit):
         return None
     if lossy:  # JPEG's errors are cut off at black and at white, and so lean away from those
         table = np.select([table <= LABELS.near, table >= 255 - LABELS.near], [0, 255], table)
