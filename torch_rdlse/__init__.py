@@ -13,6 +13,7 @@ from ._refiner.masks.refine import refine_mask
 from ._refiner.wrapper import Refined
 from ._shapes.distance import signed_distance
 from ._shapes.outlines import contours, surface
+from ._shapes.prior.layer import ShapePrior
 from ._shapes.segmentation import Segmentation
 from ._shapes.starts import box, checkerboard, disk
 from ._solver.instances import segment_instances
@@ -30,6 +31,7 @@ __all__ = [
     "Refine",
     "Refined",
     "Segmentation",
+    "ShapePrior",
     "box",
     "checkerboard",
     "contours",

@@ -47,6 +47,7 @@ class RecipeCLI(LightningCLI):
             return super()._parse_ckpt_path()
         last = Path(config.trainer.default_root_dir or "runs") / "last.ckpt"
         settings = hyperparameters(Path(config.ckpt_path or last))
+        settings["shape"] = config.model.shape or settings.get("shape")
         config.model.update(Namespace(settings))
         config.data.channels, config.data.classes = settings["channels"], settings["classes"]
         if len(config.data.crop) != settings["ndim"]:

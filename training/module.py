@@ -6,7 +6,7 @@ from typing import Any, Literal
 import lightning as L
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torchmetrics.functional.classification import multiclass_jaccard_index
 
 import torch_rdlse as rd
@@ -34,6 +34,15 @@ def labels_of(logits: Tensor) -> Tensor:
 def image_iou(labels: Tensor, mask: Tensor, classes: int) -> Tensor:
     """One image's IoU: the mean over the foreground classes, where two empty masks score 1."""
     return multiclass_jaccard_index(labels, mask, max(classes, 2), None, zero_division=1)[1:].mean()
+
+
+def _prior(shape: dict[str, Any]) -> Any:
+    """A config may give the classes as text."""
+    options: dict[str, Any] = {
+        name: {int(k): x for k, x in own.items()} if isinstance(own, dict) else own
+        for name, own in shape.items()
+    }
+    return rd.ShapePrior(**options)
 
 
 class OneCycle(torch.optim.lr_scheduler.OneCycleLR):
@@ -72,6 +81,9 @@ class Segmenter(L.LightningModule):
         scribbles: Taken from the data.
         solver: The model of mode ``solver``.
         instances: Taken from the data.
+        shape: The options of a ``ShapePrior`` that scored and predicted masks are given, such as
+            ``{parts: 1, holes: 0}``.
+        shape_weight: Of that prior's loss in training. The crops must hold whole objects.
     """
 
     def __init__(
@@ -94,6 +106,8 @@ class Segmenter(L.LightningModule):
         scribbles: bool = False,
         solver: Literal["chan-vese", "gac"] = "chan-vese",
         instances: bool = False,
+        shape: dict[str, Any] | None = None,
+        shape_weight: float = 0.0,
     ) -> None:
         super().__init__()
         self.save_hyperparameters()
@@ -108,6 +122,12 @@ class Segmenter(L.LightningModule):
             raise ValueError("data.instances needs mode 'clicks', and data.classes 1.")
         if scribbles and mode == "clicks":
             raise ValueError("mode 'clicks' learns outlines from masks; turn data.scribbles off.")
+        if (shape and mode == "clicks") or (shape_weight and not shape):
+            raise ValueError(
+                "model.shape_weight needs model.shape, and that any mode but 'clicks'."
+            )
+        self.prior: Any = _prior(shape) if shape else nn.Identity()
+        self.shape_weight = shape_weight
         self.model: Any
         if mode == "clicks":
             self.model = FromClicks(network, channels, classes, ndim, instances=instances)
@@ -152,6 +172,7 @@ class Segmenter(L.LightningModule):
         if self.mode == "clicks":
             return self.model.loss(image, mask, detach=self.detach)
         logits, own = self.model.both(image, detach=self.detach)
+        misshapen = self.shape_weight and self.shape_weight * self.prior.loss(logits)
         if own is not logits:  # without a loss of its own, the network drifts out of reach
             logits, image, mask = (
                 torch.cat([logits, own]),
@@ -159,8 +180,8 @@ class Segmenter(L.LightningModule):
                 torch.cat([mask] * 2),
             )
         if self.scribbles:
-            return rd.losses.scribble_loss(logits, image, mask)
-        return segmentation_loss(logits, mask)
+            return rd.losses.scribble_loss(logits, image, mask) + misshapen
+        return segmentation_loss(logits, mask) + misshapen
 
     def training_step(self, batch: Batch, index: int) -> Tensor:
         image, mask, _ = batch
@@ -184,7 +205,7 @@ class Segmenter(L.LightningModule):
             )
             labels = self._from_clicks(image, random_clicks(truth, random, instances=instances)[0])
         else:
-            labels = labels_of(self(image))
+            labels = labels_of(self.prior(self(image)))
         if instances:
             self.ious[name] = object_iou(labels[0].cpu().numpy(), truth)
         else:
@@ -211,7 +232,7 @@ class Segmenter(L.LightningModule):
     def predict_step(self, batch: Batch, index: int) -> Tensor:
         """In mode ``clicks``, those come in place of the mask."""
         if self.mode != "clicks":
-            return labels_of(tiled(self, batch[0], self.classes))
+            return labels_of(self.prior(tiled(self, batch[0], self.classes)))
         clicks = batch[1][0].cpu().numpy()
         return self._from_clicks(batch[0], numbered(clicks) if self.model.instances else clicks)
 

@@ -177,6 +177,11 @@ _differentiate(
     logits=PHI[None, None],
     image=IMAGE[None, None],
 )
+_SHAPE = {"parts": 1, "holes": 0}
+_SPECKLED = torch.stack([0 * IMAGE, IMAGE - 0.1, RAMP.flip(0) - 0.5])[None]
+_differentiate("ShapePrior", lambda: rd.ShapePrior(**_SHAPE), logits=_SPECKLED)
+_differentiate("ShapePrior.loss", lambda: rd.ShapePrior(**_SHAPE).loss, logits=_SPECKLED[:, 1:2])
+_add("refine_mask prior", rd.refine_mask, LABELS, prior=rd.ShapePrior(encloses={1: 2}))
 _differentiate("contour_length", lambda: losses.contour_length, phi=PHI[None, None])
 _differentiate(
     "scribble_loss",

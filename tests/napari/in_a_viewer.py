@@ -143,5 +143,14 @@ widget.image.value = image
 widget.mask.value = viewer.add_labels(pyramid(rough), visible=False, **in_nanometres)
 assert off_this_thread(), widget.status.value
 assert (widget.result.data != truth).sum() < 30 and lies_on(widget.result, image)
+
+rough[50:58, 65:73], rough[5:15, 5:15] = 0, 1
+_, widget = viewer.window.add_plugin_dock_widget("torch-rdlse", "Smooth labels")
+widget.mask.value = viewer.add_labels(rough)
+assert "Done" in run() and widget.result.data[[10, 54], [10, 69]].tolist() == [1, 0]
+widget.declared["parts"].value, widget.declared["holes"].value = "1", "1:0"
+assert "Done" in run() and widget.result.data[[10, 54], [10, 69]].tolist() == [0, 1]
+widget.declared["encloses"].value = "1:1"
+assert "itself" in run()
 viewer.close()
 print("all well")

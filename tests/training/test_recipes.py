@@ -13,6 +13,7 @@ import SimpleITK as sitk
 import tifffile
 import torch
 from PIL import Image
+from scipy import ndimage
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import torch_rdlse as rd
@@ -202,6 +203,22 @@ def test_the_values_or_colours_of_classes_come_back_from_a_checkpoint(tones):
     found = np.asarray(Image.open("out/a.png"))
     assert found.shape == tones[classes].shape
     assert (found.reshape(MASK.size, 1, -1) == tones.reshape(3, -1)).all(2).any(1).all()
+
+
+def test_a_declared_shape_is_learned_stored_and_may_be_replaced():
+    def parts():
+        return [ndimage.label(Image.open(x), np.ones((3, 3)))[1] for x in Path("out").iterdir()]
+
+    image, mask = torch.randn(2, 1, 32, 32), torch.zeros(2, 32, 32).long()
+    model = Segmenter("alone", "unet", shape={"parts": {"1": 0}})
+    plain, model.shape_weight = model.loss(image, mask), 2.0
+    extra = 2 * rd.ShapePrior(parts=0).loss(model(image))
+    assert extra > 0 and torch.allclose(model.loss(image, mask), plain + extra)
+    run("fit", '--model.shape {"parts":1} --model.shape_weight 1 --trainer.max_steps 30')
+    main(["predict", "--masks.folder", "out"])
+    assert max(parts()) == 1
+    main(["predict", "--masks.folder=out", "--masks.overwrite=true", '--model.shape={"parts":2}'])
+    assert max(parts()) == 2
 
 
 def test_png_folders_and_a_missing_mask():

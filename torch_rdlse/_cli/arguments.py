@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from .. import GAC, ChanVese, EdgeBased, __version__
+from .._io.declarations import DECLARED
 from .._io.matching import MATCHES
 from .._io.picture import MAX_VOXELS
 from .._io.write import MASKS
@@ -128,6 +129,10 @@ def _file_command(commands: Any, name: str, summary: str, examples: str) -> argp
     add = output.add_mutually_exclusive_group().add_argument
     add("--overwrite", action="store_true", help="replace existing outputs")
     add("--resume", action="store_true", help="keep existing outputs and write the missing ones")
+
+    add = parser.add_argument_group("the result's shape").add_argument
+    for flag, meaning in DECLARED.items():
+        add(f"--{flag}", metavar="A:B" if flag == "encloses" else "N", help=meaning)
 
     add = parser.add_argument_group("running").add_argument
     if of_images:

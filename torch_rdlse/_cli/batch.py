@@ -10,6 +10,7 @@ from tqdm import tqdm
 from .._io.companions import read_labels
 from .._io.labels.coding import background_of
 from .._io.picture import Picture
+from .declared import declared_by, shaped
 from .items import Item, Outcome, frames_of
 from .masks import Smoothing
 from .outputs import check_fit, write_outputs
@@ -27,6 +28,7 @@ class Batch:
         self, jobs: list[Job], solver: Segmenting | Refining | Smoothing, arguments: Namespace
     ) -> None:
         self.jobs, self.solver, self.arguments = jobs, solver, arguments
+        self.declared = declared_by(arguments)
         self.rows: dict[Path, list[dict[str, Any]]] = {}
         self.waiting: dict[tuple[Any, ...], list[tuple[Job, Item]]] = {}
         self.bar = tqdm(total=len(jobs), unit="file", disable=arguments.quiet or len(jobs) == 1)
@@ -115,6 +117,8 @@ class Batch:
     def _finish(self, job: Job, picture: Picture, items: list[Item], found: list[Outcome]) -> None:
         outcomes = [x._replace(coding=item.coding) for item, x in zip(items, found, strict=True)]
         try:
+            if self.declared:
+                outcomes = [shaped(x, picture, self.declared) for x in outcomes]
             write_outputs(self._missing(job), picture, outcomes, self.arguments)
         except (OSError, ValueError, RuntimeError, ImportError) as error:
             return self._record(job, "failed", [{"error": str(error)}])

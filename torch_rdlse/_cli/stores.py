@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from .._io.declarations import DECLARED
 from .._io.formats import zarr_store
 from .._io.formats.zarr_store import in_blocks, is_zarr, open_store
 from .._io.labels import predictions
@@ -23,7 +24,7 @@ from .arguments import EXTRAS
 from .refining import Refining
 from .sources import Source
 
-_NEED_THE_WHOLE = (*EXTRAS, "csv", "instances", "keep_topology", "format")
+_NEED_THE_WHOLE = (*EXTRAS, *DECLARED, "csv", "instances", "keep_topology", "format")
 
 
 def _check(arguments: Namespace) -> None:

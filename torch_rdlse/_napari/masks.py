@@ -33,7 +33,7 @@ class RefineWidget(Panel):
     def __init__(self, napari_viewer: napari.Viewer) -> None:
         super().__init__(napari_viewer)
         self.mask, self.image = self._chooser("labels", Labels), self._chooser("image", Image)
-        self.extend([self.mask, self.image, self.run, self.status])
+        self.extend([self.mask, self.image, *self.declared.values(), self.run, self.status])
         self.run.clicked.connect(self._start)
 
     def _start(self) -> None:
@@ -51,7 +51,7 @@ class SmoothWidget(Panel):
         super().__init__(napari_viewer)
         self.mask = self._chooser("labels", Labels)
         self.finer = SpinBox(label="times finer", value=1, min=1, max=16)
-        self.extend([self.mask, self.finer, self.run, self.status])
+        self.extend([self.mask, self.finer, *self.declared.values(), self.run, self.status])
         self.run.clicked.connect(self._start)
 
     def _start(self) -> None:

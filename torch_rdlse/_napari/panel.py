@@ -2,17 +2,19 @@
 
 import weakref
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import napari
 import numpy as np
-from magicgui.widgets import ComboBox, Container, Label, PushButton, Widget
+from magicgui.widgets import ComboBox, Container, Label, LineEdit, PushButton, Widget
 from napari.layers import Labels, Layer
 from napari.qt.threading import create_worker
 from qtpy.QtCore import Qt
 from qtpy.QtWidgets import QSizePolicy
 
-from .. import Segmentation
+from .. import Segmentation, ShapePrior
+from .._io.declarations import DECLARED, declaration
 from .layers import TRANSFORMS, cover
 
 
@@ -28,12 +30,20 @@ def _follow(result: Layer, source: Layer) -> None:
         getattr(source.events, key).connect(move)
 
 
+def _shaped(task: Callable[[], Segmentation], texts: dict[str, Any]) -> Segmentation:
+    if not (options := declaration(texts)):
+        return task()
+    prior = ShapePrior(**options)  # a wrong one is refused before the work
+    return prior.impose(task())
+
+
 class Panel(Container):
     def __init__(self, viewer: napari.Viewer) -> None:
         super().__init__()
         self.viewer, self.worker = viewer, None
         self.result: Any = None
         self.run, self.status = PushButton(text="Run"), Label()
+        self.declared = {name: LineEdit(label=name, tooltip=x) for name, x in DECLARED.items()}
         self.status.native.setWordWrap(True)
         self.status.native.setSizePolicy(QSizePolicy.Policy.Expanding, QSizePolicy.Policy.Minimum)
         self.status.native.setTextFormat(Qt.TextFormat.PlainText)
@@ -51,8 +61,10 @@ class Panel(Container):
         """The result will cover what ``source`` covers, in the colours of ``labels``."""
         self._source, self._labels = source, labels
         self.run.enabled, self.status.value = False, "Running..."
+        texts = {name: field.value for name, field in self.declared.items()}
         self.worker = create_worker(
-            task, _connect={"returned": self._done, "errored": self._failed, "finished": self._idle}
+            partial(_shaped, task, texts),
+            _connect={"returned": self._done, "errored": self._failed, "finished": self._idle},
         )
 
     def _show(self, mask: np.ndarray) -> None:

@@ -87,7 +87,7 @@ class SegmentWidget(Panel):
         self.speed = self._chooser("signed speed", Image, nullable=True)
         self.cancel = PushButton(text="Cancel", enabled=False)
         self.extend([self.image, self.marks, self.mode, self.edge, self.speed])
-        self.extend([self.run, self.cancel, self.status])
+        self.extend([*self.declared.values(), self.run, self.cancel, self.status])
         self.run.clicked.connect(self._start)
         self.cancel.clicked.connect(lambda: self._cancelled.set())
         self._relay.moved.connect(self._show)

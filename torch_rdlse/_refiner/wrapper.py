@@ -9,6 +9,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from .. import _checks
+from .._shapes.prior.layer import ShapePrior, checked_prior
 from .constants import REFINER
 from .grids import Grid, resize
 from .guide import read_guide
@@ -37,6 +38,7 @@ class Refined(nn.Module):
             they always do.
         layer: The default is a :class:`Refine` that learns ``region``, ``mu``, ``caution`` and
             ``diffusion``. ``Refine.pretrained()`` is the better start.
+        prior: A shape that the refined logits are then given.
 
     Raises:
         ValueError: If ``ndim`` is not 2 or 3, or a head is unknown.
@@ -63,6 +65,7 @@ class Refined(nn.Module):
         tap: tuple[str, int] | None = None,
         detail: bool = False,
         layer: Refine | None = None,
+        prior: ShapePrior | None = None,
     ) -> None:
         super().__init__()
         _checks.choice("ndim", ndim, (2, 3))
@@ -80,7 +83,7 @@ class Refined(nn.Module):
         self._tap = tap[0] if tap and self._widths else None
         self.network = network
         self.layer = Refine(learn=_LEARNED) if layer is None else layer
-        self.heads = nn.ModuleDict()
+        self.prior, self.heads = checked_prior(prior), nn.ModuleDict()
         if not self._widths:
             return
         conv = nn.Conv2d if ndim == 2 else nn.Conv3d
@@ -122,7 +125,7 @@ class Refined(nn.Module):
             TypeError: If the network returns no logits.
         """
         output, tapped = self._run_network(image)
-        refined = self._refine(_logits(output), image, tapped, roi)
+        refined = self._shaped(self._refine(_logits(output), image, tapped, roi))
         if isinstance(output, Mapping):
             key = _key(output)
             return {**output, key: refined, "unrefined": output[key]}
@@ -149,7 +152,13 @@ class Refined(nn.Module):
         own = self._resize(logits.clamp(min=REFINER.min_logit), image)
         if detach:
             logits, tapped = logits.detach(), [features.detach() for features in tapped]
-        return self._refine(logits, image, tapped, roi), own
+        return self._shaped(self._refine(logits, image, tapped, roi)), own
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state if "prior" in state["_modules"] else {"prior": None} | state)
+
+    def _shaped(self, logits: Tensor) -> Tensor:
+        return logits if self.prior is None else self.prior(logits)
 
     def _resize(self, field: Tensor, image: Tensor) -> Tensor:
         return resize(field, image, align_corners=self.layer.align_corners)

@@ -20,19 +20,26 @@ def _bits(test: Callable[[tuple[int, ...]], bool]) -> int:
 
 _FACES = _bits(lambda step: sum(map(abs, step)) == 1)
 _FACES_AND_EDGES = _bits(lambda step: sum(map(abs, step)) in (1, 2))
-_AROUND = _bits(any)
+_AROUND, _MIDDLE_SLICE = _bits(any), _bits(lambda step: step[0] == 0)
 _NOT_FIRST_X, _NOT_LAST_X = _bits(lambda step: step[2] > -1), _bits(lambda step: step[2] < 1)
 _NOT_FIRST_Y, _NOT_LAST_Y = _bits(lambda step: step[1] > -1), _bits(lambda step: step[1] < 1)
+LEVELS = 256  # of urgency, in ``flood``
 
 
-def _compiled(function: Any) -> Any:
+def neighbour_offsets(shape: tuple[int, ...]) -> np.ndarray:
+    """To the 27 neighbours in a flat array; 0 for those that an image lacks."""
+    steps, strides = np.array(_STEPS), np.cumprod((1, *shape[:0:-1], 0))[2::-1]
+    return np.where((steps[:, 0] == 0) | (len(shape) == 3), steps @ strides, 0)
+
+
+def compiled(function: Any) -> Any:
     try:
         return numba.njit(function, cache=True, nogil=True)
     except RuntimeError:  # no folder can be written
         return numba.njit(function, nogil=True)
 
 
-@_compiled
+@compiled
 def _flood(seed: int, within: int, diagonal: bool) -> int:
     while True:
         grown = seed | (seed << 1 & _NOT_FIRST_X) | (seed >> 1 & _NOT_LAST_X)
@@ -45,7 +52,7 @@ def _flood(seed: int, within: int, diagonal: bool) -> int:
         seed = grown
 
 
-@_compiled
+@compiled
 def _is_simple(inside: int) -> bool:
     """One part of the object lies around the pixel, and one of the background (Bertrand, 1994)."""
     inside &= _AROUND
@@ -56,7 +63,7 @@ def _is_simple(inside: int) -> bool:
     return _flood(faces & -faces, outside, False) & _FACES == faces
 
 
-@_compiled
+@compiled
 def approach(
     labels: np.ndarray,
     wanted: np.ndarray,
@@ -93,3 +100,53 @@ def approach(
                     waiting[place + offset] = 0
         else:
             waiting[place] = max(-rank, 1e-30)
+
+
+@compiled
+def _is_simple_by_faces(inside: int, flat: bool) -> bool:
+    """As if the object were connected across faces, and the background across corners."""
+    return _is_simple(~inside & (_MIDDLE_SLICE if flat else _AROUND))
+
+
+@compiled
+def flood(
+    mask: np.ndarray,
+    wanted: np.ndarray,
+    seeds: np.ndarray,
+    urgency: np.ndarray,
+    offsets: np.ndarray,
+    twofold: bool,
+) -> None:
+    """As :func:`approach` for one mask, in linear time: it spreads from ``seeds``, by bytes.
+
+    If ``twofold``, a pixel must be simple under the other connectivity too.
+    """
+    idle, flat = np.int32(-2), offsets[0] == 0
+    following = np.full(len(mask), idle)
+    heads, tails = np.full(LEVELS, -1, np.int32), np.zeros(LEVELS, np.int32)
+    level, done, count = 0, np.int64(0), len(seeds)
+    places = np.concatenate((seeds, np.empty(27, np.int64)))
+    while True:
+        for place in places[:count]:
+            if mask[place] != wanted[place] and following[place] == idle:
+                own, following[place] = urgency[place], -1
+                if heads[own] < 0:
+                    heads[own] = place
+                else:
+                    following[tails[own]] = place
+                tails[own], level = place, max(level, own)
+        while level >= 0 and heads[level] < 0:
+            level -= 1
+        if level < 0:
+            return
+        done = heads[level]
+        heads[level], following[done], inside, count = following[done], idle, 0, 0
+        for bit in range(9 * flat, 27 - 9 * flat):
+            other = done + offsets[bit]
+            inside |= mask[other] << bit
+            places[count] = other
+            count += mask[other] != wanted[other]
+        if _is_simple(inside) and (not twofold or _is_simple_by_faces(inside, flat)):
+            mask[done] = wanted[done]
+        else:
+            count = 0

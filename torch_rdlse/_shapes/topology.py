@@ -4,8 +4,6 @@ Objects are connected across corners (8 or 26 neighbours), and the background ac
 6). The background goes on beyond the image.
 """
 
-import itertools
-
 import numpy as np
 import torch
 from torch import Tensor
@@ -24,13 +22,11 @@ def marked_components(components: np.ndarray, marked: np.ndarray) -> np.ndarray:
 
 
 def _reachable(start: np.ndarray, wanted: np.ndarray, urgency: np.ndarray) -> np.ndarray:
-    from .simple_points import approach
+    from .simple_points import approach, neighbour_offsets
 
     kind = np.uint8 if start.dtype == bool else np.int32
     labels, goal = (np.pad(np.ascontiguousarray(x, kind), 1) for x in (start, wanted))
-    strides = np.array((0, *labels.strides)[-3:]) // labels.itemsize
-    steps = np.array(list(itertools.product((-1, 0, 1), repeat=3)))
-    offsets = np.where((steps[:, 0] == 0) | (start.ndim == 3), steps @ strides, 0)
+    offsets = neighbour_offsets(labels.shape)
     places = np.flatnonzero(labels != goal)
     if len(places):
         approach(

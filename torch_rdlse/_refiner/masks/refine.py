@@ -17,6 +17,7 @@ from ..._evolution.loop import full_precision
 from ..._imaging.inputs import read_image, read_valid
 from ..._imaging.staircases import Blocks, find_blocks
 from ..._labels import enlarged, label_values, sampled
+from ..._shapes.prior.layer import ShapePrior, checked_prior
 from ..._shapes.segmentation import Segmentation
 from ..layer import Refine
 from ..sharing import restore_lost
@@ -38,6 +39,7 @@ def refine_mask(
     roi: Any = None,
     block: _checks.Spacing = None,
     layer: Refine | None = None,
+    prior: ShapePrior | None = None,
     backend: str = "auto",
 ) -> Segmentation[Any]:
     """Take the staircase off a saved mask, and move its boundaries onto the image's.
@@ -59,6 +61,8 @@ def refine_mask(
             in place of the size that is found. They begin at the first pixel.
         layer: The :class:`Refine` that looks at the image; by default ``Refine.pretrained()``,
             with less ``caution`` if the blocks span two pixels or more.
+        prior: A shape for the result, with the labels as its classes. It comes last, so it may
+            drop a label, or change one outside ``roi``.
         backend: ``"fused"``, ``"torch"``, or ``"auto"`` for fused wherever it can serve.
 
     Returns:
@@ -81,7 +85,7 @@ def refine_mask(
         torch.Size([128, 128])
     """
     _checks.choice("backend", backend, BACKENDS)
-    values = read_labels(labels)
+    values, prior = read_labels(labels), checked_prior(prior)
     pixels = None if image is None else read_image(image, channel_axis)[None]
     shape = result_shape(values.shape, None if pixels is None else tuple(pixels.shape[2:]), shape)
     device = next((x.device for x in (image, labels) if isinstance(x, Tensor)), torch.device("cpu"))
@@ -130,6 +134,9 @@ def refine_mask(
 
     phi = np.negative(depth, out=depth, where=mask == 0)
     steps = MASKS.rounds * MASKS.steps + (0 if layer is None else layer.steps)
+    if prior is not None:
+        shaped = prior.impose(Segmentation(mask, phi, steps, True, backend))
+        mask, phi = shaped.mask, shaped.phi
     if isinstance(labels, Tensor):
         tensors = torch.from_numpy(mask).to(labels.dtype), torch.from_numpy(phi)
         found_mask, found_phi = (uploaded(x, labels.device) for x in tensors)

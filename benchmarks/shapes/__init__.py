@@ -1,0 +1,1 @@
+"""Declared shapes behind small U-Nets."""

@@ -1,0 +1,1 @@
+"""``ShapePrior``: the labels of a declared shape that overrule the least confidence."""

@@ -1,0 +1,147 @@
+"""Classes that compete for the pixels, each brought within its limits.
+
+In a first pass a class takes any pixel, and gives one up to the next best. That may spoil a class
+that was done. So in a second pass those that are done are frozen, which ends it.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from .constants import PRIOR
+from .counting import Counts, box_of
+from .declaration import Limits
+from .region import Region
+from .walls import INSIDE, OUTSIDE, WALL, facing, walled
+
+Box = tuple[slice, ...]
+
+
+def _cost(margin: np.ndarray) -> np.ndarray:
+    """Of overruling so much confidence."""
+    return np.square(margin.clip(PRIOR.barely, 1e9))
+
+
+class Labelling:
+    """``(K, *S)`` scores, in which −inf forbids a class, and labels that are changed in place."""
+
+    def __init__(self, scores: np.ndarray, labels: np.ndarray, limits: Sequence[Limits]) -> None:
+        self.scores, self.labels, self.limits = scores, labels, limits
+        self.frozen: set[int] = set()
+
+    def bring_within_limits(self, chains: list[list[int]]) -> None:
+        chained = {label for chain in chains for label in chain}
+        alone = [
+            k for k, own in enumerate(self.limits) if k and own != Limits() and k not in chained
+        ]
+        groups, done = chains + [[label] for label in alone], dict[int, np.ndarray]()
+        for is_last in (False, True):
+            for index, group in enumerate(groups):
+                if index not in done or not np.array_equal(done[index], self._among(group)):
+                    self._repair(group)
+                    done[index] = self._among(group)
+                self.frozen |= set(group) if is_last else set()
+            if len(groups) < 2:
+                return
+
+    def _among(self, group: list[int]) -> np.ndarray:
+        return self.labels * self._mask(group)
+
+    def _mask(self, classes: Sequence[int], box: Box = ()) -> np.ndarray:
+        labels = self.labels[box]
+        mask = np.zeros(labels.shape, bool)
+        for label in classes:
+            mask |= labels == label
+        return mask
+
+    def _best(self, classes: Sequence[int], box: Box) -> np.ndarray:
+        best = self.scores[classes[0]][box]
+        for label in classes[1:]:
+            best = np.maximum(best, self.scores[label][box])
+        return best
+
+    def _give(self, where: np.ndarray, classes: Sequence[int], box: Box) -> None:
+        """Each of these pixels to the best of these classes."""
+        scores = [self.scores[label][box][where] for label in classes]
+        self.labels[box][where] = np.array(classes)[np.argmax(scores, 0)]
+
+    def _others(self, group: Sequence[int]) -> list[int]:
+        return [k for k in range(len(self.scores)) if k not in group and k not in self.frozen]
+
+    def _repair(self, group: list[int]) -> None:
+        if not (mask := self._mask(group)).any():
+            return
+        box = box_of(mask, PRIOR.margin)
+        if len(group) == 1:
+            self._fit(group, self._others(group), box, self.limits[group[0]])
+        elif not self._is_nested(group, box):
+            self._nest(group, box)
+
+    def _fit(
+        self,
+        own: list[int],
+        rivals: list[int],
+        box: Box,
+        limits: Limits,
+        within: np.ndarray | None = None,
+    ) -> None:
+        """The union of some classes. One that must lie ``within`` a wall becomes a plain ball."""
+        before = self._mask(own, box)
+        counts = Counts(np.pad(before if within is None else before & within, 1))
+        if within is None and counts.are_within(limits):
+            return
+        best = self._best(own, box)
+        with np.errstate(invalid="ignore"):
+            margin = np.nan_to_num(best - self._best(rivals, box), copy=False)
+        signs = before * np.float32(2) - 1
+        allowed = (before | (best > -np.inf)) & ~self._mask(sorted(self.frozen), box)
+        region = Region(
+            signs * _cost(signs * margin), allowed & (True if within is None else within), limits
+        )
+        after = region.repaired(counts, plain=within is not None)
+        self._give(before & ~after, rivals, box)
+        self._give(after & ~before, own, box)
+
+    def _is_nested(self, chain: list[int], box: Box) -> bool:
+        for label, inner in zip(chain, [*chain[1:], None], strict=True):
+            counts, limits = Counts(np.pad(self._mask([label], box), 1)), self.limits[label]
+            if inner is not None and (enclosed := np.pad(self._mask([inner], box), 1)).any():
+                holes = counts.outside[0][enclosed]
+                if holes.min() != holes.max() or holes[0] == 1:
+                    return False
+                limits = limits._replace(parts=min(limits.parts, 1), holes=limits.holes + 1)
+            if not counts.are_within(limits):
+                return False
+        return True
+
+    def _close(self, wall: int, inner: list[int], box: Box) -> None:
+        groups = self._others([wall, *inner]), [wall], inner
+        zones = self._mask([wall], box) * WALL + self._mask(inner, box) * INSIDE
+        scores = np.stack([self._best(group, box) for group in groups])
+        with np.errstate(invalid="ignore"):
+            margins = np.take_along_axis(scores, zones[None], 0) - scores
+        costs = _cost(np.nan_to_num(margins))
+        costs[(scores == -np.inf) | self._mask(sorted(self.frozen), box)] = np.inf
+        np.put_along_axis(costs, zones[None], 0, 0)
+        found = np.where(self._mask(sorted(self.frozen), box), OUTSIDE, walled(zones, costs))
+        for zone, group in enumerate(groups):
+            self._give((found == zone) & (zones != zone), group, box)
+
+    def _nest(self, chain: list[int], box: Box) -> None:
+        """Close the rings from the inside out. Then each union, from the outside in, is made one
+        part, and the next a ball clear of its edge, so that the class between is a ring."""
+        for depth in reversed(range(1, len(chain))):
+            # A stray core would otherwise be walled in, and then turned into wall.
+            self._fit(chain[depth:], self._others(chain), box, Limits(parts=1))
+            self._close(chain[depth - 1], chain[depth:], box)
+        limits, rivals = self.limits[chain[0]], self._others(chain)
+        if not self._mask(chain[1:], box).any():
+            return self._fit(chain[:1], rivals, box, limits)
+        self._fit(chain, rivals, box, limits._replace(parts=min(limits.parts, 1)))
+        for depth in range(1, len(chain)):
+            wall, own, limits = chain[depth - 1], chain[depth:], self.limits[chain[depth]]
+            clear = ~facing(~self._mask(chain[depth - 1 :], box), border=True)
+            smallest = max(limits.smallest, self.limits[wall].smallest)
+            self._fit(own, [wall], box, Limits(min(limits.parts, 1), 0, smallest), clear)
+            if self._mask([wall], box).sum() < self.limits[wall].smallest:
+                self._give(self._mask(own, box), [wall], box)
