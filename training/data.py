@@ -89,6 +89,7 @@ class Data(L.LightningDataModule):
         instances: Each object has a label of its own, in instances/ if there is one, or in masks/.
         clicks_from: For predicting, a folder of masks of clicks, under the images' names.
         warp: Scale, turn and shear the training crops at random, and light them unevenly.
+        match: Lay masks on their images by this alone, and not by what their headers allow.
     """
 
     def __init__(
@@ -109,6 +110,7 @@ class Data(L.LightningDataModule):
         instances: bool = False,
         clicks_from: str | None = None,
         warp: bool = False,
+        match: Literal["position", "extent"] | None = None,
     ) -> None:
         super().__init__()
         self.source, self.root, self.size, self.cache = source, Path(root), size, cache
@@ -116,6 +118,7 @@ class Data(L.LightningDataModule):
         self.crop, self.flip, self.batch_size, self.workers = crop, flip, batch_size, workers
         self.download, self.predict_from, self.scribbles = download, predict_from, scribbles
         self.instances, self.clicks_from, self.warp = instances, clicks_from, warp
+        self.match = match
         self.legend: Legend | None = None
 
     def state_dict(self) -> dict[str, Any]:
@@ -141,6 +144,8 @@ class Data(L.LightningDataModule):
 
     def _source(self, name: str, labelled: bool) -> Any:
         layout: dict[str, Any] = {"channels": self.channels, "classes": self.classes}
+        if self.source == "folder" or (not labelled and (self.clicks_from or self.predict_from)):
+            layout["match"] = self.match
         if not labelled and self.clicks_from:
             root = Path(self.predict_from) if self.predict_from else self.root / name
             clicks = Path(self.clicks_from)

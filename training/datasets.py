@@ -58,6 +58,7 @@ class Folder(Dataset[Sample]):
         scribbles: bool = False,
         instances: bool = False,
         clicks: Path | None = None,
+        match: str | None = None,
     ) -> None:
         images = root / "images" if labelled or (root / "images").is_dir() else root
         kind = "instances" if instances and (root / "instances").is_dir() else "masks"
@@ -69,6 +70,7 @@ class Folder(Dataset[Sample]):
         self.images, self.channels, self.classes = _by_stem(images), channels, classes
         labelled, self.scribbles, self.instances = labelled or bool(clicks), scribbles, instances
         self.clicks, self.legend = bool(clicks), Legend(list(range(max(classes, 2))))
+        self.match = match
         self.masks, self.names = _by_stem(labels) if labelled else {}, list(self.images)
         if not self.names:
             raise ValueError(f"{images} holds no images.")
@@ -88,12 +90,12 @@ class Folder(Dataset[Sample]):
     def mask(self, name: str, picture: Picture) -> Picture:
         """Its labels, on the image's grid."""
         unmarked = UNMARKED if self.scribbles else 0 if self.clicks else None
-        return _read(self.masks[name], labels=True, like=picture, unmarked=unmarked)
+        return _read(
+            self.masks[name], labels=True, like=picture, unmarked=unmarked, match=self.match
+        )
 
     def own_legend(self) -> Legend:
-        masks = (
-            _read(self.masks[name], labels=True, like=self.picture(name)) for name in self.names
-        )
+        masks = (self.mask(name, self.picture(name)) for name in self.names)
         return Legend.of(masks, self.classes, UNMARKED if self.scribbles else None)
 
     def _classes(self, mask: Picture) -> np.ndarray:

@@ -3,6 +3,7 @@
 Weights are kept in --out, so a run that is stopped resumes.
 """
 
+import itertools
 import warnings
 from collections.abc import Callable
 from functools import partial
@@ -17,7 +18,6 @@ from torch import Tensor
 
 import torch_rdlse as rd
 from training.inference import padded
-from training.module import labels_of
 
 from ..support.common import data_parser, race, table, verdict
 from .networks import TASKS, Experiment, Task
@@ -25,6 +25,11 @@ from .topology import has_shape
 
 Method = Callable[[Tensor], Tensor]  # from (1, K, *S) logits to (1, *S) labels
 Predictions = list[tuple[Tensor, Tensor]]  # logits, and the true (*S) labels
+
+
+def labels_of(logits: Tensor) -> Tensor:
+    """``argmax`` would take longer than either method."""
+    return (logits[:, 0] > 0).long() if logits.shape[1] == 1 else logits.max(1).indices
 
 
 def monai(task: Task, logits: Tensor) -> Tensor:
@@ -94,25 +99,38 @@ def learning(experiments: dict[str, list[Experiment]], split: str | None, weight
     return table(["IoU / HD95 / right topology", *names], rows)
 
 
-def rough_ball(side: int, ndim: int) -> Tensor:
-    """Logits with a few islands, holes and handles, which grow with it."""
-    random = np.random.default_rng(0)
-    noise = ndimage.zoom(random.normal(size=(32,) * ndim), side / 32, order=2)
-    depth = rd.disk((side,) * ndim, radius=0.3 * side).numpy() * (32 / side)
-    return torch.tensor(3 * np.tanh(depth / 2) + (1.2 if ndim == 2 else 0.9) * noise).float()[
-        None, None
-    ]
+def rough(side: int, ndim: int, classes: int) -> Tensor:
+    """Logits with dozens of islands, holes, handles and gaps, which grow with the grid.
+
+    They are of a ball, or of a heart's three classes.
+    """
+    random, shape = np.random.default_rng(0), (side,) * ndim
+
+    def depth(radius: float, shift: float = 0) -> np.ndarray:
+        centre = [side / 2] * (ndim - 1) + [side * (0.5 + shift)]
+        return 3 * np.tanh(rd.disk(shape, centre, radius * side).numpy() * (16 / side))
+
+    outer, core = depth(0.3), depth(0.2, 0.04)
+    beside = np.minimum(depth(0.2, -0.25), -outer)
+    heart = [-np.maximum(outer, beside), beside, np.minimum(outer, -core), core]
+    planes, gain = ([outer], 1.0) if classes == 1 else (heart, 1.3)
+    noise = [ndimage.zoom(random.normal(size=(32,) * ndim), side / 32, order=2) for _ in planes]
+    return torch.tensor(
+        np.add(planes, gain * (1.2 if ndim == 2 else 0.9) * np.array(noise))
+    ).float()[None]
 
 
 def speed() -> str:
-    task, rows = TASKS["fetal_head"], []
-    for side, ndim in ((512, 2), (128, 3)):
-        logits, larger = (rough_ball(round(side * x ** (1 / ndim)), ndim) for x in (1, 10))
+    rows = []
+    for (side, ndim), name in itertools.product(((512, 2), (128, 3)), ("fetal_head", "cardiac")):
+        task = TASKS[name]
+        logits, larger = (rough(round(side * x ** (1 / ndim)), ndim, task.classes) for x in (1, 10))
         runs = {"monai": partial(monai, task, logits), "ours": partial(ours, task, logits)}
-        times = race(runs | {"larger": partial(ours, task, larger)}, rounds=3)
+        times = race(runs | {"larger": partial(ours, task, larger)}, rounds=2)
         ratios = times["ours"] / times["monai"], times["larger"] / times["ours"]
         cells = [verdict(x, most, at_most=True) for x, most in zip(ratios, (2, 12), strict=True)]
-        rows.append([f"{side}^{ndim}", *(f"{1e3 * x:.0f}" for x in times.values()), *cells])
+        what = f"{side}^{ndim}, {'a heart' if task.classes > 1 else 'a ball'}"
+        rows.append([what, *(f"{1e3 * x:.0f}" for x in times.values()), *cells])
     return table(["ms", "MONAI", "ours", "ours, 10× the pixels", "over MONAI", "growth"], rows)
 
 

@@ -121,6 +121,7 @@ def test_files_that_do_not_overlap_are_refused_with_both_places(capsys):
 @pytest.mark.parametrize("affine", [AFFINE, np.diag([2.0, 2, 3, 1]), np.eye(4) + np.eye(4, k=3)])
 @pytest.mark.parametrize("tool", ["nibabel", "no affine", "itk"])
 @pytest.mark.parametrize("stride", [1, 2])
+@pytest.mark.filterwarnings("ignore:Its header puts it at zero")
 def test_a_tools_default_header_is_no_geometry(affine, tool, stride):
     nifti(SCAN, affine).to_filename("a.nii")
     small = ROUGH_BALL[::stride, ::stride, ::stride].astype("u1")
@@ -130,6 +131,12 @@ def test_a_tools_default_header_is_no_geometry(affine, tool, stride):
         nifti(small, np.eye(4) if tool == "nibabel" else None).to_filename("p.nii")
     found = io.read("p.nii", labels=True, like=io.read("a.nii")).pixels[0].T
     assert np.array_equal(found, np.kron(small, np.ones((stride,) * 3)))
+
+
+def test_the_command_says_when_it_doubts_a_header(capsys):
+    nifti(SCAN).to_filename("a.nii"), nifti(ROUGH_BALL.astype("u1"), np.eye(4)).to_filename("p.nii")
+    assert refine("a.nii", "p.nii", "m.nii") == 0
+    assert "warning: p.nii: Its header puts it at zero" in capsys.readouterr().err
 
 
 def test_coarse_logits_under_the_images_own_header_are_stretched_with_a_warning():

@@ -188,6 +188,8 @@ def test_masks_are_laid_on_their_images():
         lambda p: sitk.WriteImage(sitk.PermuteAxes(mirrored, (1, 2, 0)), p),
     )
     assert np.array_equal(Data("folder", "d", crop=[8] * 3).split("train")[0][1], VOLUME)
+    with pytest.raises(ValueError, match=r"a\.nrrd: it has shape"):
+        Data("folder", "d", crop=[8] * 3, match="extent").split("train")[0]
 
 
 @pytest.mark.parametrize("tones", [[0, 128, 255], [(255, 255, 255), (0, 9, 255), (200, 0, 0)]])

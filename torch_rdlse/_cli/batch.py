@@ -1,6 +1,7 @@
 """Running the jobs: equal-sized images together, and one failure never stopping the rest."""
 
 import sys
+import warnings
 from argparse import Namespace
 from pathlib import Path
 from typing import Any
@@ -88,9 +89,13 @@ class Batch:
             folder = getattr(self.arguments, flag)
             raise ValueError(f"{folder} has {len(paths)} files of its name; it needs one.")
         try:
-            return frames_of(self.solver.read(flag, paths[0], source))
+            with warnings.catch_warnings(record=True) as doubts:
+                found = self.solver.read(flag, paths[0], source)
         except (OSError, ValueError) as error:
             raise ValueError(f"{paths[0]}: {error}") from error
+        for doubt in doubts:
+            tqdm.write(f"warning: {paths[0]}: {doubt.message}", sys.stderr)
+        return frames_of(found)
 
     def _frame_by_frame(self, items: list[Item]) -> list[Outcome]:
         outcomes: list[Outcome] = []

@@ -8,7 +8,7 @@ from .geometry import PATIENT, Geometry, conversion, corners, extent_in_words
 from .picture import Picture
 
 MATCHES = ("position", "extent")
-ADVICE = " If a header is wrong and both cover the same, pass --match extent."
+ADVICE = " If a header is wrong and both cover the same, match by extent (--match extent)."
 SLACK = 0.05  # of a pixel, for the rounding in headers
 
 
@@ -22,6 +22,10 @@ def apart(found: Picture, image: Picture, reason: str) -> ValueError:
         f"{reason}: it lies at {own}, and the image at {other}. Check that they belong together."
         + ADVICE
     )
+
+
+def _span(picture: Picture) -> float:
+    return float(np.multiply(picture.shape, picture.spacing or 1).max())
 
 
 def _in_unit(own: Geometry, image: Geometry, sizes: float) -> float:
@@ -44,8 +48,7 @@ def _physical(found: Picture, image: Picture, own: Geometry, other: Geometry) ->
         affines = [x if len(x) == 3 else x[np.ix_((0, 1, 3), (1, 2, 3))] for x in affines]
     if min(np.linalg.matrix_rank(x[:-1, :-1]) for x in affines) < len(affines[0]) - 1:
         return None
-    spans = [max(np.multiply(x.shape, x.spacing or 1)) for x in (found, image)]
-    affines[0][:-1] *= _in_unit(own, other, spans[0] / spans[1])
+    affines[0][:-1] *= _in_unit(own, other, _span(found) / _span(image))
     return np.linalg.solve(*affines)
 
 
@@ -66,6 +69,19 @@ def _is_borne_out(mapping: np.ndarray, found: Picture, image: Picture) -> bool:
     return bool(is_crop or (np.abs(margins) <= slack).all())
 
 
+def _may_be_a_default(
+    mapping: np.ndarray, found: Picture, own: Geometry, image: Picture, other: Geometry
+) -> bool:
+    """Whether its header is what tools give a bare array: at zero, and along the axes."""
+    steps = own.affine[:-1, -2::-1]
+    if own.affine[:-1, -1].any() or (steps - np.diag(np.diag(steps))).any():
+        return False
+    blank = bool((np.abs(np.diag(steps)) == 1).all())
+    if not other.affine[:-1, -1].any() and (np.diag(mapping) > 0).all():  # the image's is like it
+        return blank and not np.allclose(mapping, np.eye(len(mapping)))
+    return blank or abs(_span(found) / _span(image) - 1) < 0.05
+
+
 def relation(found: Picture, image: Picture, match: str | None) -> np.ndarray | None:
     """The affine from the image's indices to those of ``found``; None to go by their extents."""
     own, other = found.geometry, image.geometry
@@ -78,19 +94,24 @@ def relation(found: Picture, image: Picture, match: str | None) -> np.ndarray | 
         return mapping
     if not (own.positioned or other.positioned):
         return None
-    identity = np.eye(len(mapping))
-    if np.allclose(mapping, identity, atol=1e-3) and _is_strided(found.shape, image.shape):
-        warnings.warn(
-            f"An array of {found.shape} has the header of its image of {image.shape}, and is "
-            "stretched over it. If it is a crop from the corner, match it by position.",
-            stacklevel=2,
-        )
+    if np.allclose(mapping, np.eye(len(mapping)), atol=1e-3) and _is_strided(
+        found.shape, image.shape
+    ):
+        _warn(f"It has the header of its image, but the shape {found.shape}")
         return None
-    steps = own.affine[:-1, -2::-1]
-    at_zero = not own.affine[:-1, -1].any() and not (steps - np.diag(np.diag(steps))).any()
-    if at_zero and not other.affine[:-1, -1].any() and (np.diag(mapping) > 0).all():
-        # Both begin at zero. Only a size of 1 that the image does not share is suspect then.
-        at_zero = (np.abs(np.diag(steps)) == 1).all() and not np.allclose(mapping, identity)
     comparable = own.positioned and other.positioned and own.system == other.system
     comparable |= not {own.system, other.system} & {None, PATIENT}
-    return mapping if (comparable and not at_zero) or _is_borne_out(mapping, found, image) else None
+    if comparable and not _may_be_a_default(mapping, found, own, image, other):
+        return mapping
+    if _is_borne_out(mapping, found, image):
+        return mapping
+    if comparable:
+        _warn("Its header puts it at zero, off the image")
+    return None
+
+
+def _warn(reason: str) -> None:
+    warnings.warn(
+        f"{reason}, so it is taken to cover the image. If the header is right, match by position.",
+        stacklevel=3,
+    )
