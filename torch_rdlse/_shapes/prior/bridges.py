@@ -14,6 +14,29 @@ from .constants import PRIOR
 
 
 @compiled
+def _totals(owners: Any, gain: Any, skipped: int) -> Any:
+    """The gain and the size of each component past the ``skipped`` ones."""
+    sums, sizes = np.zeros((2, owners.max() + 1))
+    for place in range(len(owners)):
+        if owners[place] > skipped:
+            sums[owners[place]] += gain[place]
+            sizes[owners[place]] += 1
+    return sums, sizes
+
+
+@compiled
+def _rounded_costs(gain: Any, most: float, levels: int) -> Any:
+    """Of entering each pixel, from 1, or 0 if it is ``most`` or more; and their unit."""
+    dearest, costs = 1e-20, np.empty(len(gain), np.uint16)
+    for value in gain:
+        dearest = max(dearest, -value if -value < most else 0.0)
+    scale = (levels - 2) / dearest
+    for place in range(len(gain)):
+        costs[place] = 1 + max(-gain[place], 0.0) * scale if -gain[place] < most else 0
+    return costs, 1 / scale
+
+
+@compiled
 def _spread(owners: Any, costs: Any, offsets: Any, limit: float, levels: int) -> Any:
     """Dijkstra's search from all components, on Dial's ring of buckets. A cost of 0 is barred.
 
@@ -109,17 +132,15 @@ def _prizes(numbered: np.ndarray, gain: np.ndarray, most: int, anchored: bool) -
     A line is cheaper than almost any island, and would tie false ones on. So but for the best
     components, a bridge counts as wide as its component, and a doubted one is worth far less.
     """
-    places = np.flatnonzero(numbered > anchored)
-    owners, count = numbered.ravel()[places], int(numbered.max()) + 1
-    sums = np.bincount(owners, gain.ravel()[places], count).clip(1e-12)
-    sizes = np.bincount(owners, minlength=count).clip(1)
+    sums, sizes = _totals(numbered.ravel(), gain.ravel(), int(anchored))
+    sums, sizes = sums.clip(1e-12), sizes.clip(1)
     sums[0], sums[1] = 0, sums[1] + anchored * 2 * sums.sum()
     best, shares = np.argsort(-sums, kind="stable")[:most], sizes ** (1 / numbered.ndim - 1)
     if not anchored:
         confidence = np.sqrt(sums / sizes)
         shares *= (confidence / confidence[best[0]]).clip(1e-2, 1) ** PRIOR.doubt_power
     shares[best] = 1
-    return sums * shares * np.linspace(1 + 1e-7, 1, count)  # equal ones would go at one toll
+    return sums * shares * np.linspace(1 + 1e-7, 1, len(sums))  # equal ones would go at one toll
 
 
 def fewer(
@@ -129,14 +150,11 @@ def fewer(
 
     If it is ``anchored``, component 1 stays. A bridge costs its pixels' loss, times its length.
     """
-    prizes, costs = _prizes(numbered, gain, int(most), anchored), -gain.ravel()
+    prizes = _prizes(numbered, gain, int(most), anchored)
     worth = np.sort(prizes)[-1 - int(most)]  # no bridge saves more than the best that would go
-    usable = costs < worth
-    dearest = max(float((costs * usable).max()), 1e-20)
-    unit = dearest / (PRIOR.cost_levels - 2)
-    rounded = (costs.clip(0, dearest) / np.float32(unit) + 1).astype(np.uint16) * usable
+    costs, unit = _rounded_costs(gain.ravel(), worth, PRIOR.cost_levels)
     offsets, limit = _offsets(numbered.shape, diagonal), min(worth / unit, 2.0**29)
-    step, meetings = _spread(numbered.flatten(), rounded, offsets, limit, PRIOR.cost_levels)
+    step, meetings = _spread(numbered.flatten(), costs, offsets, limit, PRIOR.cost_levels)
     keeps, built = _choose(meetings, meetings[:, 2] * unit, prizes, most)
     mask, places = keeps[numbered], meetings[built, 3:].ravel()
     while len(places := places[step[places] >= 0]):

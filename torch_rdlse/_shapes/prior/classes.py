@@ -5,9 +5,11 @@ that was done. So in a second pass those that are done are frozen, which ends it
 """
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
+from ..simple_points import compiled
 from .constants import PRIOR
 from .counting import Counts, box_of
 from .declaration import Limits
@@ -15,11 +17,24 @@ from .region import Region
 from .walls import INSIDE, OUTSIDE, WALL, facing, walled
 
 Box = tuple[slice, ...]
+_BARELY, _SURE = np.float32(PRIOR.barely), np.float32(1e9)
 
 
-def _cost(margin: np.ndarray) -> np.ndarray:
-    """Of overruling so much confidence."""
-    return np.square(margin.clip(PRIOR.barely, 1e9))
+@compiled
+def _fill_gains(own: Any, rival: Any, inside: Any, gains: Any) -> None:
+    for z, y in np.ndindex(*own.shape[:2]):
+        for x in range(own.shape[2]):
+            sign = np.float32(1 if inside[z, y, x] else -1)
+            margin = sign * (own[z, y, x] - rival[z, y, x])
+            margin = min(margin, _SURE) if margin > _BARELY else _BARELY  # also for NaN
+            gains[z, y, x] = sign * margin * margin
+
+
+def _gains(own: np.ndarray, rival: np.ndarray, inside: np.ndarray) -> np.ndarray:
+    """The squared margins, which are positive just where a pixel is ``inside`` now."""
+    gains = np.empty(own.shape, np.float32)
+    _fill_gains(*(x if x.ndim == 3 else x[None] for x in (own, rival, inside, gains)))
+    return gains
 
 
 class Labelling:
@@ -68,10 +83,13 @@ class Labelling:
     def _others(self, group: Sequence[int]) -> list[int]:
         return [k for k in range(len(self.scores)) if k not in group and k not in self.frozen]
 
+    def _around(self, classes: Sequence[int], margin: int = PRIOR.margin) -> Box | None:
+        mask = self._mask(classes)
+        return box_of(mask, margin) if mask.any() else None
+
     def _repair(self, group: list[int]) -> None:
-        if not (mask := self._mask(group)).any():
+        if (box := self._around(group)) is None:
             return
-        box = box_of(mask, PRIOR.margin)
         if len(group) == 1:
             self._fit(group, self._others(group), box, self.limits[group[0]])
         elif not self._is_nested(group, box):
@@ -91,13 +109,9 @@ class Labelling:
         if within is None and counts.are_within(limits):
             return
         best = self._best(own, box)
-        with np.errstate(invalid="ignore"):
-            margin = np.nan_to_num(best - self._best(rivals, box), copy=False)
-        signs = before * np.float32(2) - 1
         allowed = (before | (best > -np.inf)) & ~self._mask(sorted(self.frozen), box)
-        region = Region(
-            signs * _cost(signs * margin), allowed & (True if within is None else within), limits
-        )
+        allowed = allowed if within is None else allowed & within
+        region = Region(_gains(best, self._best(rivals, box), before), allowed, limits)
         after = region.repaired(counts, plain=within is not None)
         self._give(before & ~after, rivals, box)
         self._give(after & ~before, own, box)
@@ -114,13 +128,14 @@ class Labelling:
                 return False
         return True
 
-    def _close(self, wall: int, inner: list[int], box: Box) -> None:
+    def _close(self, wall: int, inner: list[int]) -> None:
+        if (box := self._around(inner, PRIOR.wall_reach)) is None:
+            return
         groups = self._others([wall, *inner]), [wall], inner
-        zones = self._mask([wall], box) * WALL + self._mask(inner, box) * INSIDE
+        zones = self._mask([wall], box) * np.uint8(WALL) + self._mask(inner, box) * np.uint8(INSIDE)
         scores = np.stack([self._best(group, box) for group in groups])
-        with np.errstate(invalid="ignore"):
-            margins = np.take_along_axis(scores, zones[None], 0) - scores
-        costs = _cost(np.nan_to_num(margins))
+        held, outside = np.choose(zones, scores), np.zeros(zones.shape, bool)
+        costs = -np.stack([_gains(own, held, outside) for own in scores])
         costs[(scores == -np.inf) | self._mask(sorted(self.frozen), box)] = np.inf
         np.put_along_axis(costs, zones[None], 0, 0)
         found = np.where(self._mask(sorted(self.frozen), box), OUTSIDE, walled(zones, costs))
@@ -132,14 +147,16 @@ class Labelling:
         part, and the next a ball clear of its edge, so that the class between is a ring."""
         for depth in reversed(range(1, len(chain))):
             # A stray core would otherwise be walled in, and then turned into wall.
-            self._fit(chain[depth:], self._others(chain), box, Limits(parts=1))
-            self._close(chain[depth - 1], chain[depth:], box)
-        limits, rivals = self.limits[chain[0]], self._others(chain)
+            if near := self._around(chain[depth:]):
+                self._fit(chain[depth:], self._others(chain), near, Limits(parts=1))
+            self._close(chain[depth - 1], chain[depth:])
+        limits, rivals, box = self.limits[chain[0]], self._others(chain), self._around(chain) or box
         if not self._mask(chain[1:], box).any():
             return self._fit(chain[:1], rivals, box, limits)
         self._fit(chain, rivals, box, limits._replace(parts=min(limits.parts, 1)))
         for depth in range(1, len(chain)):
             wall, own, limits = chain[depth - 1], chain[depth:], self.limits[chain[depth]]
+            box = self._around(chain[depth - 1 :]) or box
             clear = ~facing(~self._mask(chain[depth - 1 :], box), border=True)
             smallest = max(limits.smallest, self.limits[wall].smallest)
             self._fit(own, [wall], box, Limits(min(limits.parts, 1), 0, smallest), clear)

@@ -14,7 +14,7 @@ from ..simple_points import LEVELS, compiled, flood, neighbour_offsets
 from .constants import PRIOR
 from .counting import Counts, components, euler_number
 
-_DEEP = LEVELS // 2 + 4  # the urgency at one and a half typical pixels from the other side
+_DEEP = LEVELS // 2 - 16  # the urgency at a quarter of a typical pixel's cost from the other side
 
 
 @compiled

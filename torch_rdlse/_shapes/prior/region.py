@@ -4,9 +4,11 @@ Each pixel has a gain of being inside, which is negative where the network says 
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
+from ..simple_points import compiled
 from .bridges import fewer
 from .constants import PRIOR
 from .counting import Counts, box_of, components, too_small
@@ -20,13 +22,22 @@ def _without_small_parts(counts: Counts, smallest: float) -> Counts:
     return counts
 
 
+@compiled
+def _bar(gain: Any, allowed: Any) -> None:
+    """What is not allowed costs more than all else is worth."""
+    total = 1.0
+    for place in range(len(gain)):
+        total += 4 * abs(gain[place]) * allowed[place]
+    for place in range(len(gain)):
+        gain[place] = gain[place] if allowed[place] else -total
+
+
 class Region:
     """Its arrays get a margin, which nothing may enter."""
 
     def __init__(self, gain: np.ndarray, allowed: np.ndarray, limits: Limits) -> None:
-        self.allowed, self.limits = np.pad(allowed, 1), limits
-        barred = -4 * float(np.abs(gain).sum(where=allowed)) - 1  # more than all else is worth
-        self.gain = np.where(self.allowed, np.pad(gain, 1), np.float32(barred))
+        self.allowed, self.limits, self.gain = np.pad(allowed, 1), limits, np.pad(gain, 1)
+        _bar(self.gain.ravel(), self.allowed.ravel())
 
     def repaired(self, counts: Counts, *, plain: bool = False) -> np.ndarray:
         """From a mask with the margin. If ``plain``, it is one ball under both connectivities."""
