@@ -165,7 +165,7 @@ class ShapePrior(nn.Module):
             logits: As for :meth:`forward`, of whole images. A crop may cut a part in two.
 
         Returns:
-            A scalar: the cross-entropy of the overruled pixels against their new classes, divided
+            A scalar, the cross-entropy of the overruled pixels against their new classes, divided
             by the number of all pixels. It is 0 for logits that have the shape.
 
         Raises:
