@@ -15,7 +15,7 @@ from torchvision.transforms.v2 import functional as TF
 import torch_rdlse as rd
 from torch_rdlse.io import Picture, list_images, read, stem
 
-from .labels import Legend, numbered_objects
+from .labels import Legend, background, numbered_objects
 
 Sample = tuple[Tensor, Tensor, str]
 UNMARKED = 255
@@ -112,8 +112,9 @@ class Folder(Dataset[Sample]):
             return self.legend.classes(labels, UNMARKED)
         if self.classes > 1:  # 0 is unmarked among clicks, whatever the background's value
             return self.legend.classes(labels, 0 if self.clicks else None)
-        objects = numbered_objects(mask)[0]
-        return objects if self.instances else objects.clip(max=1)
+        if self.instances:
+            return numbered_objects(mask)[0]
+        return labels != background(mask.colours.table if mask.colours else (), mask.colours)
 
     def __getitem__(self, index: int) -> Sample:
         name = self.names[index]

@@ -36,13 +36,13 @@ class Legend(NamedTuple):
 
     def classes(self, labels: np.ndarray, unmarked: int | None = None) -> np.ndarray:
         """``unmarked`` stays as it is."""
-        names, places = np.unique(labels, return_inverse=True)
+        names = np.unique(labels)
         known = {value: k for k, value in enumerate(self.values)} | {unmarked: unmarked}
         if stray := [name for name in names.tolist() if name not in known]:
             raise ValueError(
                 f"it has label {stray[0]}, beside the classes {self.values}; raise data.classes."
             )
-        return np.array([known[name] for name in names.tolist()])[places]
+        return np.array([known[name] for name in names.tolist()])[np.searchsorted(names, labels)]
 
     def labels(self, classes: np.ndarray) -> np.ndarray:
         """The inverse of :meth:`classes`. A class that no mask had is background."""

@@ -18,7 +18,7 @@ from .outputs import check_fit, write_outputs
 from .plan import Job
 from .refining import Refining
 from .segmenting import Segmenting
-from .sources import Source
+from .sources import Source, naming
 from .summary import measure, write_summary
 
 _WAITING_VALUES = 2**24  # images are held back for a batch only up to this many values in all
@@ -88,11 +88,8 @@ class Batch:
         if len(paths) != 1:
             folder = getattr(self.arguments, flag)
             raise ValueError(f"{folder} has {len(paths)} files of its name; it needs one.")
-        try:
-            with warnings.catch_warnings(record=True) as doubts:
-                found = self.solver.read(flag, paths[0], source)
-        except (OSError, ValueError) as error:
-            raise ValueError(f"{paths[0]}: {error}") from error
+        with naming(paths[0]), warnings.catch_warnings(record=True) as doubts:
+            found = self.solver.read(flag, paths[0], source)
         for doubt in doubts:
             tqdm.write(f"warning: {paths[0]}: {doubt.message}", sys.stderr)
         return frames_of(found)

@@ -1,7 +1,9 @@
 """Reading one input, and the files that go with it."""
 
+import contextlib
 import dataclasses
 from argparse import Namespace
+from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
@@ -13,6 +15,15 @@ from .._io.picture import Picture, ReadOptions, check_size
 from .._io.placement import Placing
 from .._io.read import read
 from .._io.resampling import on_finer_grid
+
+
+@contextlib.contextmanager
+def naming(path: Path) -> Iterator[None]:
+    """An error within says which file it is about."""
+    try:
+        yield
+    except (ValueError, OSError) as error:
+        raise ValueError(f"{path}: {error}") from error
 
 
 class Source(NamedTuple):

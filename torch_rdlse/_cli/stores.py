@@ -3,7 +3,6 @@
 import contextlib
 import dataclasses
 from argparse import Namespace
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -22,7 +21,7 @@ from .._io.placement import Placing
 from .._io.write import narrowest
 from .arguments import EXTRAS
 from .refining import Refining
-from .sources import Source
+from .sources import Source, naming
 
 _NEED_THE_WHOLE = (*EXTRAS, *DECLARED, "csv", "instances", "keep_topology", "format")
 
@@ -42,14 +41,6 @@ def _check(arguments: Namespace) -> None:
             raise ValueError(f"{arguments.output} is an input and will not be overwritten.")
     if output.exists() and not (arguments.overwrite or arguments.resume):
         raise ValueError(f"{arguments.output} exists; pass --overwrite to replace it.")
-
-
-@contextlib.contextmanager
-def _naming(path: Path) -> Iterator[None]:
-    try:
-        yield
-    except (ValueError, OSError) as error:
-        raise ValueError(f"{path}: {error}") from error
 
 
 def _prediction(path: Path, source: Source, refining: Refining) -> Picture:
@@ -95,18 +86,18 @@ def refine_store(arguments: Namespace) -> None:
     (path,), output, roi = arguments.inputs, arguments.output, None
     if arguments.resume and output.exists():
         return
-    with _naming(path):
+    with naming(path):
         image = open_store(path, ReadOptions(arguments.channel_axis))
     from tqdm.dask import TqdmCallback
 
     source, refining = Source.of(image.picture, arguments), Refining(arguments)
     refining.layer.spacing = source.picture.spacing
     with contextlib.nullcontext() if arguments.quiet else TqdmCallback(unit="task"):
-        with _naming(arguments.prediction):
+        with naming(arguments.prediction):
             found = _prediction(arguments.prediction, source, refining)
             logits, classes = _logits(found)
         if arguments.roi:
-            with _naming(arguments.roi):
+            with naming(arguments.roi):
                 roi = _region(arguments.roi, source)
         scores = refining.layer(logits[None], in_blocks(image.picture.pixels)[None], roi=roi)[0]
         ranks = scores[0] > 0 if len(scores) == 1 else scores.argmax(0)

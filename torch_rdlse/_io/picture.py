@@ -168,9 +168,8 @@ class Axes(NamedTuple):
 
 def class_axis(shape: tuple[int, ...], image: tuple[int, ...]) -> int:
     """Of a stack that does not say: the first, unless the other axes tell that it is the last."""
-    if shape[1:] == image or shape[:-1] == image:
-        return 0 if shape[:-1] != image else len(shape) - 1
-    return len(shape) - 1 if 4 * shape[-1] <= min(shape[:-1]) else 0
+    is_short = shape[1:] != image and 4 * shape[-1] <= min(shape[:-1])
+    return len(shape) - 1 if shape[:-1] == image or is_short else 0
 
 
 def resolve_axes(

@@ -20,10 +20,8 @@ class Store(NamedTuple):
     level: ngff.Level | None  # OME's description of the spatial axes
 
 
-def is_zarr(path: Path | None) -> bool:
+def is_zarr(path: Path) -> bool:
     """Whether it is a store, or a path inside one."""
-    if path is None:
-        return False
     if any((path / name).is_file() for name in ("zarr.json", ".zarray", ".zgroup")):
         return True
     named = [part.lower().endswith(".zarr") for part in path.parts]

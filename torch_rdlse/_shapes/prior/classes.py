@@ -136,9 +136,10 @@ class Labelling:
         scores = np.stack([self._best(group, box) for group in groups])
         held, outside = np.choose(zones, scores), np.zeros(zones.shape, bool)
         costs = -np.stack([_gains(own, held, outside) for own in scores])
-        costs[(scores == -np.inf) | self._mask(sorted(self.frozen), box)] = np.inf
+        frozen = self._mask(sorted(self.frozen), box)
+        costs[(scores == -np.inf) | frozen] = np.inf
         np.put_along_axis(costs, zones[None], 0, 0)
-        found = np.where(self._mask(sorted(self.frozen), box), OUTSIDE, walled(zones, costs))
+        found = np.where(frozen, OUTSIDE, walled(zones, costs))
         for zone, group in enumerate(groups):
             self._give((found == zone) & (zones != zone), group, box)
 
