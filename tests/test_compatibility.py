@@ -13,11 +13,12 @@ from . import interface
 from .problems import ROOT
 
 STORED = ROOT / "tests/stored"
-RELEASES = ["1", "1451069"]  # the first is 869f7d2
+RELEASES = ["1", "1451069", "83eed13"]  # the first is 869f7d2
 MODULES = {
     "1": ["Motion", "EdgeBased", "GAC", "ChanVese", "Force", "paper", "Refine", "Refined"],
     "1451069": ["Motion", "EdgeBased", "GAC", "ChanVese", "Refine", "pretrained", "Refined"],
 }
+MODULES["83eed13"] = [*MODULES["1451069"], "ShapePrior"]
 PUBLIC = [getattr(module, name) for module in (rd, rd.regularizers) for name in module.__all__]
 SAFE = [
     *(value for value in PUBLIC if isinstance(value, type)),
@@ -36,10 +37,9 @@ def test_the_released_interface_is_whole(release):
     released = json.loads((STORED / f"interface_{release}.json").read_text("utf-8"))
     current = interface.describe()
     # segment passed its **options on to segment_batch, so it has to take all of those.
-    del released["torch_rdlse.segment"]["options"]
-    released["torch_rdlse.segment"] |= {
-        name: kind for name, kind in released["torch_rdlse.segment_batch"].items() if kind[0] == "-"
-    }
+    if released["torch_rdlse.segment"].pop("options", None):
+        options = released["torch_rdlse.segment_batch"].items()
+        released["torch_rdlse.segment"] |= {name: kind for name, kind in options if kind[0] == "-"}
     for name, parameters in released.items():
         assert parameters.items() <= current[name].items(), name
         for added in current[name].keys() - parameters.keys():
@@ -54,7 +54,7 @@ def test_the_released_interface_is_whole(release):
 @pytest.mark.parametrize(("release", "name"), [(x, name) for x in RELEASES for name in MODULES[x]])
 def test_whole_modules_give_the_same_output(release, name, weights_only):
     sample = load_pickles(release, weights_only)[name]
-    assert "steps=" in repr(sample["module"])
+    assert ("parts=" if name == "ShapePrior" else "steps=") in repr(sample["module"])
     found = sample["module"](*sample["inputs"])
     torch.testing.assert_close(found, sample["output"], atol=1e-4, rtol=0)
 
@@ -78,6 +78,30 @@ def test_state_dicts_of_1451069_still_mean_the_same(name):
     sample = torch.load(STORED / "modules_1451069.pt", weights_only=True)[name]
     module.load_state_dict(sample["state_dict"])
     torch.testing.assert_close(module(*sample["inputs"]), sample["output"], atol=1e-4, rtol=0)
+
+
+@pytest.mark.parametrize("name", ["ChanVese", "Refine", "pretrained", "Refined"])
+def test_state_dicts_of_83eed13_still_mean_the_same(name):
+    layer = rd.Refine.pretrained(spacing=(1, 1.5))
+    layer.caution, layer.mu = 0.5, 0.8
+    parts = {"layer": layer, "prior": rd.ShapePrior(parts=2)}
+    module = {
+        "ChanVese": rd.RDLSE(rd.ChanVese(window=7), 5, learn=("mu", "dt1")),
+        "Refine": rd.Refine(window=9, learn=("mu", "noise"), multilabel=True),
+        "pretrained": layer,
+        "Refined": rd.Refined(nn.Conv2d(1, 3, 4, 4), in_channels=1, classes=3, **parts),
+    }[name]
+    sample = torch.load(STORED / "modules_83eed13.pt", weights_only=True)[name]
+    module.load_state_dict(sample["state_dict"])
+    torch.testing.assert_close(module(*sample["inputs"]), sample["output"], atol=1e-4, rtol=0)
+
+
+@pytest.mark.parametrize("name", ["staircase", "enlarged", "full size", "slices", "volume"])
+def test_refine_mask_gives_the_results_of_83eed13(name):
+    sample = torch.load(STORED / "refine_mask_83eed13.pt", weights_only=True)[name]
+    found = rd.refine_mask(*sample["inputs"], **sample["options"])
+    assert torch.equal(found.mask, sample["mask"])
+    torch.testing.assert_close(found.phi, sample["phi"], atol=1e-3, rtol=0)
 
 
 def test_a_pretrained_layer_saved_today_needs_only_public_names_to_load(tmp_path):
