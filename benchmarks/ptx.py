@@ -14,7 +14,7 @@ from triton.compiler import ASTSource, make_backend
 from triton.runtime.jit import create_function_from_signature
 
 import torch_rdlse as rd
-from torch_rdlse._fused.gpu import engine, source
+from torch_rdlse._runtime import gpu
 
 from .speed import MODELS
 from .support.common import table
@@ -28,7 +28,7 @@ def launches(model: Any, shape: tuple[int, ...], steps: int) -> list[Launch]:
     field = torch.empty(1, 1, *shape, device="meta")
     with (
         triton_on_meta(),
-        mock.patch.object(engine, "run", lambda k, n, _, *rest: found.append((k, n, rest))),
+        mock.patch.object(gpu, "launch", lambda k, n, _, *rest: found.append((k, n, rest))),
     ):
         rd.RDLSE(model, steps, backend="fused")(field, field)
     return found
@@ -45,7 +45,7 @@ def compile_for(architecture: int, kernel: Any, arguments: tuple[Any, ...]) -> A
     pairs = dict(zip(kernel.arg_names, variant(kernel, arguments), strict=True))
     constants = {name: value for name, (kind, value) in pairs.items() if kind == "constexpr"}
     code = ASTSource(kernel, {name: kind for name, (kind, _) in pairs.items()}, constants)
-    return triton.compile(code, GPUTarget("cuda", architecture, 32), {"num_warps": source.WARPS})
+    return triton.compile(code, GPUTarget("cuda", architecture, 32), {"num_warps": gpu.WARPS})
 
 
 def resources(compiled: Any) -> dict[str, int]:
@@ -67,7 +67,7 @@ def _row(model: Any, shape: tuple[int, ...]) -> list[Any]:
     every, loads, barriers, doubles, registers = 0.0, 0.0, 0, 0, 0
     for kernel, programs, arguments in step:
         compiled = compile_for(80, kernel, arguments)
-        code, threads = instructions(compiled), programs * 32 * source.WARPS / math.prod(shape)
+        code, threads = instructions(compiled), programs * 32 * gpu.WARPS / math.prod(shape)
         every += len(code) * threads
         loads += sum("ld." in x and "global" in x for x in code) * threads
         barriers += sum(x.startswith("bar") for x in code)

@@ -109,7 +109,9 @@ def _started(data: Path, name: str, split: str, kind: str) -> list[Any]:
 
 
 def _ours(image: np.ndarray, start: np.ndarray, model: Any, steps: int) -> np.ndarray:
-    return rd.segment(image, model, init=start, max_steps=steps).mask
+    """A contour is stopped after so many steps, as scikit-image's is, so it must not jump ahead."""
+    dt1: Any = model and rd.RDLSE(model, steps).weights(ndim=image.ndim)["dt1"]
+    return rd.segment(image, model, init=start, max_steps=steps, dt1=dt1).mask
 
 
 def _scikit_image(

@@ -10,8 +10,10 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import torch_rdlse as rd
-from torch_rdlse._fused import availability, ops, timeline
+from torch_rdlse._evolution import backends
+from torch_rdlse._fused import ops, timeline
 from torch_rdlse._fused.gpu import engine
+from torch_rdlse._runtime import gpu
 
 from .speed import MODELS, scene
 from .support.common import table
@@ -34,7 +36,7 @@ class Counter(TorchDispatchMode):
         return result
 
 
-def _launch(phi: torch.Tensor, terms: Any, scheme: Any, steps: int) -> torch.Tensor:
+def _launch(phi: torch.Tensor, terms: Any, scheme: Any, steps: int, _: Any) -> torch.Tensor:
     present = {name: term for name, term in terms._asdict().items() if term is not None}
     return timeline.Timeline(phi, present, scheme).forward(steps, False)[0]
 
@@ -43,7 +45,7 @@ def _launch(phi: torch.Tensor, terms: Any, scheme: Any, steps: int) -> torch.Ten
 def triton_on_meta() -> Iterator[None]:
     """Meta tensors take the same route through the stencils as CUDA ones."""
     with (
-        mock.patch.object(availability, "obstacle", lambda *_: ""),
+        mock.patch.object(backends, "device_obstacle", lambda *_: ""),
         mock.patch.object(ops, "evolve", _launch),
         mock.patch.object(timeline, "engine_for", lambda _: engine.TritonEngine),
     ):
@@ -54,7 +56,7 @@ def _count(layer: rd.RDLSE, inputs: list[torch.Tensor]) -> Counter:
     with (
         Counter() as counter,
         triton_on_meta(),
-        mock.patch.object(engine, "run", lambda _, __, ___, *rest: counter.count(rest)),
+        mock.patch.object(gpu, "launch", lambda _, __, ___, *rest: counter.count(rest)),
     ):
         layer(*inputs)
     return counter

@@ -7,7 +7,8 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch._subclasses import FakeTensor
+
+from ._runtime.mode import mode_of
 
 Spacing = float | Sequence[float] | None
 
@@ -129,48 +130,8 @@ def weight(name: str, value: Any, like: Tensor, *, per_pixel: bool = True) -> Te
     return value.to(like.device, like.dtype)
 
 
-def in_transform() -> bool:
-    """Whether a ``torch.func`` transform is running."""
-    return torch._C._are_functorch_transforms_active()
-
-
-def readable(value: Tensor) -> bool:
-    """Whether reading the values neither breaks a trace nor waits for a device."""
-    return value.device.type == "cpu" and may_branch(value)
-
-
-def plain(*values: Tensor) -> bool:
-    """Whether a CPU kernel for float32 with no derivatives may read them."""
-    return all(
-        readable(x) and x.dtype == torch.float32 and not x.requires_grad for x in values
-    ) and all(torch.autograd.forward_ad.unpack_dual(x).tangent is None for x in values)
-
-
-def may_branch(value: Tensor) -> bool:
-    """Whether the work may depend on the values: not in a trace, a transform or a CUDA graph."""
-    return not traced(value) and not capturing(value.device)
-
-
-def traced(value: Tensor) -> bool:
-    """Whether only torch's own operators may work on it."""
-    if torch.compiler.is_compiling() or torch.jit.is_tracing() or in_transform():
-        return True
-    return value.is_meta or isinstance(value, FakeTensor)
-
-
-def exporting_to_onnx() -> bool:
-    return torch.compiler.is_exporting() and torch.onnx.is_in_onnx_export()
-
-
-def capturing(device: torch.device) -> bool:
-    """Whether a CUDA graph is being recorded, so that the host must not wait for the device."""
-    if device.type != "cuda" or torch.compiler.is_compiling() or not torch.cuda.is_available():
-        return False
-    return torch.cuda.is_current_stream_capturing()
-
-
 def finite(name: str, value: Tensor, *, always: bool = False) -> None:
-    if not ((always or readable(value)) and value.is_floating_point()):
+    if not (value.is_floating_point() and (always or mode_of(value).readable)):
         return
     value = value.detach().as_subclass(Tensor)
     # A sum finds them in one pass and no memory; only a suspect tensor gets the exact count.

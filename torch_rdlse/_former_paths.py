@@ -8,11 +8,12 @@ Building any of these classes only stores its arguments.
 import importlib
 import sys
 from importlib.util import find_spec
+from types import ModuleType
 
 import torch
 
 from ._refiner.learned.cascade import Cascade, Evolution
-from ._refiner.learned.gates import Gates
+from ._refiner.learned.network import Network
 
 _REGULARIZERS = "ReactionDiffusion Unregularized GDRLSE Reinitialization Gaussian Box"
 _MOVED = {  # a former module: the present one, and the classes that files hold
@@ -27,17 +28,18 @@ _MOVED = {  # a former module: the present one, and the classes that files hold
     # of 1451069
     "_solver.loop": ("_shapes.segmentation", "Segmentation"),
     "_refiner.cascade": ("_refiner.learned.cascade", "Cascade Evolution"),
-    "_refiner.gates": ("_refiner.learned.gates", "Gates"),
+    "_refiner.gates": ("_refiner.learned.network", "Gates"),
+    # of 83eed13
+    "_refiner.learned.gates": ("_refiner.learned.network", "Gates"),
 }
+_RENAMED = {"Gates": "Network"}
 
 for _former, (_present, _classes) in _MOVED.items():
-    _name, _module = (
-        f"{__package__}.{_former}",
-        importlib.import_module(f".{_present}", __package__),
-    )
+    _name = f"{__package__}.{_former}"
+    _module = importlib.import_module(f".{_present}", __package__)
+    _held = {name: getattr(_module, _RENAMED.get(name, name)) for name in _classes.split()}
     if find_spec(_name) is None:  # a module that is still there has to import them itself
-        sys.modules[_name] = _module
-    torch.serialization.add_safe_globals(
-        [(getattr(_module, name), f"{_name}.{name}") for name in _classes.split()]
-    )
-torch.serialization.add_safe_globals([Cascade, Evolution, Gates])
+        sys.modules[_name] = ModuleType(_name)
+        vars(sys.modules[_name]).update(vars(_module) | _held)
+    torch.serialization.add_safe_globals([(x, f"{_name}.{name}") for name, x in _held.items()])
+torch.serialization.add_safe_globals([Cascade, Evolution, Network])

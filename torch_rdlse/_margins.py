@@ -27,29 +27,29 @@ class TopTwo:
         # The rival is the second where this is the first, and else the first.
         return plane - (self.first - torch.maximum(plane, self.second) + self.second)
 
-    def lead(self) -> Tensor:
+    def winning_margin(self) -> Tensor:
         """The winner's margin."""
         return self.first.abs() if self.alone else self.first - self.second
 
 
-class Standings(NamedTuple):
-    """:class:`TopTwo` of ``(M, K, *S)`` scores, in a number of operators that does not grow."""
+class Ranking(NamedTuple):
+    """The top two of ``(M, K, *S)`` scores, in a number of operators that does not grow."""
 
     first: Tensor  # (M, 1, *S)
     second: Tensor | None  # None if the score is alone
     winner: Tensor | None
-    wins: Tensor  # (M, K): whether it leads anywhere
+    wins: Tensor  # (M, K): whether it wins anywhere
 
     @staticmethod
-    def of(scores: Tensor) -> "Standings":
+    def of(scores: Tensor) -> "Ranking":
         if scores.shape[1] == 1:
-            return Standings(scores, None, None, scores.detach().flatten(2).amax(2) > 0)
+            return Ranking(scores, None, None, scores.detach().flatten(2).amax(2) > 0)
         first, winner = scores.max(1, keepdim=True)
         won = one_hot(winner, torch.arange(scores.shape[1], device=scores.device))
         second = scores.masked_fill(won, -torch.inf).amax(1, keepdim=True)
-        return Standings(first, second, winner, (scores > second).flatten(2).any(2))
+        return Ranking(first, second, winner, (scores > second).flatten(2).any(2))
 
-    def lead(self) -> Tensor:
+    def winning_margin(self) -> Tensor:
         """The winner's margin."""
         return self.first.abs() if self.second is None else self.first - self.second
 

@@ -6,8 +6,10 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from torch import Tensor
 
 from . import _checks
+from ._arrays import to_numpy
 from ._files import atomic
 from ._io import read as _reading
 from ._io import write as _writing
@@ -81,18 +83,20 @@ def read(
 
 
 def write_mask(
-    path: str | os.PathLike[str], mask: np.ndarray, *, like: Picture | None = None
+    path: str | os.PathLike[str], mask: np.ndarray | Tensor, *, like: Picture | None = None
 ) -> None:
     """Write a mask, whole or not at all.
 
     Args:
         path: Its suffix names the format. An existing file is replaced.
-        mask: ``(*S)``, or ``(T, *S)`` for a time-lapse. Labels stay as they are. A Boolean mask
-            becomes 0 and 255 in PNG, BMP and TIFF, and else 0 and 1.
+        mask: ``(*S)``, or ``(T, *S)`` for a time-lapse, as an array or a tensor on any device.
+            Labels stay as they are. A Boolean mask becomes 0 and 255 in PNG, BMP and TIFF, and
+            else 0 and 1.
         like: The image whose geometry the file gets. If it was read as labels from a palette or
             from colours, PNG, BMP and TIFF get those too.
 
     Raises:
         ValueError: If the format cannot hold the mask.
     """
-    _writing.write_mask(Path(path), mask, like or Picture(mask[None]))
+    values = to_numpy(mask)
+    _writing.write_mask(Path(path), values, like or Picture(values[None]))

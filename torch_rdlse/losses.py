@@ -8,7 +8,7 @@ from torch import Tensor
 
 from . import _checks
 from ._equation import stencils
-from ._evolution.loop import full_precision
+from ._evolution.problem import full_precision
 from ._imaging.inputs import read_strokes
 from ._imaging.scaling import standardize
 from ._losses.constants import SCRIBBLE_LOSS
@@ -17,6 +17,7 @@ from ._losses.soft_labels import soft_labels
 from ._refiner.grids import Grid
 from ._refiner.guide import read_guide
 from ._refiner.logits import Logits
+from ._runtime.mode import mode_of
 from ._shapes.distance import signed_distance
 
 __all__ = ["chan_vese_energy", "contour_length", "scribble_loss", "signed_distance_loss"]
@@ -168,15 +169,15 @@ def scribble_loss(
     _checks.number("weight", weight, minimum=0)
     lengths = _checks.relative_spacing(spacing, image.ndim - 2)
     like = logits.new_zeros((), dtype=_checks.working_dtype(logits))
-    grid = Grid(like.expand(len(image), 1, *image.shape[2:]), False)
-    with full_precision(logits):
+    grid = Grid(like.expand(len(image), 1, *image.shape[2:]), mode_of(logits))
+    with full_precision(logits.device):
         scores = grid.resize(Logits(logits, grid).values).contiguous()
         scores = scores if scores.shape[1] > 1 else torch.cat([torch.zeros_like(scores), scores], 1)
         _check_scribbles(scribbles, scores)
         strokes = read_strokes(scribbles, unmarked=ignore_index, classes=scores.shape[1]).masks
         log_probabilities = scores.log_softmax(1)
         guide = read_guide(image.detach(), None, None, grid).scaled()
-        targets = soft_labels(log_probabilities.detach(), guide, strokes, lengths)
+        targets = soft_labels(log_probabilities.detach(), guide, strokes, lengths, grid.mode)
         targets = targets.mul_(weight / max(scribbles.numel(), 1))
         targets = targets + strokes / strokes.sum().clamp(min=1).to(like)
         entropy = -(log_probabilities * targets).sum()

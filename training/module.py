@@ -240,8 +240,8 @@ class Segmenter(L.LightningModule):
         trained = {name: p for name, p in self.named_parameters() if p.requires_grad}
         # The layer's weights are single numbers, which the network's rate would barely move.
         scalars = [trained.pop(name) for name in list(trained) if ".raw." in name]
-        gates = [trained.pop(name) for name in list(trained) if ".cascade." in name]
-        rates = [(list(trained.values()), 1.0), (scalars, 5.0), *[(gates, 0.2)] * bool(gates)]
+        cascade = [trained.pop(name) for name in list(trained) if ".cascade." in name]
+        rates = [(list(trained.values()), 1.0), (scalars, 5.0), *[(cascade, 0.2)] * bool(cascade)]
         groups = [{"params": parameters} for parameters, _ in rates]
         optimizer = torch.optim.AdamW(groups, self.lr, foreach=True)
         updates = max(int(self.trainer.estimated_stepping_batches), 10)

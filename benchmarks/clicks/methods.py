@@ -126,7 +126,8 @@ def overrun(experiment: Experiment) -> Grid:
 
     def run(case: Case) -> np.ndarray:
         segment, steps = partial(module.model.segment, module(case.image), case.clicks), [0]
-        segment(max_steps=4999, callback=lambda x: steps.append(x.steps), callback_every=4999)
+        dt1 = rd.RDLSE(rd.GAC(1.0), 1).weights(ndim=case.clicks.ndim)["dt1"]
+        segment(dt1=dt1, callback=lambda x: steps.append(x.steps), callback_every=5000)
         return segment(max_steps=_OVERRUN * max(steps), tolerance=None)
 
     return {"": run}

@@ -20,13 +20,13 @@ from .scores import behind, scored, summary
 from .tuning import tuning_subset
 
 CASES = ("davis-pooled", "grabcut-dinov2", "camvid-dinov2", "nuclei-coarse", "atrium-pooled")
-# The steps after each look, and whether every other grid goes without one
+# The steps on each grid, and whether every other grid is skipped
 VARIANTS = {
     "6 steps": (6, False),
     "24 steps": (24, False),
     "no evolution": (0, False),
-    "half the looks, 24 steps": (24, True),
-    "half the looks, no evolution": (0, True),
+    "half the grids, 24 steps": (24, True),
+    "half the grids, no evolution": (0, True),
 }
 
 
@@ -37,11 +37,11 @@ class Steps(nn.Module):
         super().__init__()
         self.evolution, self.steps = evolution, steps
 
-    def forward(self, phi: Tensor, band: Any, drive: Any, spacing: Any, call: Any) -> Tensor:
+    def forward(self, phi: Tensor, band: Any, terms: Any, spacing: Any, call: Any) -> Tensor:
         if self.steps == 0:
-            return phi + band.field(drive.force)
-        drive = drive._replace(force=drive.force * (call.steps / self.steps))
-        return self.evolution(phi, band, drive, spacing, call._replace(steps=self.steps))
+            return phi + band.field(terms.force)
+        terms = terms._replace(force=terms.force * (call.steps / self.steps))
+        return self.evolution(phi, band, terms, spacing, call._replace(steps=self.steps))
 
 
 def _skip_odd_grids(cascade: Any) -> None:

@@ -17,7 +17,7 @@ result = rd.segment(
     image,
     rd.GAC(balloon=0.5),
     init=[click],
-    max_steps=2000,  # below the default, the front goes step by step
+    dt1=0.5,  # given a time step, the front does not jump across open space
     callback=states.append,
     callback_every=50,
 )

@@ -9,7 +9,7 @@ import torch
 from torch.utils.data import DataLoader
 
 import torch_rdlse as rd
-from torch_rdlse._fused.cpu.threads import run_together
+from torch_rdlse._runtime.threads import run_together
 
 from ..problems import python
 

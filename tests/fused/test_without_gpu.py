@@ -9,8 +9,9 @@ import torch
 from torch._subclasses.fake_tensor import FakeTensorMode
 
 import torch_rdlse as rd
-from torch_rdlse._fused import availability, selftest
+from torch_rdlse._fused import selftest
 from torch_rdlse._fused.timeline import Timeline
+from torch_rdlse._runtime import fallback
 
 from ..problems import CAPTURED, PROBLEMS, every_problem
 
@@ -30,7 +31,7 @@ def launches(monkeypatch):
         assert all(x.is_cuda for x in arguments if isinstance(x, torch.Tensor))
         recorded.append((kernel, arguments))
 
-    monkeypatch.setattr("torch_rdlse._fused.gpu.engine.run", run)
+    monkeypatch.setattr("torch_rdlse._runtime.gpu.launch", run)
     monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
     return recorded
 
@@ -116,7 +117,7 @@ def assert_lean(launches):
 @pytest.mark.parametrize(("around", "rings", "shares"), [(8, 5, 3), (14, 5, 3), (8, 4, 1)])
 @pytest.mark.slow
 def test_the_refiners_kernels_compile_without_spills_or_float64(around, rings, shares, launches):
-    from torch_rdlse._refiner.learned.gpu import exchange
+    from torch_rdlse._refiner.learned.gpu import messages
     from torch_rdlse._refiner.learned.gpu import rings as gpu
 
     with FakeTensorMode(), torch.device("cuda"):
@@ -124,7 +125,7 @@ def test_the_refiners_kernels_compile_without_spills_or_float64(around, rings, s
         offsets = places.new_empty(2, 1 + rings * around)
         sources = gpu.Sources(torch.empty(7, 900), phi, phi, phi.int(), offsets)
         linked = gpu.ring_means(sources, places, rings).linked
-        exchange.exchange(torch.empty(50, 48), linked[0].T, torch.empty(50, shares, around))
+        messages.aggregate(torch.empty(50, 48), linked[0].T, torch.empty(50, shares, around))
     assert len(launches) == 2
     assert_lean(launches)
 
@@ -159,7 +160,7 @@ def test_auto_falls_back_with_one_warning(fault, monkeypatch):
             raise RuntimeError("no compiler")
         return self.phi, None, None
 
-    monkeypatch.setattr(availability, "_verdicts", {})
+    monkeypatch.setattr(fallback, "_verdicts", {})
     monkeypatch.setattr(selftest.Timeline, "forward", forward)
     phi = torch.randn(1, 1, 8, 8)
     with warnings.catch_warnings(record=True, action="always") as caught:
@@ -173,6 +174,5 @@ def test_auto_falls_back_with_one_warning(fault, monkeypatch):
 def test_a_missing_c_compiler_is_named_on_cuda(monkeypatch):
     monkeypatch.setenv("PATH", "")
     monkeypatch.delenv("CC", raising=False)
-    monkeypatch.setattr(selftest, "_agree", lambda device: 1 / 0)
-    assert "C compiler" in selftest.disagreement(torch.device("cuda"))
-    assert "ZeroDivisionError" in selftest.disagreement(torch.device("cpu"))
+    assert "C compiler" in fallback.verdict_of(lambda _: 1 / 0, torch.device("cuda"))
+    assert "ZeroDivisionError" in fallback.verdict_of(lambda _: 1 / 0, torch.device("cpu"))

@@ -7,8 +7,7 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.utils.flop_counter import FlopCounterMode
 
 import torch_rdlse as rd
-from torch_rdlse import _checks
-from torch_rdlse._imaging import literals
+from torch_rdlse._runtime import literals, mode
 
 from ..problems import gradients
 
@@ -25,7 +24,7 @@ def work(run, *inputs):
 @pytest.fixture
 def capturing(monkeypatch):
     """What the code sees while a CUDA graph is recorded."""
-    return lambda: monkeypatch.setattr(_checks, "capturing", lambda _: True)
+    return lambda: monkeypatch.setattr(mode, "capturing", lambda _: True)
 
 
 def test_a_capacity_gives_the_same_values_and_gradients_or_nan(capturing, backend):

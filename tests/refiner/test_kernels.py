@@ -8,10 +8,10 @@ from hypothesis import strategies as st
 
 import torch_rdlse as rd
 from torch_rdlse._refiner.constants import REFINER
-from torch_rdlse._refiner.kernels import run
 from torch_rdlse._refiner.learned.constants import LEARNED
-from torch_rdlse._refiner.learned.cpu import lanes
-from torch_rdlse._refiner.learned.cpu.lanes import address, load, store
+from torch_rdlse._runtime import lanes
+from torch_rdlse._runtime.kernels import kernel
+from torch_rdlse._runtime.lanes import address, load, store
 
 from ..problems import gradients, set_constants
 
@@ -64,7 +64,7 @@ def test_work_beyond_the_budgets_is_split_without_seams(shape, spacing, learning
     logits, image = scene(shape, 2, 3)
     roi = None if len(shape) == 2 else torch.rand(2, 1, *shape) < 0.97
     layers = [rd.Refine.pretrained(backend=x, spacing=spacing) for x in ("fused", "torch")]
-    layers[0].cascade.detach_looks = True  # then a kernel reads the rings in training too
+    layers[0].cascade.detach_features = True  # then a kernel reads the rings in training too
     with torch.set_grad_enabled(learning):
         expected = layers[0](logits, image, roi=roi)
         set_constants(monkeypatch, LEARNED, strip_pixels=500, part_pixels=300, joined_pixels=200)
@@ -95,6 +95,7 @@ def test_inputs_are_left_alone_and_never_returned():
     torch.testing.assert_close((logits, image), kept, atol=0, rtol=0)
 
 
+@kernel
 def _functions(values, results, lo, hi):
     for first in range(8 * lo, 8 * hi, 8):
         x = load(address(values, first))
@@ -107,7 +108,7 @@ def _functions(values, results, lo, hi):
 @pytest.mark.slow
 def test_the_elementary_functions():
     x, found = np.sinh(np.linspace(-6, 6, 4000)).astype("f4"), np.empty((4, 4000), "f4")
-    run(_functions, 500, x, found)
+    _functions.run(500, x, found)
     x, size = x.astype("f8"), np.abs(x) + 1e-6
     expected = np.exp(np.maximum(-size, -12)), x / (1 + np.exp(-x)), np.tanh(x), np.log(size)
     np.testing.assert_allclose(found, expected, rtol=1e-6, atol=5e-7)

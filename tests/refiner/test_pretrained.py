@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import torch_rdlse as rd
 from benchmarks.support.scenes import iou
-from torch_rdlse import _checks
+from torch_rdlse._runtime import mode
 
 from ..problems import ROOT, gradients, python, touching_disks
 
@@ -37,8 +37,8 @@ def coarse(truth, stride):
 
 
 def errors(logits, truth):
-    mode = "bilinear" if truth.ndim == 4 else "trilinear"
-    return int(((F.interpolate(logits, truth.shape[2:], mode=mode) > 0) != truth).sum())
+    kind = "bilinear" if truth.ndim == 4 else "trilinear"
+    return int(((F.interpolate(logits, truth.shape[2:], mode=kind) > 0) != truth).sum())
 
 
 @pytest.mark.parametrize(("size", "stride"), [(64, 4), (128, 16), (256, 32), (512, 64)])
@@ -138,7 +138,7 @@ def test_visiting_every_pixel_gives_the_same_values_and_gradients(shape, monkeyp
         return found, [p.grad for p in layer.parameters()]
 
     near_contours = run()
-    monkeypatch.setattr(_checks, "may_branch", lambda _: False)
+    monkeypatch.setattr(mode, "capturing", lambda _: True)
     torch.testing.assert_close(run(), near_contours)
 
 
@@ -173,7 +173,7 @@ def test_every_input_has_the_right_gradient_on_both_backends():
 
 
 @pytest.mark.slow
-def test_it_trains_on_inside_refined():
+def test_it_is_fine_tuned_inside_refined():
     truth = flower((48, 48))
     image, wanted = truth + 0.1 * torch.randn(truth.shape), F.max_pool2d(truth.float(), 3, 1, 1)
     network = torch.nn.Conv2d(1, 1, 4, 4)

@@ -112,10 +112,10 @@ def test_colour_that_grey_would_hide():
 def test_near_and_far_starts_stop_on_their_own():
     images = disk_image(96, 16).expand(2, 1, 96, 96)
     starts = [rd.disk((96, 96), radius=radius) for radius in (18, 45)]
-    batch = rd.segment_batch(images, rd.GAC(), init=starts, max_steps=1000)  # no flood fill
+    batch = rd.segment_batch(images, rd.GAC(), init=starts, dt1=0.5)  # no flood fill
     assert batch.converged.all() and batch.steps[0] < batch.steps[1] < 1000
     for index, start in enumerate(starts):
-        alone = rd.segment(images[0, 0], rd.GAC(), init=start, max_steps=1000)
+        alone = rd.segment(images[0, 0], rd.GAC(), init=start, dt1=0.5)
         assert alone.steps == batch.steps[index] and torch.equal(alone.phi, batch.phi[index])
         assert iou(alone.mask.numpy(), images[0, 0].numpy() > 0) > 0.95
 

@@ -59,7 +59,8 @@ def test_a_growing_front_keeps_to_its_region():
 @pytest.mark.parametrize("model", [rd.GAC(0.5), rd.GAC(-0.5), rd.EdgeBased()])
 def test_work_follows_the_contour(model, monkeypatch):
     image = ball((300, 300), 14) + noise((300, 300), 0.02)
-    options = {"init": ball((300, 300), 6 if model.balloon > 0 else 24), "max_steps": 75}
+    start = ball((300, 300), 6 if model.balloon > 0 else 24)
+    options = {"init": start, "max_steps": 75, "tolerance": None}
     dense, sizes, advance = densely(image, model, **options), [], Problem.advance
 
     def counted(self, phi, *steps):

@@ -119,7 +119,9 @@ def _file_command(commands: Any, name: str, summary: str, examples: str) -> argp
     add("--format", choices=formats, help="of the masks in a folder (default: the input's)")
     for flag, meaning in EXTRAS.items():
         add(f"--{flag}", action="store_true", help=f"also write {meaning}")
-    meaning = "thin contours by up to so many pixels, and meshes by so many units of the spacing"
+    meaning = (
+        "simplify contours by up to so many pixels, and meshes by so many units of the spacing"
+    )
     add("--tolerance", type=_distance, default=0.0, metavar="X", help=meaning)
     meaning = "what lies at (0, 0) in GeoJSON; corner lines up in QuPath"
     add("--pixel-origin", choices=("centre", "corner"), default="centre", help=meaning)
@@ -137,6 +139,7 @@ def _file_command(commands: Any, name: str, summary: str, examples: str) -> argp
     add = parser.add_argument_group("running").add_argument
     if of_images:
         add("--keep-topology", action="store_true", help="keep the start's parts, holes, handles")
+        add("--as-is", action="store_true", help="take no pixel for a hot one, or for padding")
         add("--device", default="cpu", help="cpu (default), cuda, cuda:1, mps")
         add("--batch-size", type=_count, default=8, metavar="N", help="of equal-sized images (8)")
     add("--backend", choices=("auto", "torch", "fused"), default="auto")
@@ -189,7 +192,7 @@ def build_parser() -> argparse.ArgumentParser:
     add("--window", type=int, metavar="N", help="the odd side of the box for the means")
 
     smooth = _file_command(commands, "smooth", "take the staircase off masks", _SMOOTH_EXAMPLES)
-    smooth.set_defaults(device="cpu", batch_size=1, instances=False)
+    smooth.set_defaults(device="cpu", batch_size=1, instances=False, as_is=False)
     add = smooth.add_argument_group("a finer grid").add_mutually_exclusive_group().add_argument
     add("--scale", type=_numbers, metavar="[Z,Y,]X", help="enlarge by this factor, or these")
     add("--shape", type=_numbers, metavar="[Z,]Y,X", help="enlarge to this shape")

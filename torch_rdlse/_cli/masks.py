@@ -25,6 +25,7 @@ def refined_mask(item: Item, arguments: Namespace, *, with_image: bool) -> Outco
         spacing=picture.spacing,
         channel_axis=0,
         roi=regions([item], arguments.device),
+        as_is=arguments.as_is,
         backend=arguments.backend,
     )
     before = [middle(enlarged(ranks, picture.shape), ranks.ndim)] if arguments.gif else []

@@ -30,7 +30,7 @@ def _backend_in_use(arguments: Namespace) -> str:
 class Refining:
     def __init__(self, arguments: Namespace) -> None:
         self.arguments = arguments
-        options = given(arguments, ("backend", "align_corners", "keep_topology"))
+        options = given(arguments, ("backend", "align_corners", "keep_topology", "as_is"))
         weights = given(arguments, ("steps", "region", "mu", "window"))
         if not (arguments.pretrained or arguments.weights):
             self.layer = Refine(**options, **weights)

@@ -33,7 +33,7 @@ def choose_scheme(
     if not stable:
         return Scheme(spacing, gate, False, PAPER_EPS, width, 0.0, radii)
     strength = model._defaults.well / min(spacing) if well else 0.0
-    scheme = Scheme(spacing, gate, True, model._defaults.eps, width, strength, radii)
+    scheme = Scheme(spacing, gate, True, model._eps(), width, strength, radii)
     if dt1 is not None:
         # A long step needs a large ε. Raising ε keeps the cap from slowing the curvature flow.
         needed = dt1 * _size(model, "curvature") / (2 * diffusion_limit(spacing))

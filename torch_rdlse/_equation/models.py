@@ -41,6 +41,9 @@ class Model:
         """The gate's kind and width."""
         return "gradient", 1.0
 
+    def _eps(self) -> float:
+        return self._defaults.eps
+
 
 class EdgeModel(Model):
     """A model that reads the image through an edge indicator."""
@@ -235,16 +238,25 @@ class Force(Model):
 
 @dataclass(frozen=True)
 class GivenForce(Model):
-    """``φ_t = (force + μκ) δ(φ)``, for the solvers that work out a region force themselves."""
+    """``φ_t = (force·g + μ div(g n)) δ(φ)``, for solvers and refiners that work out the force.
+
+    g is 1 unless they give it as ``edge``. ``width`` is the Dirac's ρ, and ``eps`` the ε of |∇φ|ε.
+    """
 
     force: Weight = 0.0
     mu: Weight = 0.1
+    _: KW_ONLY
+    width: float = 1.0
+    eps: float = ChanVese._defaults.eps
 
     _weights: ClassVar = {"force": ("speed", 1), "mu": ("curvature", 1)}
     _defaults: ClassVar = ChanVese._defaults
 
     def _gate(self) -> tuple[str, float]:
-        return "lorentz", 1.0
+        return "lorentz", self.width
+
+    def _eps(self) -> float:
+        return self.eps
 
 
 def as_model(model: Model | Callable[..., Tensor]) -> Model:

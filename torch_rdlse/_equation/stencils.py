@@ -7,7 +7,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .._checks import exporting_to_onnx
+from .._runtime.mode import exporting_to_onnx
 
 
 def pad(field: Tensor, axis: int, radius: int = 1, *, odd: bool = False) -> Tensor:

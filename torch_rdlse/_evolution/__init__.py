@@ -1,1 +1,1 @@
-"""The equation through time: the loop, the choice of backend, and ``RDLSE``."""
+"""The equation through time: the loop, the choice of backend, narrow bands, and ``RDLSE``."""

@@ -12,7 +12,8 @@ from .._equation.models import Force, Model, Weight, as_model
 from .._equation.regularizers import _Regularizer
 from .._equation.terms import diffusion_limit
 from .bounded import bounded, bounded_weight
-from .problem import Equation, Problem
+from .equation import Equation
+from .problem import Problem
 
 
 class RDLSE(nn.Module):

@@ -15,7 +15,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_map_only
 
-from .._checks import exporting_to_onnx
+from .._runtime.mode import exporting_to_onnx
 
 _FEW_ROWS = 64
 

@@ -1,186 +1,73 @@
-"""From a model, its options and a call's tensors to a problem that can be advanced."""
+"""A fixed number of steps, on either backend."""
 
-import warnings
-from collections.abc import Callable
+import contextlib
+import functools
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
+from torch.utils.checkpoint import checkpoint
 
-from .. import _checks
-from .._equation import defaults
-from .._equation.edge_indicator import edge_indicator
-from .._equation.models import GAC, ChanVese, EdgeModel, Force, Model, Weight
-from .._equation.regularizers import _Regularizer, as_regularizer
-from .._equation.terms import Scheme, Terms, diffusion_limit
-from .backends import BACKENDS, choose_backend
-from .loop import evolve, full_precision
+from .._equation.regularizers import _Regularizer
+from .._equation.terms import Scheme, Terms, checkpoint_interval
+from .._fused import ops
+from .._runtime.fallback import with_fallback
+from .._runtime.mode import Mode
+
+
+@functools.cache
+def _keep_freed_memory() -> None:
+    # glibc hands freed memory back to the system until it has seen one large block freed, so each
+    # step would fault its temporaries in again, at more than the cost of its arithmetic.
+    np.empty(2**24, np.uint8)
+
+
+def full_precision(device: torch.device) -> contextlib.AbstractContextManager[Any]:
+    """Switch autocast off: differences of half-precision numbers are mostly rounding."""
+    if device.type in ("cpu", "cuda", "mps", "xpu"):
+        return torch.autocast(device.type, enabled=False)
+    return contextlib.nullcontext()
 
 
 class Problem(NamedTuple):
-    """A checked call, ready to be advanced any number of times."""
+    """A checked call, ready to be advanced any number of times. Every evolution is one."""
 
     terms: Terms
     scheme: Scheme
-    backend: str
+    mode: Mode
     regularizer: _Regularizer
 
     def advance(self, phi: Tensor, steps: int, first: int = 0) -> Tensor:
-        terms, scheme, backend, regularizer = self
-        with full_precision(phi):
-            return evolve(
-                phi, terms, scheme, steps, backend=backend, regularizer=regularizer, first=first
-            )
+        """φ after ``steps`` iterations, which are numbered from ``first``."""
+        if steps == 0 or phi.shape[0] == 0:
+            return phi.clone()
+        if not self.mode.compiled:
+            _keep_freed_memory()
+
+        def run(mode: Mode) -> Tensor:
+            if mode.backend == "fused":
+                return ops.evolve(phi, self.terms, self.scheme, steps, mode)
+            return _advance_in_torch(self, phi, steps, first)
+
+        with full_precision(phi.device):
+            return with_fallback(self.mode, run)
 
 
-class Equation(NamedTuple):
-    """A model with its numerical options. ``RDLSE`` and the solver both go through it."""
+def _advance_in_torch(problem: Problem, phi: Tensor, steps: int, first: int) -> Tensor:
+    terms, scheme, mode, regularizer = problem
 
-    model: Model
-    dt1: float | None
-    dt2: float | None
-    spacing: _checks.Spacing
-    scheme: str
-    regularizer: _Regularizer
-    backend: str
+    def run(phi: Tensor, start: int, stop: int) -> Tensor:
+        for index in range(start, stop):
+            phi = regularizer._step(phi, terms, scheme, first + index)
+        return phi
 
-    @staticmethod
-    def checked(
-        model: Model,
-        *,
-        dt1: float | None = None,
-        dt2: float | None = None,
-        spacing: _checks.Spacing = None,
-        scheme: str = "stable",
-        regularizer: str | _Regularizer = "rd",
-        backend: str = "auto",
-    ) -> "Equation":
-        """The equation for options as a user gives them."""
-        _checks.choice("scheme", scheme, ("stable", "paper"))
-        _checks.choice("backend", backend, BACKENDS)
-        for name, step in (("dt1", dt1), ("dt2", dt2)):
-            if step is not None:
-                _checks.number(name, step, minimum=0)
-        spacing = _checks.stored_spacing(spacing)
-        equation = Equation(model, dt1, dt2, spacing, scheme, as_regularizer(regularizer), backend)
-        # More axes only lower the limit, so what fails in 2D fails everywhere.
-        ndim = len(spacing) if isinstance(spacing, tuple) else 2
-        equation._check_steps(equation.scheme_for(ndim), dt1, dt2)
-        return equation
-
-    def scheme_for(self, ndim: int) -> Scheme:
-        return defaults.choose_scheme(
-            self.model,
-            _checks.spacing(self.spacing, ndim),
-            stable=self.scheme == "stable",
-            dt1=self.dt1,
-            well=not self.regularizer._keeps_distance,
-        )
-
-    def weights(self, ndim: int) -> dict[str, Any]:
-        """The model's weights and the time steps."""
-        dt1, dt2 = defaults.default_steps(self.model, self.scheme_for(ndim))
-        return {
-            **{name: getattr(self.model, name) for name in self.model._weights},
-            "dt1": dt1 if self.dt1 is None else self.dt1,
-            "dt2": dt2 if self.dt2 is None else self.dt2,
-        }
-
-    def _check_steps(self, scheme: Scheme, dt1: Weight | None, dt2: Weight | None) -> None:
-        limit = diffusion_limit(scheme.spacing)
-        if isinstance(dt2, Tensor):
-            dt2 = float(dt2.detach().max()) if _checks.readable(dt2) and dt2.numel() else None
-        if dt2 is not None and not 0 <= dt2 <= limit * (1 + 1e-6):
-            raise ValueError(
-                f"dt2={dt2:g} is unstable: for spacing {scheme.spacing} it must lie between 0 and "
-                f"1 / (2 Σ 1/h²) = {limit:.4g}. Lower it, or leave it out."
-            )
-        if scheme.stable and not torch.compiler.is_compiling() and isinstance(dt1, float | int):
-            limit = defaults.reaction_limit(self.model, scheme)
-            if dt1 > limit * (1 + 1e-6):
-                warnings.warn(
-                    f"dt1={dt1:g} is past this model's limit of {limit:.3g}, so its terms are "
-                    'capped. Lower dt1, or use scheme="paper" for no caps.',
-                    stacklevel=4,
-                )
-
-    def pose(
-        self,
-        phi: Tensor,
-        image: Tensor | None = None,
-        *,
-        edge: Tensor | None = None,
-        velocity: Tensor | None = None,
-        **given: Weight,
-    ) -> tuple[Tensor, Problem]:
-        """Check a call, and return φ in the working dtype with the problem to solve."""
-        _checks.batch("phi", phi)
-        if not phi.is_floating_point():
-            raise TypeError(f"phi is {phi.dtype}; for a mask, pass signed_distance(mask).")
-        phi = _checks.field("phi", phi, phi.to(_checks.working_dtype(phi)), channels=1)
-        image = None if image is None else _checks.field("image", image, phi)
-        model, scheme = self.model, self.scheme_for(phi.ndim - 2)
-        self._check_steps(scheme, self.dt1, given.get("dt2", self.dt2))
-        with full_precision(phi):
-            terms = self._weight_terms(phi, scheme, given)
-            if isinstance(model, EdgeModel):
-                terms["edge"] = _edge_term(model, scheme, phi, image, edge)
-            elif edge is not None:
-                raise TypeError(f"{type(model).__name__} takes no edge=; GAC and EdgeBased do.")
-        if isinstance(model, ChanVese):
-            if image is None:
-                raise TypeError("ChanVese needs the image: call layer(phi, image).")
-            terms["image"] = image
-        if velocity is not None:
-            terms["velocity"] = _checks.field("velocity", velocity, phi, channels=phi.ndim - 2)
-        if isinstance(model, Force):
-            scheme = scheme._replace(force=_bind_force(model, image))
-        backend = choose_backend(
-            self.backend,
-            phi.device,
-            regularizer=self.regularizer,
-            custom_force=scheme.force is not None,
-        )
-        return phi, Problem(Terms(**terms), scheme, backend, self.regularizer)
-
-    def _weight_terms(
-        self, phi: Tensor, scheme: Scheme, given: dict[str, Weight]
-    ) -> dict[str, Tensor]:
-        values = self.weights(phi.ndim - 2)
-        for name in given:
-            if name not in values:
-                model = type(self.model).__name__
-                raise TypeError(f"{model} has no weight {name!r}; it takes {', '.join(values)}.")
-        values = {**values, **given}
-        terms = {
-            name: _checks.weight(name, values[name], phi, per_pixel=False)
-            for name in ("dt1", "dt2")
-        }
-        if scheme.stable:  # tensors may come from a network, or lie where they cannot be checked
-            terms["dt1"] = terms["dt1"].clamp(min=0.0)
-            terms["dt2"] = terms["dt2"].clamp(0.0, diffusion_limit(scheme.spacing))
-        for name, (term, sign) in self.model._weights.items():
-            value = values[name]
-            if isinstance(value, Tensor) or value != 0 or term in ("lambda1", "lambda2"):
-                weight = _checks.weight(name, value, phi)
-                terms[term] = weight if sign > 0 else -weight
-        if isinstance(self.model, GAC):
-            terms["curvature"] = _checks.weight("curvature", 1.0, phi)
-        return terms
-
-
-def _edge_term(
-    model: EdgeModel, scheme: Scheme, phi: Tensor, image: Tensor | None, edge: Tensor | None
-) -> Tensor:
-    if edge is not None:
-        edge = _checks.field("edge", edge, phi, channels=1)
-        return edge.clamp(0.0, 1.0) if scheme.stable else edge
-    if image is None:
-        raise TypeError(f"{type(model).__name__} needs an image, or an edge indicator as edge=.")
-    return edge_indicator(
-        image, scheme.spacing, sigma=model.sigma, threshold=model.threshold, stable=scheme.stable
-    )
-
-
-def _bind_force(model: Force, image: Tensor | None) -> Callable[[Tensor], Tensor]:
-    return lambda phi: _checks.weight("The force's result", model.function(phi, image), phi)
+    interval = checkpoint_interval(steps)
+    # torch.func and the exporters cannot follow a checkpoint.
+    if interval == 1 or not torch.is_grad_enabled() or mode.exported or mode.transformed:
+        return run(phi, 0, steps)
+    # Only a user's force can be random, and a CUDA graph forbids saving the generator's state.
+    options: Any = {"use_reentrant": False, "preserve_rng_state": scheme.force is not None}
+    for start in range(0, steps, interval):
+        phi = checkpoint(run, phi, start, min(start + interval, steps), **options)
+    return phi

@@ -1,12 +1,12 @@
 """The interface that each device implements."""
 
-import os
 from collections.abc import Sequence
 from typing import Protocol
 
 import torch
 from torch import Tensor
 
+from .._runtime.mode import uses_triton
 from .language import Spec
 
 
@@ -26,11 +26,6 @@ class Engine(Protocol):
 
     def window_sum(self, field: Tensor, radii: Sequence[int]) -> None:
         """A launch that replaces a contiguous field by its sums over a box."""
-
-
-def uses_triton(device: torch.device) -> bool:
-    # Triton's interpreter runs the GPU kernels on CPU tensors, which is how they are tested.
-    return device.type == "cuda" or os.environ.get("TORCH_RDLSE_ENGINE") == "triton"
 
 
 def engine_for(device: torch.device) -> type[Engine]:

@@ -6,8 +6,10 @@ from typing import Any, NoReturn
 import torch
 from torch import Tensor
 
-from .. import _checks
+from .._equation.algorithm_1 import reaction_diffusion_step
 from .._equation.terms import Scheme, Terms
+from .._runtime.fallback import with_fallback
+from .._runtime.mode import Mode
 from .timeline import Timeline, saved_shapes
 
 _LIBRARY = torch.library.Library("torch_rdlse", "DEF")
@@ -152,6 +154,20 @@ torch.library.register_autograd(evolve_op, _backward, setup_context=_save)
 torch.library.register_autograd(evolve_backward_op, _refuse)
 
 
+def _backward_in_torch(grad: Tensor, phi: Tensor, *rest: Any) -> list[Tensor]:
+    """``evolve_backward_op`` by the definition, for when the adjoint's kernel fails."""
+    _, _, terms, *options, steps, wanted = rest
+
+    def run(phi: Tensor, terms: list[Tensor]) -> Tensor:
+        named, scheme = _unpack(terms, *options)
+        for _ in range(steps):
+            phi = reaction_diffusion_step(phi, Terms(**named), scheme)
+        return phi
+
+    phi_grad, grads = torch.func.vjp(run, phi, terms)[1](grad)
+    return [phi_grad, *(grads[index] for index in wanted)]
+
+
 # torch.func cannot use the rules above, so eager code reaches the operators through these.
 class _Evolve(torch.autograd.Function):
     generate_vmap_rule = True
@@ -159,18 +175,23 @@ class _Evolve(torch.autograd.Function):
 
     @staticmethod
     def forward(options: Callable[[], Any], phi: Tensor, *terms: Tensor) -> tuple[Tensor, ...]:
-        return evolve_op(phi, list(terms), *options())
+        return evolve_op(phi, list(terms), *options()[0])
 
     @staticmethod
     def setup_context(ctx: Any, inputs: Sequence[Any], output: Sequence[Tensor]) -> None:
-        _save(ctx, (inputs[1], inputs[2:], *inputs[0]()), output)
+        options, ctx.mode = inputs[0]()
+        _save(ctx, (inputs[1], inputs[2:], *options), output)
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor | None, *_: Any) -> tuple[Any, ...]:
-        def run(*arguments: Any) -> Sequence[Tensor]:
+        def fused(*arguments: Any) -> Sequence[Tensor]:
             return _EvolveBackward.apply(lambda: arguments[5:], *arguments[:4], *arguments[4])
 
-        phi_grad, grads = _gradients(ctx, grad, ctx.needs_input_grad[2:], run)
+        def gradients(mode: Mode) -> Any:
+            run: Any = fused if mode.backend == "fused" else _backward_in_torch
+            return _gradients(ctx, grad, ctx.needs_input_grad[2:], run)
+
+        phi_grad, grads = with_fallback(ctx.mode, gradients)
         return None, phi_grad, *grads
 
 
@@ -187,7 +208,7 @@ class _EvolveBackward(torch.autograd.Function):
         """Nothing is saved, since there is no derivative."""
 
 
-def evolve(phi: Tensor, terms: Terms, scheme: Scheme, steps: int) -> Tensor:
+def evolve(phi: Tensor, terms: Terms, scheme: Scheme, steps: int, mode: Mode) -> Tensor:
     """Run ``steps`` fused iterations, differentiably."""
     present = {name: term for name, term in zip(terms._fields, terms) if term is not None}  # noqa: B905
     tensors = [term.expand(phi.shape[0], *term.shape[1:]) for term in present.values()]
@@ -195,7 +216,7 @@ def evolve(phi: Tensor, terms: Terms, scheme: Scheme, steps: int) -> Tensor:
     numbers = [float(scheme.eps), float(scheme.width), float(scheme.well), *scheme.spacing]
     keep = torch.is_grad_enabled() and any(t.requires_grad for t in (phi, *present.values()))
     options = (header, numbers, list(scheme.window), steps, keep)
-    if torch.compiler.is_compiling() or not (keep or _checks.in_transform()):
+    if mode.compiled or not (keep or mode.transformed):
         return evolve_op(phi, tensors, *options)[0]
     # The options travel in a closure, which torch.func does not take apart.
-    return _Evolve.apply(lambda: options, phi, *tensors)[0]
+    return _Evolve.apply(lambda: (options, mode), phi, *tensors)[0]

@@ -1,9 +1,5 @@
 """A first-use comparison of a device's kernels with the torch backend."""
 
-import os
-import shutil
-import threading
-
 import torch
 
 from .._equation.algorithm_1 import reaction_diffusion_step
@@ -13,36 +9,7 @@ from .timeline import Timeline
 _STEPS = 2
 
 
-def disagreement(device: torch.device) -> str:
-    """What went wrong, or "" if the kernels compile and agree."""
-    verdict = []
-
-    def check() -> None:
-        try:
-            agree = _agree(device)
-            verdict.append("" if agree else "the fused kernels disagree with the torch backend")
-        except Exception as error:  # any failure of a compiler or a driver means the same here
-            verdict.append(_failure(error, device))
-
-    # A new thread is free of the caller's autocast, inference mode, tracers and transforms.
-    thread = threading.Thread(target=check)
-    try:
-        thread.start()
-    except RuntimeError:  # the interpreter is shutting down
-        check()
-    else:
-        thread.join()
-    return verdict[0]
-
-
-def _failure(error: Exception, device: torch.device) -> str:
-    compilers = (os.environ.get("CC"), "gcc", "clang")
-    if device.type == "cuda" and not any(name and shutil.which(name) for name in compilers):
-        return "Triton needs a C compiler to build its launcher; install gcc, or set CC"
-    return f"the fused kernels failed ({type(error).__name__}: {error})"
-
-
-def _agree(device: torch.device) -> bool:
+def agrees(device: torch.device) -> bool:
     wave = torch.arange(2 * 5 * 37, dtype=torch.float32, device="cpu").view(2, 1, 5, 37)
     phi, weight = wave.sin(), wave.new_full((2, 1, 1, 1), 0.1)
     # The terms of the default Chan-Vese, so that the commonest kernel is the one compiled here.

@@ -6,9 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .. import _checks
 from .._arrays import as_tensor, is_pillow, pillow_pixels
 from .._margins import one_hot
+from .._runtime.mode import mode_of
 
 
 def read_pixels(name: str, image: Any) -> Tensor:
@@ -125,7 +125,7 @@ def read_strokes(
         return Strokes(labels, one_hot(scribbles, labels))
     labels = torch.arange(classes, device=scribbles.device)
     masks = one_hot(scribbles, labels) & marked
-    if _checks.readable(scribbles) and masks.count_nonzero() != marked.count_nonzero():
+    if mode_of(scribbles).readable and masks.count_nonzero() != marked.count_nonzero():
         stray = int(scribbles[marked & ~masks.any(1, keepdim=True)][0])
         raise ValueError(
             f"scribbles holds {stray}, which is neither a class below {classes} nor "

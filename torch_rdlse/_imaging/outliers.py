@@ -13,8 +13,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .. import _checks
 from .._equation.stencils import spatial_axes
+from .._runtime.mode import Mode
 from .sampling import coprime_stride
 
 
@@ -69,10 +69,10 @@ def _central_range(image: Tensor) -> Range:
     return Range(ordered[..., 0][ones], ordered[..., -1][ones])
 
 
-def suspicions(image: Tensor) -> list[Tensor]:
+def suspicions(image: Tensor, mode: Mode) -> list[Tensor]:
     """Whether a ``(B, C, *S)`` image has NaN, and whether it may have anything to clip."""
     last = image.movedim(1, -1)
-    if _checks.readable(image) and not image.is_contiguous() and last.is_contiguous():
+    if mode.readable and not image.is_contiguous() and last.is_contiguous():
         rows = last.flatten(2)  # a CPU reduces across such channels ten times as slowly
         lows, highs = (
             x.unflatten(1, (-1, last.shape[-1])).mT for x in (rows.amin(1), rows.amax(1))
@@ -105,12 +105,10 @@ def _inner_range(values: Tensor, bottom: Tensor, top: Tensor) -> Range:
     return Range(low, torch.where(inner, values, bottom).amax(axes, True))
 
 
-def _bulk_range(image: Tensor, gap: float) -> Range | None:
+def _bulk_range(image: Tensor, gap: float, readable: bool) -> Range | None:
     """The central range, widened to hold every patch; or None if nothing lies ``gap`` beyond it."""
     central, axes = _central_range(image), spatial_axes(image)
-    if _checks.readable(image) and not central.is_exceeded(
-        image.amin(axes, True), image.amax(axes, True), gap
-    ):
+    if readable and not central.is_exceeded(image.amin(axes, True), image.amax(axes, True), gap):
         return None
     return central.widened(*_patch_range(image))
 
@@ -121,7 +119,7 @@ def find_specks(image: Tensor) -> np.ndarray:
 
     specks = np.zeros(image.shape[2:], bool)
     for channel in image.split(1, 1):
-        bulk = _bulk_range(channel, OUTLIERS.speck_gap)
+        bulk = _bulk_range(channel, OUTLIERS.speck_gap, readable=True)
         if bulk is None or not bulk.high > bulk.low:
             continue
         low, high = bulk
@@ -134,15 +132,15 @@ def find_specks(image: Tensor) -> np.ndarray:
     return specks
 
 
-def clip_outliers(image: Tensor, valid: Tensor | None) -> Tensor:
+def clip_outliers(image: Tensor, valid: Tensor | None, mode: Mode) -> Tensor:
     """A ``(B, C, *S)`` image with its outliers drawn in; one without any stays as it is."""
     if image.numel() == 0:
         return image
-    return _clip_plateaus(_clip_specks(_filled(image, valid)))
+    return _clip_plateaus(_clip_specks(_filled(image, valid), mode.readable), mode.readable)
 
 
-def _clip_specks(image: Tensor) -> Tensor:
-    bulk = _bulk_range(image.detach(), OUTLIERS.clip_gap)
+def _clip_specks(image: Tensor, readable: bool) -> Tensor:
+    bulk = _bulk_range(image.detach(), OUTLIERS.clip_gap, readable)
     if bulk is None:
         return image
     far = bulk.far_from(image.detach())
@@ -150,11 +148,11 @@ def _clip_specks(image: Tensor) -> Tensor:
     return bulk.clip(image, far & (far.sum(spatial_axes(image), True) <= most))
 
 
-def _clip_plateaus(image: Tensor) -> Tensor:
+def _clip_plateaus(image: Tensor, readable: bool) -> Tensor:
     """Move a highest or lowest value that lies far from all the others up to them."""
     values, axes = image.detach(), spatial_axes(image)
     bottom, top = values.amin(axes, True), values.amax(axes, True)
-    if _checks.readable(image) and image.shape[-2] > 8:  # a few rows mostly rule it out
+    if readable and image.shape[-2] > 8:  # a few rows mostly rule it out
         rows = values[..., :: image.shape[-2] // 8, :]
         if not _inner_range(rows, bottom, top).is_exceeded(bottom, top, OUTLIERS.plateau_gap):
             return image
@@ -198,12 +196,15 @@ class PartSummary(NamedTuple):
 class PartwiseClipping:
     """:func:`clip_outliers` for an image that is seen one part at a time."""
 
-    def __init__(self, summaries: list[PartSummary]) -> None:
+    def __init__(self, summaries: list[PartSummary], *, as_is: bool) -> None:
+        """An image that is taken ``as_is`` is only moved."""
+        self.as_is = as_is
         sample, patches, ends = (torch.cat(x, 2) for x in zip(*summaries, strict=True))
         darkest, brightest = patches[..., 0::2].amin(2, True), patches[..., 1::2].amax(2, True)
         self.bulk = _central_range(sample).widened(darkest, brightest)
         self.few = self.bulk.far_from(sample).float().mean(2, True) <= OUTLIERS.clip_share
-        clipped = _clip_plateaus(self._clip_specks(torch.cat([sample, ends], 2))[:, :, None])
+        pixels = self._clip_specks(torch.cat([sample, ends], 2))[:, :, None]
+        clipped = _clip_plateaus(pixels, readable=False)
         self.floor, self.ceiling = clipped.flatten(2).aminmax(dim=2, keepdim=True)
         self.centre = sample.sort(2).values[..., (sample.shape[2] - 1) // 2, None]
 
@@ -212,5 +213,7 @@ class PartwiseClipping:
 
     def clip(self, image: Tensor) -> Tensor:
         """A part, clipped and moved to about zero mean, so that its moments keep their digits."""
-        pixels = self._clip_specks(image.flatten(2)).clamp(self.floor, self.ceiling)
+        pixels = image.flatten(2)
+        if not self.as_is:
+            pixels = self._clip_specks(pixels).clamp(self.floor, self.ceiling)
         return (pixels - self.centre).view(image.shape)

@@ -5,12 +5,14 @@ from torch import Tensor
 
 from .. import _checks
 from .._equation.stencils import gaussian_blur, spatial_axes
-from .._evolution.backends import choose_backend
+from .._evolution.backends import with_backend
 from .._imaging import pyramid
 from .._imaging.geodesics import swept_distances
 from .._refiner.call import Call
 from .._refiner.guide import Guide
 from .._refiner.windowed.refiner import WindowedRefiner
+from .._runtime.fallback import with_fallback
+from .._runtime.mode import Mode
 from .constants import SCRIBBLE_LOSS
 
 _REFINER = WindowedRefiner(
@@ -31,6 +33,7 @@ def soft_labels(
     guide: Guide,
     strokes: Tensor,
     spacing: tuple[float, ...],
+    mode: Mode,
 ) -> Tensor:
     """Each class's probability at each pixel; all are zero where nothing can be said.
 
@@ -39,11 +42,16 @@ def soft_labels(
     the image's edges and the network's. The evolution then settles it on the image's boundary.
     """
     start = log_probabilities.clamp(min=SCRIBBLE_LOSS.min_log_probability)
-    planes = list((start - _costs(log_probabilities, guide.pixels, strokes, spacing)).split(1, 1))
+    start = start - _costs(log_probabilities, guide.pixels, strokes, spacing)
     maps = {k: _checks.weight(k, x, guide.pixels[:, :1]) for k, x in _REFINER.maps({}).items()}
-    backend = choose_backend("auto", guide.pixels.device)
-    _REFINER.refine_planes(planes, Call(guide, maps, spacing, _REFINER.steps, backend))
-    labels = torch.cat(planes, 1).softmax(1)  # hard ones would lock early mistakes in
+
+    def evolved(mode: Mode) -> Tensor:
+        planes = list(start.split(1, 1))
+        _REFINER.refine_planes(planes, Call(guide, maps, spacing, _REFINER.steps, mode))
+        return torch.cat(planes, 1)
+
+    # Hard labels would lock early mistakes in.
+    labels = with_fallback(with_backend(mode, "auto"), evolved).softmax(1)
 
     # Strokes of one class alone would claim all of an image, so there the network must agree.
     contested = strokes.any(spatial_axes(strokes), keepdim=True).sum(1, keepdim=True) > 1

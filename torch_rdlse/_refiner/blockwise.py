@@ -11,6 +11,7 @@ from torch import Tensor
 from .. import _checks
 from .._imaging.outliers import PartSummary, PartwiseClipping
 from .._imaging.scaling import gain_of
+from .._runtime.mode import mode_of
 from .chunks import Chunk, OverlappingChunks
 from .constants import REFINER
 from .grids import Grid
@@ -28,6 +29,7 @@ class Layer(NamedTuple):
     spacing: tuple[float, ...]
     align_corners: bool
     multilabel: bool
+    as_is: bool
 
     def _moved(self, values: Tensor) -> Tensor:
         narrow = values.dtype == torch.float64 and self.device.type not in ("cpu", "cuda")
@@ -37,7 +39,7 @@ class Layer(NamedTuple):
         logits, image, roi = (x if x is None else self._moved(x) for x in chunk[:3])
         assert logits is not None and image is not None
         like = image.new_zeros((), dtype=_checks.working_dtype(logits))
-        grid = Grid(like.expand(1, 1, *image.shape[2:]), self.align_corners)
+        grid = Grid(like.expand(1, 1, *image.shape[2:]), mode_of(image), self.align_corners)
         image, valid = read_valid(image, roi, grid)
         places = tuple(map(self._moved, chunk.places))
         prediction = Logits(logits, grid._replace(places=places), multilabel=self.multilabel)
@@ -57,7 +59,7 @@ class _Whole:
         self.empty, self.footprint = not found, bare
         if self.empty:
             return
-        self.clipping = PartwiseClipping([summary for summary, _ in found])
+        self.clipping = PartwiseClipping([summary for summary, _ in found], as_is=layer.as_is)
         self.sums = _add_up([sums for _, sums in found])
 
         found = chunks.each(self._second_pass)
@@ -112,7 +114,7 @@ def refine_blockwise(layer: Layer, logits: Any, image: Any, roi: Any) -> Any:
     if logits.dtype.kind != "f":
         raise TypeError(f"logits is {logits.dtype}; for a mask, pass mask * 6.0 - 3.0.")
     like = torch.empty(len(image), 1, *image.shape[2:], device="meta")
-    Grid(like, False).check("logits", torch.empty(logits.shape, device="meta"))
+    Grid(like, mode_of(like)).check("logits", torch.empty(logits.shape, device="meta"))
     if roi is not None:
         _checks.field("roi", torch.empty(roi.shape, device="meta"), like, channels=1)
         roi = da.broadcast_to(roi, tuple(like.shape))

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from .._runtime.mode import Mode
 from .guide import Guide
 
 
@@ -13,8 +14,8 @@ class Call(NamedTuple):
     maps: dict[str, Tensor]  # each (B or 1, K or 1, *S or ones); velocity is (B, len(S), *S)
     spacing: tuple[float, ...]  # the finest is 1
     steps: int
-    backend: str
-    scale: Any = None  # for a chunk: the temperatures or the profile of the whole prediction
+    mode: Mode
+    scale: Any = None  # for a chunk: the temperatures or the logit scale of the whole prediction
     inference: bool = False  # whether the learned refiner runs wholly in its CPU kernels
 
     def maps_at(self, samples: Tensor, classes: Tensor) -> dict[str, Tensor]:

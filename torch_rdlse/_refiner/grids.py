@@ -7,6 +7,7 @@ from torch import Tensor
 
 from .. import _checks
 from .._equation.models import Weight
+from .._runtime.mode import Mode
 
 
 def resize(field: Tensor, like: Tensor, *, align_corners: bool = False) -> Tensor:
@@ -21,7 +22,8 @@ class Grid(NamedTuple):
     """The image's grid."""
 
     like: Tensor  # (B, 1, *S), of the working dtype
-    align_corners: bool
+    mode: Mode
+    align_corners: bool = False
     # For a chunk: along each axis, where its pixels lie in its part of the coarse logits.
     places: tuple[Tensor, ...] = ()
 

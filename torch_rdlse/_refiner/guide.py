@@ -24,11 +24,11 @@ def screen(logits: Tensor, image: Tensor, grid: Grid) -> Findings:
     """It waits for a device once."""
     grid.check("logits", logits)
     grid.check("image", image)
-    if not (_checks.may_branch(logits) and logits.is_floating_point() and len(logits)):
+    if not (grid.mode.eager and logits.is_floating_point() and len(logits)):
         return Findings()
     forbidden = logits.detach().min() <= torch.finfo(logits.dtype).min
     values = image.detach() if image.dtype == torch.float64 else image.detach().to(grid.like.dtype)
-    return Findings(*torch.stack([*suspicions(values), forbidden]).tolist())
+    return Findings(*torch.stack([*suspicions(values, grid.mode), forbidden]).tolist())
 
 
 def read_valid(
@@ -41,7 +41,7 @@ def read_valid(
         _checks.batch("roi", roi)
         valid = _checks.field("roi", roi.to(grid.like.dtype), grid.like, channels=1) > 0
         valid = valid.expand_as(grid.like)
-    finite = not image.is_floating_point() or (_checks.readable(image) and image.sum().isfinite())
+    finite = not image.is_floating_point() or (grid.mode.readable and image.sum().isfinite())
     if not finite and (nan or valid is not None):
         known = ~image.isnan().any(1, keepdim=True)
         valid = known if valid is None else valid & known
@@ -69,12 +69,14 @@ def read_guide(
     roi: Tensor | None,
     grid: Grid,
     findings: Findings | None = None,
+    *,
+    as_is: bool = False,
 ) -> Guide:
     findings = findings or Findings()
     image, valid = read_valid(image, roi, grid, nan=findings.nan)
     pixels = grid.field("image", image) if features is None else grid.field("features", features)
-    if findings.outliers or valid is not None or features is not None:
-        pixels = clip_outliers(pixels.contiguous(), valid)
-    if valid is None and _checks.plain(pixels) and pixels.numel() >= REFINER.large_guide:
+    if not as_is and (findings.outliers or valid is not None or features is not None):
+        pixels = clip_outliers(pixels.contiguous(), valid, grid.mode)
+    if valid is None and grid.mode.plain(pixels) and pixels.numel() >= REFINER.large_guide:
         return Guide(pixels, None, Scaling.of(pixels))
     return Guide(standardize(pixels.contiguous(), valid), valid)

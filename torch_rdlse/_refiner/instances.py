@@ -31,7 +31,7 @@ def refine_labels(labels: Tensor, refine: RefineLogits, spacing: tuple[float, ..
     owners = np.stack([np.zeros_like(ranks, np.int32), *share_classes(ranks, _margins(spacing))])
     members = torch.tensor(owners == ranks, device=labels.device)[None].float()
     members[0, 1:] *= labels > 0
-    # A label image has lost its network's doubt about the outline, which a blur puts back.
+    # A label image has lost its network's uncertainty about the outline, which a blur puts back.
     soft = gaussian_blur(members, [1.5 / h for h in spacing])
     scores = refine(REFINER.object_logit * torch.lerp(soft, members, 0.1))[0]
     scores[1:].masked_fill_(torch.tensor(owners[1:] == 0, device=labels.device), -torch.inf)

@@ -12,10 +12,13 @@ from torch import Tensor, nn
 
 from .. import _checks
 from .._equation.models import Weight
-from .._evolution.backends import BACKENDS, choose_backend
+from .._evolution.backends import BACKENDS, with_backend
 from .._evolution.bounded import bounded, bounded_weight
-from .._evolution.loop import full_precision
 from .._evolution.onnx import ForOnnx
+from .._evolution.problem import full_precision
+from .._runtime.fallback import with_fallback
+from .._runtime.literals import literal
+from .._runtime.mode import Mode, exporting_to_onnx, mode_of
 from .call import Call
 from .grids import Grid
 from .guide import Guide, read_guide, screen
@@ -28,7 +31,7 @@ from .refiner import Refiner
 from .windowed.refiner import WindowedRefiner
 
 _LEARNABLE = ("region", "mu", "caution", "diffusion", "noise", "sharpen")
-_SINCE_FORMAT_1 = {"multilabel": False, "align_corners": False, "keep_topology": False}
+_SINCE_FORMAT_1 = dict.fromkeys(("multilabel", "align_corners", "keep_topology", "as_is"), False)
 
 
 class Refine(nn.Module):
@@ -63,6 +66,8 @@ class Refine(nn.Module):
         align_corners: Interpolate as a network does that was trained with this option.
         keep_topology: Keep the components, holes and handles of the network's masks, for each
             class but 0. That runs on the host, so such a layer cannot be exported.
+        as_is: Take the image as it is. By default, hot pixels and flat padding that lie far
+            outside its range are clipped, so that they do not set its scale.
 
     Raises:
         ValueError: If a weight is negative, ``diffusion`` is above 1, ``window`` is even, or a
@@ -99,6 +104,7 @@ class Refine(nn.Module):
         multilabel: bool = False,
         align_corners: bool = False,
         keep_topology: bool = False,
+        as_is: bool = False,
     ) -> None:
         super().__init__()
         _checks.count("steps", steps)
@@ -116,7 +122,7 @@ class Refine(nn.Module):
         self.caution, self.diffusion, self.noise, self.sharpen = caution, diffusion, noise, sharpen
         self.spacing, self.backend = _checks.stored_spacing(spacing), backend
         self.multilabel, self.align_corners = bool(multilabel), bool(align_corners)
-        self.keep_topology = bool(keep_topology)
+        self.keep_topology, self.as_is = bool(keep_topology), bool(as_is)
         self.raw = nn.ParameterDict()
         self._mark_place()
         for name in (learn,) if isinstance(learn, str) else learn:
@@ -134,13 +140,14 @@ class Refine(nn.Module):
         multilabel: bool = False,
         align_corners: bool = False,
         keep_topology: bool = False,
+        as_is: bool = False,
         capacity: float | None = None,
     ) -> "Refine":
         """A refiner with nothing to tune, for any channels, classes and stride, in 2D or 3D.
 
         Near each contour, the local colour densities of both sides give forces. A small network
         weighs them and predicts the edge indicator, and RD-LSE moves the contour, first on coarse
-        grids and last on the image's. It was trained on generated scenes, and can be trained on.
+        grids and last on the image's. It was trained on generated scenes, and can be fine-tuned.
 
         The layer's attributes ``region`` and ``mu``, which are 1, multiply the force and the
         smoothing that the network predicts; so do a call's, in their place, and its ``edge``.
@@ -179,6 +186,7 @@ class Refine(nn.Module):
             multilabel=multilabel,
             align_corners=align_corners,
             keep_topology=keep_topology,
+            as_is=as_is,
         )
         layer.cascade = load_cascade(shipped(version) if path is None else path)
         layer.capacity = capacity
@@ -204,7 +212,9 @@ class Refine(nn.Module):
         """What does the work, with the present settings. The layer only holds them."""
         cascade: Any = self._modules.get("cascade")
         if cascade is None:
-            return WindowedRefiner(steps=self.steps, window=self.window, **self.weights())
+            return WindowedRefiner(
+                steps=self.steps, window=self.window, **self._weights(_LEARNABLE)
+            )
         return LearnedRefiner(cascade, self.region, self.mu, self.caution, self.capacity)
 
     def __setattr__(self, name: str, value: Any) -> None:
@@ -224,12 +234,17 @@ class Refine(nn.Module):
         self.register_buffer("_place", torch.empty(0), persistent=False)
 
     def weights(self) -> dict[str, Weight]:
-        """The six weights, learned or not.
+        """The weights that have an effect, learned or not.
+
+        Those are the constructor's six, or a pretrained layer's ``region``, ``mu`` and ``caution``.
 
         Returns:
             For each name a number, or a scalar tensor if it is learned.
         """
-        return {name: self._weight(name) for name in _LEARNABLE}
+        return self._weights([x for x in _LEARNABLE if x in self._refiner().settings()])
+
+    def _weights(self, names: Sequence[str]) -> dict[str, Weight]:
+        return {name: self._weight(name) for name in names}
 
     def _weight(self, name: str) -> Weight:
         start = getattr(self, name)
@@ -295,22 +310,22 @@ class Refine(nn.Module):
             return self._blockwise(logits, image, roi)
         _checks.batch("logits", logits)
         _checks.batch("image", image)
-        dtype = _checks.working_dtype(logits)
-        like = torch.zeros((), dtype=dtype, device=logits.device)
-        grid = Grid(like.expand(image.shape[0], 1, *image.shape[2:]), self.align_corners)
+        like = literal(0.0, logits, _checks.working_dtype(logits))
+        like = like.expand(image.shape[0], 1, *image.shape[2:])
+        grid = Grid(like, mode_of(logits), self.align_corners)
         with self._context(logits):
             findings = screen(logits, image, grid)
             prediction = Logits(
                 logits, grid, multilabel=self.multilabel, forbids=findings.forbidden
             )
-            guide = read_guide(image, features, roi, grid, findings)
+            guide = read_guide(image, features, roi, grid, findings, as_is=self.as_is)
             return self._finish(prediction, guide, velocity=velocity, **given)
 
     def _context(self, logits: Tensor) -> AbstractContextManager[Any]:
-        slow_to_export = "cascade" in self._modules and _checks.exporting_to_onnx()
+        slow_to_export = "cascade" in self._modules and exporting_to_onnx()
         if slow_to_export and not torch.is_autocast_enabled(logits.device.type):
             return ForOnnx()
-        return full_precision(logits)
+        return full_precision(logits.device)
 
     def _finish(
         self,
@@ -327,10 +342,13 @@ class Refine(nn.Module):
         maps = {name: grid.weight(name, x, classes) for name, x in weights.items()}
         if velocity is not None:
             maps["velocity"] = grid.field("velocity", velocity, channels=ndim)
-        backend = choose_backend(self.backend, guide.pixels.device)
         spacing = _checks.relative_spacing(self.spacing, ndim)
-        call = Call(guide, maps, spacing, self.steps, backend, scale)
-        refined = prediction.join(refiner.refine(prediction, call), guide.valid)
+
+        def scores(mode: Mode) -> Tensor:
+            return refiner.refine(prediction, Call(guide, maps, spacing, self.steps, mode, scale))
+
+        mode = with_backend(grid.mode, self.backend)
+        refined = prediction.join(with_fallback(mode, scores), guide.valid)
         return prediction.with_own_topology(refined) if self.keep_topology else refined
 
     def _blockwise(self, logits: Any, image: Any, roi: Any) -> Any:
@@ -344,7 +362,15 @@ class Refine(nn.Module):
             refiner = frozen._refiner()
         device = next(self.parameters(), self.get_buffer("_place")).device
         spacing = _checks.relative_spacing(self.spacing, image.ndim - 2)
-        layer = Layer(refiner, frozen._finish, device, spacing, self.align_corners, self.multilabel)
+        layer = Layer(
+            refiner,
+            frozen._finish,
+            device,
+            spacing,
+            self.align_corners,
+            self.multilabel,
+            self.as_is,
+        )
         return refine_blockwise(layer, logits, image, roi)
 
     @torch.no_grad()

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from .. import _checks
-from .._evolution.backends import exporting
 from .._margins import labels_of
+from .._runtime.mode import on_host
 from .._shapes.topology import hold_topology
 from .constants import REFINER
 from .grids import Grid
@@ -24,15 +24,13 @@ class Logits:
         grid.check("logits", logits)
         if not logits.is_floating_point():
             raise TypeError(f"logits is {logits.dtype}; for a mask, pass mask * 6.0 - 3.0.")
-        if not grid.places:
+        if grid.mode.eager and not grid.places:
             _warn_of_letterbox(logits, grid.like)
         self.given, self.grid, self.values = logits, grid, logits
         self.multilabel, self.softmax = multilabel, logits.shape[1] > 1 and not multilabel
         self.forbidden: Tensor | None = None
         lowest = torch.finfo(logits.dtype).min
-        if forbids and (
-            not _checks.readable(logits) or (logits.numel() and logits.min() <= lowest)
-        ):
+        if forbids and (not grid.mode.readable or (logits.numel() and logits.min() <= lowest)):
             self.forbidden = logits <= lowest
             allowed = torch.where(self.forbidden, 0.0, logits.to(grid.like.dtype))
             floor = allowed.amin(tuple(range(1, logits.ndim)), keepdim=True) - REFINER.forbidden_gap
@@ -50,7 +48,7 @@ class Logits:
 
     def join(self, scores: Tensor, valid: Tensor | None) -> Tensor:
         """Refined scores as logits, with the network's word where they are not ``valid``."""
-        if valid is not None and _checks.plain(scores):  # a plane at a time, to spare memory
+        if valid is not None and self.grid.mode.plain(scores):  # a plane at a time, to spare memory
             for plane, own in zip(scores.split(1, 1), self.values.split(1, 1), strict=True):
                 plane.copy_(torch.where(valid, plane, self.grid.resize(own)))
         elif valid is not None:
@@ -65,25 +63,18 @@ class Logits:
 
     def with_own_topology(self, refined: Tensor) -> Tensor:
         """Refined logits, held to the topology of the network's masks."""
-        if exporting() or _checks.in_transform() or _checks.capturing(refined.device):
-            raise RuntimeError(
-                "keep_topology runs on the host, and cannot be captured; turn it off."
-            )
+        refusal = "keep_topology runs on the host, and cannot be captured; turn it off."
+        hold = on_host(self.grid.mode, hold_topology, refusal)
         own = self.join(self.scores(), None)
         if not self.softmax:
             refined, own = (x.flatten(0, 1)[:, None] for x in (refined, own))
-        hold = (
-            torch.compiler.disable(hold_topology)
-            if torch.compiler.is_compiling()
-            else hold_topology
-        )
         return hold(refined, labels_of(own)).view(*self.given.shape[:2], *own.shape[2:])
 
 
 def _warn_of_letterbox(logits: Tensor, like: Tensor) -> None:
     """A stride that differs from axis to axis, by more than rounding, hints at padding."""
     sizes = list(zip(logits.shape[2:], like.shape[2:], strict=True))
-    if logits.ndim != 4 or not _checks.may_branch(logits):
+    if logits.ndim != 4:
         return  # networks for volumes do have such strides
     least = max(full / (size + 1) for size, full in sizes)
     most = min(full / (size - 1) if size > 1 else math.inf for size, full in sizes)

@@ -9,6 +9,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from .. import _checks
+from .._runtime.mode import mode_of
 from .._shapes.prior.layer import ShapePrior, checked_prior
 from .constants import REFINER
 from .grids import Grid, resize
@@ -192,7 +193,7 @@ class Refined(nn.Module):
             elif name == "edge":
                 maps[name] = torch.sigmoid(raw + REFINER.edge_offset)
             elif name == "features":
-                maps[name] = self._resize(raw, image) + _plain(image, roi)
+                maps[name] = self._resize(raw, image) + self._guide(image, roi)
             else:
                 maps[name] = getattr(REFINER, f"{name}_unit") * raw
         return self.layer(logits, image, roi=roi, **maps)
@@ -203,11 +204,15 @@ class Refined(nn.Module):
         alone = logits.shape[1] == 1 or self.layer.multilabel
         scores = logits if alone else logits.log_softmax(1)
         scores = self._resize(scores.clamp(min=REFINER.min_logit), image)
-        inputs = torch.cat([_plain(image, roi).to(scores.dtype), torch.tanh(scores / 4)], 1)
+        inputs = torch.cat([self._guide(image, roi).to(scores.dtype), torch.tanh(scores / 4)], 1)
         hidden = self.heads["detail"](inputs)
         if tapped:
             hidden = hidden + self._resize(self.heads["context"](tapped[-1]), image)
         return F.silu(hidden)
+
+    def _guide(self, image: Tensor, roi: Tensor | None) -> Tensor:
+        grid = Grid(image[:, :1].to(_checks.working_dtype(image)), mode_of(image))
+        return read_guide(image, None, roi, grid, as_is=self.layer.as_is).scaled().pixels
 
 
 def _pointwise(conv: Any, field: Tensor) -> Tensor:
@@ -215,11 +220,6 @@ def _pointwise(conv: Any, field: Tensor) -> Tensor:
     field = field.transpose(0, 1)
     product = torch.addmm(conv.bias[:, None], conv.weight.flatten(1), field.flatten(1))
     return product.unflatten(1, field.shape[1:]).transpose(0, 1)
-
-
-def _plain(image: Tensor, roi: Tensor | None) -> Tensor:
-    like = image[:, :1].to(_checks.working_dtype(image))
-    return read_guide(image, None, roi, Grid(like, False)).scaled().pixels
 
 
 def _key(output: Mapping[str, Any]) -> str:

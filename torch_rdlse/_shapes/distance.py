@@ -15,26 +15,31 @@ def signed_distance(mask: Array, spacing: _checks.Spacing = None) -> Array:
     the diagonal. The transform runs on the CPU and has no gradient.
 
     Args:
-        mask: ``(B, K, *S)``, a tensor or a NumPy array. Positive values are inside.
+        mask: One image ``(H, W)``, one volume ``(D, H, W)``, or a batch ``(B, K, *S)``, as a tensor
+            or a NumPy array. Positive values are inside.
         spacing: The pixel size along each axis. The distance is in its units.
 
     Returns:
         φ of the mask's shape, kind and device, in float32, or float64 if the mask is.
 
     Raises:
-        ValueError: If the mask has not 4 or 5 axes, or a value that is not finite.
+        ValueError: If the mask has not 2 to 5 axes, an empty one, or a value that is not finite.
 
     Example:
-        >>> signed_distance(torch.tensor([[[[0, 0, 1, 1]]]]))
-        tensor([[[[-1.5000, -0.5000,  0.5000,  1.5000]]]])
+        >>> signed_distance(torch.tensor([[0, 0, 1, 1]]))
+        tensor([[-1.5000, -0.5000,  0.5000,  1.5000]])
     """
     from scipy.ndimage import distance_transform_edt
 
     values = to_numpy(mask)
     if values.dtype.kind == "f" and not np.isfinite(values).all():
         raise ValueError("mask has NaN or infinite values; replace them with 0 or 1.")
-    inside = values > 0
-    _checks.batch("mask", torch.empty(inside.shape, device="meta"))
+    inside = values[None, None] > 0 if values.ndim in (2, 3) else values > 0
+    if inside.ndim not in (4, 5) or 0 in inside.shape[1:]:
+        raise ValueError(
+            "mask must have shape (H, W), (D, H, W), (B, K, H, W) or (B, K, D, H, W) with no empty "
+            f"axis; got {values.shape}."
+        )
     steps = _checks.spacing(spacing, inside.ndim - 2)
     phi = np.empty(inside.shape, np.float64 if values.dtype == np.float64 else np.float32)
     for index in np.ndindex(inside.shape[:2]):
@@ -47,4 +52,5 @@ def signed_distance(mask: Array, spacing: _checks.Spacing = None) -> Array:
                 ~region, steps
             )
             phi[index] = sign * (distance - min(steps) / 2)
+    phi = phi.reshape(values.shape)
     return torch.from_numpy(phi).to(mask.device) if isinstance(mask, Tensor) else phi

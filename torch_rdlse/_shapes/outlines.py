@@ -5,7 +5,7 @@ from torch import Tensor
 
 from .. import _checks
 from .._arrays import to_numpy
-from .thinning import thin_line, thin_mesh
+from .simplification import decimate_mesh, simplify_line
 
 
 def _closed(phi: Tensor | np.ndarray, ndim: int) -> np.ndarray:
@@ -46,7 +46,7 @@ def contours(
 
     _checks.number("tolerance", tolerance, minimum=0)
     lines = find_contours(_closed(phi, 2), 0.0, positive_orientation="high")
-    return [thin_line((line - 1) * _checks.spacing(spacing, 2), tolerance) for line in lines]
+    return [simplify_line((line - 1) * _checks.spacing(spacing, 2), tolerance) for line in lines]
 
 
 def surface(
@@ -76,4 +76,4 @@ def surface(
     if framed.max() <= 0:
         return np.empty((0, 3)), np.empty((0, 3), np.int32)
     vertices, faces, _, _ = marching_cubes(framed, 0.0)
-    return thin_mesh((vertices - 1) * steps, faces, tolerance)
+    return decimate_mesh((vertices - 1) * steps, faces, tolerance)

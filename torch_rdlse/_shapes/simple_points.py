@@ -1,4 +1,4 @@
-"""Changing labels pixel by pixel, where that leaves the topology alone. Importing it loads Numba.
+"""Changing labels pixel by pixel, where that leaves the topology alone.
 
 A 3×3×3 neighbourhood is 27 bits of an integer. An image is a volume of one slice.
 """
@@ -6,10 +6,10 @@ A 3×3×3 neighbourhood is 27 bits of an integer. An image is a volume of one sl
 import heapq
 import itertools
 from collections.abc import Callable
-from typing import Any
 
-import numba
 import numpy as np
+
+from .._runtime.kernels import exact_kernel, helper
 
 _STEPS = list(itertools.product((-1, 0, 1), repeat=3))
 
@@ -32,14 +32,7 @@ def neighbour_offsets(shape: tuple[int, ...]) -> np.ndarray:
     return np.where((steps[:, 0] == 0) | (len(shape) == 3), steps @ strides, 0)
 
 
-def compiled(function: Any) -> Any:
-    try:
-        return numba.njit(function, cache=True, nogil=True)
-    except RuntimeError:  # no folder can be written
-        return numba.njit(function, nogil=True)
-
-
-@compiled
+@helper
 def _flood(seed: int, within: int, diagonal: bool) -> int:
     while True:
         grown = seed | (seed << 1 & _NOT_FIRST_X) | (seed >> 1 & _NOT_LAST_X)
@@ -52,7 +45,7 @@ def _flood(seed: int, within: int, diagonal: bool) -> int:
         seed = grown
 
 
-@compiled
+@helper
 def _is_simple(inside: int) -> bool:
     """One part of the object lies around the pixel, and one of the background (Bertrand, 1994)."""
     inside &= _AROUND
@@ -63,7 +56,7 @@ def _is_simple(inside: int) -> bool:
     return _flood(faces & -faces, outside, False) & _FACES == faces
 
 
-@compiled
+@exact_kernel
 def approach(
     labels: np.ndarray,
     wanted: np.ndarray,
@@ -85,9 +78,9 @@ def approach(
         losing = gaining = union = 0
         for bit in range(27):
             label = labels[place + offsets[bit]] if offsets[bit] else 0
-            losing |= (label == old) << bit
-            gaining |= (label == new) << bit
-            union |= (label != 0) << bit
+            losing |= int(label == old) << bit
+            gaining |= int(label == new) << bit
+            union |= int(label != 0) << bit
         if (
             (old == 0 or _is_simple(losing))
             and (new == 0 or _is_simple(gaining))
@@ -102,13 +95,13 @@ def approach(
             waiting[place] = max(-rank, 1e-30)
 
 
-@compiled
+@helper
 def _is_simple_by_faces(inside: int, flat: bool) -> bool:
     """As if the object were connected across faces, and the background across corners."""
     return _is_simple(~inside & (_MIDDLE_SLICE if flat else _AROUND))
 
 
-@compiled
+@exact_kernel
 def flood(
     mask: np.ndarray,
     wanted: np.ndarray,
@@ -134,7 +127,7 @@ def flood(
                     heads[own] = place
                 else:
                     following[tails[own]] = place
-                tails[own], level = place, max(level, own)
+                tails[own], level = place, max(level, int(own))
         while level >= 0 and heads[level] < 0:
             level -= 1
         if level < 0:
@@ -143,7 +136,7 @@ def flood(
         heads[level], following[done], inside, count = following[done], idle, 0, 0
         for bit in range(9 * flat, 27 - 9 * flat):
             other = done + offsets[bit]
-            inside |= mask[other] << bit
+            inside |= int(mask[other]) << bit
             places[count] = other
             count += mask[other] != wanted[other]
         if _is_simple(inside) and (not twofold or _is_simple_by_faces(inside, flat)):

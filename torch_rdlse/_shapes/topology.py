@@ -10,6 +10,7 @@ from torch import Tensor
 
 from .._arrays import to_numpy
 from .._margins import labels_of
+from .simple_points import approach, neighbour_offsets
 
 _BARELY = 1e-3  # the margin of a pixel that is held back
 
@@ -22,8 +23,6 @@ def marked_components(components: np.ndarray, marked: np.ndarray) -> np.ndarray:
 
 
 def _reachable(start: np.ndarray, wanted: np.ndarray, urgency: np.ndarray) -> np.ndarray:
-    from .simple_points import approach, neighbour_offsets
-
     kind = np.uint8 if start.dtype == bool else np.int32
     labels, goal = (np.pad(np.ascontiguousarray(x, kind), 1) for x in (start, wanted))
     offsets = neighbour_offsets(labels.shape)
@@ -52,7 +51,7 @@ def hold_topology(scores: Tensor, start: Tensor) -> Tensor:
     if binary:
         return torch.where(labels == wanted, scores, torch.where(labels, _BARELY, -_BARELY))
     best = values.gather(1, wanted)
-    lead = best.abs() * (2 * torch.finfo(best.dtype).eps) + _BARELY
+    margin = best.abs() * (2 * torch.finfo(best.dtype).eps) + _BARELY
     return scores.scatter(
-        1, labels, torch.where(labels == wanted, scores.gather(1, labels), best + lead)
+        1, labels, torch.where(labels == wanted, scores.gather(1, labels), best + margin)
     )

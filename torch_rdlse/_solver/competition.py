@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from torch import Tensor
 
-from .._evolution.problem import Equation
+from .._evolution.equation import Equation
 from .._margins import margins
 from .constants import SOLVER
 

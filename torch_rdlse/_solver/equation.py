@@ -7,7 +7,7 @@ from .._equation.defaults import PAPER_DT1
 from .._equation.models import Model
 from .._equation.regularizers import GDRLSE
 from .._equation.terms import diffusion_limit
-from .._evolution.problem import Equation
+from .._evolution.equation import Equation
 
 
 def solver_equation(model: Model, spacing: tuple[float, ...], options: dict[str, Any]) -> Equation:

@@ -74,7 +74,7 @@ class Multiphase(Dynamics):
         prepared = [self._prepare(x, self.task.start_of(k)) for k, x in enumerate(self.originals)]
         self.images, phi, mus = (torch.cat(parts) for parts in zip(*prepared, strict=True))
         self.competition.pose(phi, mus)
-        self.backend = self.competition.problem.backend
+        self.backend = self.competition.problem.mode.backend
         return phi
 
     def _prepare(self, masked: MaskedImage, labels: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:

@@ -37,6 +37,7 @@ def segment(
     spacing: _checks.Spacing = None,
     phases: int | None = None,
     keep_topology: bool = False,
+    as_is: bool = False,
     max_steps: int = SOLVER.max_steps,
     tolerance: float | None = SOLVER.tolerance,
     callback: Callback | None = None,
@@ -54,7 +55,8 @@ def segment(
     Intensities are normalised so that the two phases differ by 1. With no ``init``, the
     foreground is the phase with fewer pixels, and the brighter one on a tie. An image that is
     constant, or nothing but noise, gives an empty mask, or ``init`` if there is one. Hot pixels,
-    padding and burnt-in marks are passed over.
+    padding and burnt-in marks are passed over, unless ``as_is``. The result has no gradient, and
+    parts of the work are done on the host, in NumPy and SciPy; :class:`RDLSE` is all PyTorch.
 
     Args:
         image: ``(H, W)`` or ``(D, H, W)``, with one more axis if ``channel_axis`` names it.
@@ -77,16 +79,18 @@ def segment(
             array of labels.
         keep_topology: Keep the start's components, holes and handles. Objects are connected
             across corners, and the background across faces and beyond the image.
-        max_steps: The most iterations to run. Below the default, a :class:`GAC` goes all of its
-            way step by step, and does not jump across open space.
+        as_is: Take every pixel for part of the scene. None is then passed over as a hot pixel,
+            padding or a mark, and no phase is left out for lying far from ``init`` in intensity.
+        max_steps: The most iterations to run. It only ends a run, and changes no step of it.
         tolerance: A contour rests when fewer pixels than this share of its length would change
-            side in the next 200 steps. None always runs ``max_steps``.
+            side in the next 200 steps. None always runs ``max_steps``, and a :class:`GAC` then
+            goes all of its way step by step, and does not jump across open space.
         callback: Called with the :class:`Segmentation` so far. The result stays the same, but for
             rounding in Chan-Vese's global means.
         callback_every: The steps between two calls.
         progress: Show a progress bar.
-        dt1: As for :class:`RDLSE`.
-        dt2: Likewise.
+        dt1: As for :class:`RDLSE`. With this too, a :class:`GAC` goes step by step.
+        dt2: As for :class:`RDLSE`.
         scheme: Likewise.
         regularizer: Likewise.
         backend: Likewise.
@@ -123,6 +127,7 @@ def segment(
         spacing=spacing,
         phases=phases,
         keep_topology=keep_topology,
+        as_is=as_is,
         max_steps=max_steps,
         tolerance=tolerance,
         callback=converting(callback, only_sample, partial(like, image)),
@@ -150,6 +155,7 @@ def segment_batch(
     spacing: _checks.Spacing = None,
     phases: int | None = None,
     keep_topology: bool = False,
+    as_is: bool = False,
     max_steps: int = SOLVER.max_steps,
     tolerance: float | None = SOLVER.tolerance,
     callback: Callback | None = None,
@@ -199,6 +205,7 @@ def segment_batch(
         spacing=_checks.relative_spacing(spacing, pixels.ndim - 2),
         phases=phases,
         keep_topology=keep_topology,
+        as_is=as_is,
         numerics=dict(dt1=dt1, dt2=dt2, scheme=scheme, regularizer=regularizer, backend=backend),  # noqa: C408
         schedule=Schedule(max_steps, callback_every, tolerance, progress),
     )
@@ -211,7 +218,7 @@ def _solve(task: Task, callback: Callback | None) -> Segmentation[Tensor]:
         masks = [None] * len(task.images) if task.valid is None else task.valid.split(1)
         images = list(map(MaskedImage, task.images.split(1), masks))
     else:
-        images = remove_artefacts(task.images, task.valid, task.spacing)
+        images = remove_artefacts(task.images, task.valid, task.spacing, as_is=task.as_is)
     dynamics: Dynamics = TwoPhase(task, images) if task.phases is None else Multiphase(task, images)
     if task.keep_topology:
         dynamics = TopologyConstraint(dynamics, images)

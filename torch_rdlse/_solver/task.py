@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from .._equation.models import Model
-from .constants import SOLVER
 from .loop import Schedule
 
 
@@ -18,6 +17,7 @@ class Task(NamedTuple):
     spacing: tuple[float, ...]  # the finest is 1
     phases: int | None
     keep_topology: bool
+    as_is: bool  # whether nothing in the image is taken for an artefact
     numerics: dict[str, Any]  # dt1, dt2, scheme, regularizer and backend
     schedule: Schedule
 
@@ -29,6 +29,6 @@ class Task(NamedTuple):
 
     @property
     def may_skip(self) -> bool:
-        """Whether only the contour at rest matters. Whoever sets the steps wants its way there."""
+        """Whether only the contour at rest matters. Whoever sets ``dt1`` wants its way there."""
         to_rest = self.schedule.tolerance is not None and self.numerics["dt1"] is None
-        return to_rest and self.schedule.max_steps >= SOLVER.max_steps and not self.keep_topology
+        return to_rest and not self.keep_topology

@@ -140,8 +140,11 @@ def _evolved(
     noise = torch.randn(len(margins), 1, *[CLICKS.noise_cells] * len(shape), device=edge.device)
     speed = speed_of(margins + CLICKS.noise * resize(noise, margins))
     most, phi = int(CLICKS.steps_per_pixel * max(shape)), torch.full_like(edge, -1)
+    layer = rd.RDLSE(rd.GAC(1.0), CLICKS.steps)
+    dt1 = float(layer.weights(ndim=len(shape))["dt1"])  # given that, a front does not jump ahead
     if some := [k for k, own in enumerate(clicks) if own.any()]:
         steps, starts = int(random.integers(most // 3, most)), [seeds(clicks[k] > 0) for k in some]
         model, own = rd.GAC(speed[some]), edge[some]
-        phi[some, 0] = rd.segment_batch(own, model, init=starts, edge=own, max_steps=steps).phi
-    return rd.RDLSE(rd.GAC(1.0), CLICKS.steps)(phi, edge=edge, balloon=speed)
+        found = rd.segment_batch(own, model, init=starts, edge=own, max_steps=steps, dt1=dt1)
+        phi[some, 0] = found.phi
+    return layer(phi, edge=edge, balloon=speed)

@@ -55,12 +55,12 @@ def refinement_loss(refined: Tensor, logits: Tensor, labels: Tensor) -> Tensor:
 
 @contextmanager
 def _learning(layer: Any) -> Iterator[None]:
-    before = layer.caution, layer.spacing, layer.cascade.detach_looks
-    layer.caution, layer.cascade.detach_looks = 0.0, True  # or it would overstate its changes
+    before = layer.caution, layer.spacing, layer.cascade.detach_features
+    layer.caution, layer.cascade.detach_features = 0.0, True  # or it would overstate its changes
     try:
         yield
     finally:
-        layer.caution, layer.spacing, layer.cascade.detach_looks = before
+        layer.caution, layer.spacing, layer.cascade.detach_features = before
 
 
 def _resume(path: Path, plan: dict[str, int], parts: dict[str, Any]) -> int:

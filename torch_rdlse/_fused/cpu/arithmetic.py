@@ -7,7 +7,7 @@ difference is carried along as an exponent, since it mostly cancels or joins a w
 import contextlib
 from typing import Any, NamedTuple
 
-from .vectors import call, filled, hoisting, suffix
+from ..._runtime.vectors import call, filled, hoisting, suffix
 
 _FLAGS = ("contract", "nsz")  # sums keep their order
 _ROOT_FLAGS = (*_FLAGS, "arcp", "afn", "ninf")  # an estimate and a Newton step: an ulp or two

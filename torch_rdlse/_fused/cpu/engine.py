@@ -9,10 +9,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..._runtime import memory
+from ..._runtime.threads import run_together
 from ..language import Spec, scratch_channels
-from . import layout, thread_pool, window
+from . import layout, tile_queue, window
 from .sweep import tile_kernel
-from .threads import run_together
 
 _PIXELS_PER_THREAD = 2**19  # less work than this does not repay waking a thread
 _PIXELS_PER_FLUSH = 2**28  # Python, and so Ctrl-C, gets a turn this often
@@ -53,13 +54,7 @@ class NumbaEngine:
 
     @staticmethod
     def empty(shape: Sequence[int], like: Tensor) -> Tensor:
-        # NumPy asks for huge pages. Faulting in small ones would take longer than the steps do.
-        size, itemsize = math.prod(shape), like.element_size()
-        if size * itemsize < 2**22:
-            return like.new_empty(shape)
-        memory = np.empty(size + layout.LANES, f"f{itemsize}")
-        skip = -memory.ctypes.data % 64 // itemsize
-        return torch.from_numpy(memory[skip : skip + size].reshape(shape))
+        return memory.empty(*shape, dtype=like.dtype)
 
     def window_sum(self, field: Tensor, radii: Sequence[int]) -> None:
         radii = (radii[0], radii[1] if self.spec.ndim == 3 else 0, radii[-1])
@@ -87,11 +82,11 @@ class NumbaEngine:
             *self._addresses([moving for _, moving in queue]),
             self.tiles,
             np.zeros((samples, len(self.tiles), totals)),
-            np.zeros(samples * thread_pool.COUNTERS, np.int64),
+            np.zeros(samples * tile_queue.COUNTERS, np.int64),
         )
         shared = [array.ctypes.data for array in arrays]
         shared += [samples, len(queue), totals, self.spec.double]
-        work, threads = thread_pool.worker(), _threads(self.like.numel() * len(queue))
+        work, threads = tile_queue.worker(), _threads(self.like.numel() * len(queue))
 
         def job(index: int) -> None:
             table, _rings = self._table()

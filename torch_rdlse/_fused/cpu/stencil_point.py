@@ -4,10 +4,21 @@ import contextlib
 from collections.abc import Iterator
 from typing import Any
 
+from ..._runtime.vectors import (
+    I64,
+    between,
+    hoisting,
+    load,
+    loop,
+    new_block,
+    pick,
+    prefetch,
+    splat,
+    store,
+)
 from ..language import Block, Stage, StencilPoint, Value
 from .arithmetic import Number
 from .tile import Tile
-from .vectors import I64, between, hoisting, load, loop, new_block, pick, prefetch, splat, store
 
 
 class VectorPoint(StencilPoint):

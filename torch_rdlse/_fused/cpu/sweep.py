@@ -15,13 +15,13 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
+from ..._runtime.kernels import c_function
+from ..._runtime.vectors import I64, between, greatest, least, loop
 from ..language import Spec, Stage
 from ..programs import stages
-from .compiler import compile_cached
 from .layout import LANES
 from .stencil_point import VectorPoint
 from .tile import Tile
-from .vectors import I64, between, greatest, least, loop
 
 Program = list[tuple[Stage, int]]
 _BAND_ROWS = 32  # at most, since float32 accumulators hold only so many pixels well
@@ -120,4 +120,4 @@ def tile_kernel(program: str, spec: Spec) -> Any:
     def sweep(table: Any) -> None:
         _sweep(variant, table)
 
-    return compile_cached(sweep, types.void(types.CPointer(types.int64)), variant=variant)
+    return c_function(sweep, types.void(types.CPointer(types.int64)), variant=variant)

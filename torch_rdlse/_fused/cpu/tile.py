@@ -5,10 +5,10 @@ from typing import Any
 from llvmlite import ir
 from numba.core import cgutils
 
+from ..._runtime.vectors import I64, call, filled, hoisting, lanes_within, new_block, splat, suffix
 from ..language import CONSTANTS, Spec, scratch_channels
 from . import layout
 from .arithmetic import Arithmetic, Number
-from .vectors import I64, call, filled, hoisting, lanes_within, new_block, splat, suffix
 
 
 class Ring:

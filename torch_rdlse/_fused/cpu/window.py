@@ -9,10 +9,10 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from .compiler import compile_cached
+from ..._runtime.kernels import c_function
+from ..._runtime.machine import pointer_to
+from ..._runtime.vectors import I64, filled, lanes_within, load, loop, pick, store
 from .layout import BOXED, CHANNELS, LANES, PLANES, RADII, RINGS, ROWS, TILE, TILES, WIDTH
-from .machine import pointer_to
-from .vectors import I64, filled, lanes_within, load, loop, pick, store
 
 _STRIP = 1024  # columns summed together along a leading axis
 
@@ -135,4 +135,4 @@ def axis_kernel(axis: int, double: bool) -> Any:
 
     signature = types.void(types.CPointer(types.int64))
     function = along_rows if axis == 2 else across_rows
-    return compile_cached(function, signature, variant=repr((axis, double)))
+    return c_function(function, signature, variant=repr((axis, double)))

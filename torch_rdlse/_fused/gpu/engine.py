@@ -7,17 +7,12 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ..._runtime import gpu
+from ..._runtime.gpu import THREADS
 from ..language import MOVING, Spec, Stage, scratch_channels
 from ..programs import stages
 from . import kernels
-from .source import THREADS, WARPS
 from .stencil_point import is_recomputed, record
-
-
-def run(kernel: Any, programs: int, like: Tensor, *arguments: Any) -> None:
-    """Every launch goes through here."""
-    with torch.cuda.device_of(like):
-        kernel[(programs,)](*arguments, num_warps=WARPS)
 
 
 class _Launch(NamedTuple):
@@ -48,7 +43,7 @@ class TritonEngine:
         for dim, radius in enumerate(radii, 2):
             length, stride = field.shape[dim], math.prod(field.shape[dim + 1 :])
             arguments = source, target, field.numel(), length, stride, min(radius, length), THREADS
-            run(kernels.sum_along, math.ceil(field.numel() / THREADS), field, *arguments)
+            gpu.launch(kernels.sum_along, math.ceil(field.numel() / THREADS), field, *arguments)
             source, target = target, source
         if source is not field:
             field.copy_(source)
@@ -78,7 +73,7 @@ class TritonEngine:
         for kernel, programs, arguments, places in self.plans[program]:
             for place, name in places:
                 arguments[place : place + 2] = moving[name], moving[name].stride(0)
-            run(kernel, programs, self.like, *arguments)
+            gpu.launch(kernel, programs, self.like, *arguments)
 
     def flush(self) -> None:
         """The stream keeps the launches in order."""

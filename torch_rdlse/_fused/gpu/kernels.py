@@ -2,12 +2,12 @@
 
 import functools
 import hashlib
-import inspect
 import linecache
 from typing import Any
 
-import triton
 import triton.language as tl
+
+from ..._runtime import gpu
 
 
 @functools.cache
@@ -17,12 +17,10 @@ def from_source(text: str) -> Any:
     linecache.cache[filename] = (len(text), None, text.splitlines(keepends=True), filename)
     namespace: dict[str, Any] = {"tl": tl, "__name__": __name__}
     exec(compile(text, filename, "exec"), namespace)
-    function = namespace[text[len("def ") : text.index("(")]]
-    # Triton would compile again for each size that is 1 or a multiple of 16, and each alignment.
-    return triton.jit(function, do_not_specialize=list(inspect.signature(function).parameters))
+    return gpu.kernel(namespace[text[len("def ") : text.index("(")]])
 
 
-@triton.jit(do_not_specialize=["source", "target", "count", "length", "stride", "radius"])
+@gpu.kernel
 def sum_along(
     source: tl.tensor,
     target: tl.tensor,

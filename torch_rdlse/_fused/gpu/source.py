@@ -5,10 +5,9 @@ from typing import NamedTuple
 
 from triton import knobs
 
+from ..._runtime.gpu import THREADS
 from ..language import CONSTANTS, Spec
 
-WARPS = 4
-THREADS = 32 * WARPS
 SIZES = ("length0", "length1", "length2", "blocks")
 _PARTIALS_AT_ONCE = 8 * THREADS
 

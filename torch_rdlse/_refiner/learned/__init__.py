@@ -1,1 +1,14 @@
-"""``Refine.pretrained()``: RD-LSE under gated densities, from coarse grids to the image's own."""
+"""``Refine.pretrained()``: a graph network on a narrow band predicts the terms of RD-LSE.
+
+From logits and an image to refined logits, in the order in which to read it:
+
+- ``classes``: a level set φ for each class, which is its margin in the unit that ``scale`` gives.
+- ``levels``: an image pyramid. ``cascade`` goes through it, coarsest first, and on each level:
+- ``rings`` and ``densities``: local statistics around each pixel near the contour, and from them
+  eight candidate forces. ``features`` joins them into the graph's node features.
+- ``network`` and ``messages``: message passing along the band, to a force, an edge indicator and a
+  curvature weight for each pixel.
+- ``evolution``: six steps of RD-LSE under those terms.
+
+These modules are in torch, and are the definition. ``cpu`` and ``gpu`` hold their kernels.
+"""

@@ -1,4 +1,8 @@
-"""The learned module: on each level, coarsest first, the gates set the terms of an evolution."""
+"""Refined level sets from their starts and an image pyramid, coarse to fine.
+
+On each level, φ is the start plus the coarser levels' change. A narrow band is found around its
+contour, the network predicts the terms on it, and RD-LSE moves it.
+"""
 
 import math
 from typing import Any, NamedTuple
@@ -6,24 +10,26 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from ... import _checks
+from ..._evolution.band.pixels import Band, Extent, find_band
 from ..._imaging import pyramid
+from ..._runtime.mode import Mode
 from ..call import Call
-from .band import Band, Extent, Look, Memory, View, band_of, near_contour
 from .constants import DESIGNS, LEARNED, Design
+from .cpu import grids
 from .evolution import Evolution
-from .gates import Gates
 from .levels import Level
+from .network import Network
+from .state import CoarseState, LevelState, Predictor
 
 
 class Group(NamedTuple):
     """N level sets that are refined together."""
 
     samples: Tensor  # (N,): the image of each
-    octaves: Tensor  # (2, N): log₂ of the prediction's coarseness and grain
-    contested: Tensor | None  # (N,): whether its class wins anywhere; None is all
+    log_scales: Tensor  # (2, N): log₂ of the logits' coarseness and grain
+    present: Tensor | None  # (N,): whether its class wins anywhere; None is all
     alike: bool  # whether all have the coarseness that set the number of levels
-    look: Look
+    predict: Predictor
     capacity: int | None  # of a band's list, where that must have a fixed length
 
 
@@ -31,17 +37,22 @@ class Cascade(nn.Module):
     """It holds all the weights, and takes on the version of those that it loads."""
 
     version = 1  # of a pickle that holds none
-    # Whether gradients skip what the gates see of φ. Training is then faster, and about as good.
-    detach_looks = False
+    # Whether gradients skip the features of φ. Training is then faster, and about as good.
+    detach_features = False
 
     def __init__(self, version: int) -> None:
         super().__init__()
         self.version = version
-        self.gates, self.evolution = Gates(self.design), Evolution()
+        # The attributes' names are keys of the stored weights.
+        self.gates, self.evolution = Network(self.design), Evolution()
 
     @property
     def design(self) -> Design:
         return DESIGNS[self.version]
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        former = {"detach_looks": "detach_features"}  # in pickles of 83eed13 and before
+        super().__setstate__({former.get(name, name): x for name, x in state.items()})
 
     def _load_from_state_dict(self, *arguments: Any, **more: Any) -> None:
         state, prefix = arguments[:2]
@@ -53,7 +64,7 @@ class Cascade(nn.Module):
         super()._load_from_state_dict(*arguments, **more)
 
     def forward(self, start: Tensor, levels: list[Level], group: Group, call: Call) -> Tensor:
-        """φ from the network's ``(N, 1, *S)``. The call's ``maps`` are those of the level sets.
+        """φ from its start, ``(N, 1, *S)``. The call's ``maps`` are those of the level sets.
 
         It drops each of the ``levels`` from the list when it is done with it, to free its memory.
         """
@@ -61,22 +72,28 @@ class Cascade(nn.Module):
 
     def _descend(
         self, start: Tensor, levels: list[Level], group: Group, call: Call, depth: int
-    ) -> tuple[Tensor, Memory | None]:
+    ) -> tuple[Tensor, CoarseState | None]:
         """φ after the coarser levels and this one."""
-        level, (phi, memory) = levels[depth], self._inherit(start, levels, group, call, depth)
+        level, (phi, coarse_state) = levels[depth], self._inherit(start, levels, group, call, depth)
         band = self._band(phi, level, group, call, depth)
         if band.member is None and len(band.pixels) == 0:
             return phi, None
-        seen = phi.detach() if self.detach_looks else phi
-        view = View(band, phi, seen, start, level, depth, group.samples, group.octaves, memory)
-        drive, carried = group.look(self.design, view, call)
-        phi = self.evolution(phi, band, drive, level.spacing, call)
-        memory = Memory(band.numbers, carried, level.halved) if self.design.carried else None
-        return phi if band.spilt is None else phi + torch.where(band.spilt, torch.nan, 0.0), memory
+        ring_phi = phi.detach() if self.detach_features else phi
+        state = LevelState(
+            band, phi, ring_phi, start, level, depth, group.samples, group.log_scales, coarse_state
+        )
+        terms, carried = group.predict(self.design, state, call)
+        phi = self.evolution(phi, band, terms, level.spacing, call)
+        coarse_state = (
+            CoarseState(band.numbers, carried, level.halved) if self.design.carried else None
+        )
+        return phi if band.overflowed is None else phi + torch.where(
+            band.overflowed, torch.nan, 0.0
+        ), coarse_state
 
     def _inherit(
         self, start: Tensor, levels: list[Level], group: Group, call: Call, depth: int
-    ) -> tuple[Tensor, Memory | None]:
+    ) -> tuple[Tensor, CoarseState | None]:
         """The start, changed as the coarser levels change it."""
         if depth + 1 == len(levels):
             return start.clone() if call.inference else start, None
@@ -86,22 +103,21 @@ class Cascade(nn.Module):
             for name, x in call.maps.items()
             if name in ("region", "mu", "edge")
         }
-        if call.inference:
-            from .cpu import grids
-
-            halve, inherited = grids.halve, grids.inherited
-        else:
-            halve, inherited = pyramid.halve, _inherited
+        halve, inherited = (
+            (grids.halve, grids.inherited) if call.inference else (pyramid.halve, _inherited)
+        )
         coarse = halve(start, axes)
-        moved, memory = self._descend(coarse, levels, group, call._replace(maps=maps), depth + 1)
+        moved, coarse_state = self._descend(
+            coarse, levels, group, call._replace(maps=maps), depth + 1
+        )
         levels.pop()
-        return inherited(start, moved, coarse, axes), memory
+        return inherited(start, moved, coarse, axes), coarse_state
 
     def _extent(self, level: Level, group: Group, depth: int) -> Extent:
         half_width = LEARNED.half_width if depth else self.design.finest_half_width
-        allowed = group.contested
+        allowed = group.present
         if depth > 1 and not group.alike:
-            coarse = group.octaves[0] > math.log2(LEARNED.min_ramp_pixels) + depth
+            coarse = group.log_scales[0] > math.log2(LEARNED.min_ramp_pixels) + depth
             allowed = coarse if allowed is None else allowed & coarse
         if allowed is not None:
             allowed = allowed.view(-1, 1, *[1] * len(level.spacing))
@@ -109,25 +125,21 @@ class Cascade(nn.Module):
             valid = (level.valid > 0).index_select(0, group.samples)
             allowed = valid if allowed is None else allowed & valid
         radii = [max(round(half_width / h), 1) for h in level.spacing]
-        return Extent(radii, self.design.doubt if depth else 0.0, allowed)
+        return Extent(radii, self.design.uncertainty if depth else 0.0, allowed)
 
     def _band(self, phi: Tensor, level: Level, group: Group, call: Call, depth: int) -> Band:
-        extent = self._extent(level, group, depth)
-        if call.backend == "fused" and _checks.plain(phi.detach()):
-            from .cpu import grids
-
-            band = grids.band_of(phi.detach(), extent)
-            return band if call.inference else band._replace(coordinates=band.located())
-        return band_of(near_contour(phi, extent), _capacity(phi, group, depth))
+        extent, mode = self._extent(level, group, depth), call.mode
+        band = find_band(phi, extent, mode, _capacity(phi, group, depth, mode))
+        return band if call.inference else band._replace(coordinates=band.located())
 
 
-def _capacity(phi: Tensor, group: Group, depth: int) -> int | None:
+def _capacity(phi: Tensor, group: Group, depth: int, mode: Mode) -> int | None:
     """The length of a band's list, unless it follows from the data."""
     # On a small grid, every pixel costs less than a wait for a device, or a symbolic shape.
-    small = depth >= LEARNED.small_level and not _checks.readable(phi)
-    if _checks.may_branch(phi):
+    small = depth >= LEARNED.small_level and not mode.readable
+    if mode.eager:
         return phi.numel() if small else None
-    if torch.compiler.is_compiling() and not _checks.in_transform() and not small:
+    if mode.compiled and not mode.transformed and not small:
         return group.capacity
     return group.capacity or phi.numel()
 

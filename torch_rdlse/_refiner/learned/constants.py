@@ -1,4 +1,4 @@
-"""The learned refiner's constants, which torch and the CPU kernel both read."""
+"""The learned refiner's hyperparameters, which torch and the kernels both read."""
 
 from dataclasses import dataclass
 
@@ -38,10 +38,10 @@ class Constants:
     texture_floor: float = 0.3  # added to the mean of the texture's differences
     affinity_rate: float = 1.5  # of colour, in units of the two pixels' energy
     min_exponent: float = -12.0  # lower ones would give denormals, which are slow
-    outline_sharpness: float = 1.0  # of the weight that picks out the network's own outline
+    outline_sharpness: float = 1.0  # of the weight that picks out the contour of φ₀
     count_floor: float = 1e-3  # added to a ring's valid neighbours, of which there may be none
 
-    # The gates
+    # The network
     forces: int = 8
     context_features: int = 5  # φ, coarseness, grain, whether the level is the finest, and ndim
     summary: int = 12  # channels that are averaged along the contour,
@@ -66,7 +66,7 @@ class Constants:
     kernel_colours: int = 256  # the kernels keep each one's sums on the stack
     strip_pixels: int = 2**18  # of an image, for torch's operators
     table_pixels: int = 2**20  # of an image, for the kernel that reads the rings
-    joined_pixels: int = 2**15  # of the bands of several level sets, for the gates
+    joined_pixels: int = 2**15  # of the bands of several level sets, for the network
     part_pixels: int = 2**16  # of the band of one
 
 
@@ -76,16 +76,16 @@ class Design:
 
     ring_radii: tuple[float, ...]  # the first ring is the adjacent pixels
     finest_half_width: int  # of the band on the image's own grid, where most of the work is
-    doubt: float  # on the coarser levels, a pixel with a lower |φ| is in the band too
-    start_votes: int  # the kernels with which neighbours also vote for the network's own side
+    uncertainty: float  # a threshold: on coarser levels, a pixel with a lower |φ| joins the band
+    start_votes: int  # the kernels with which neighbours also vote for their side of φ₀
     hidden: int  # channels
     links: tuple[str, ...]  # how each equal share of the channels weighs its neighbours
     carried: int  # channels that a level hands to the next finer one
-    wariness: float  # multiplies ``caution``; chosen on the validation splits
+    caution_factor: float  # multiplies ``caution``; chosen on the validation splits
 
     @property
     def inputs(self) -> int:
-        """The channels that the gates read."""
+        """The channels that the network reads."""
         features = (10 + self.start_votes) * len(self.ring_radii) + 10
         return LEARNED.forces + features + LEARNED.context_features + self.carried
 

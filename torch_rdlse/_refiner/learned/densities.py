@@ -1,11 +1,16 @@
-"""The forces on each pixel of the band, and the features that tell how far each can be trusted."""
+"""Candidate forces and node features for each pixel of the band, from the means over its rings.
+
+Three forces compare kernel densities of the inside and the outside at the pixel's colour. Four are
+local Chan-Vese forces, and one cuts at the colour of the first contour. The features tell the
+network how far each can be trusted.
+"""
 
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..._imaging.literals import literal
+from ..._runtime.literals import literal
 from .constants import LEARNED, Design
 from .rings import EDGES, GAPS, KERNELS, ONE, OUTLINED, PLAIN, SIDED, STARTED, Rings
 
@@ -13,7 +18,7 @@ _TWO_MEANS, _OUTER, _ALL = slice(2), 2, 3  # the groups of rings that ``_pooled`
 
 
 class Feature(NamedTuple):
-    """The gates read ``scale * values + shift``."""
+    """The network reads ``scale * values + shift``."""
 
     values: Tensor  # (F, P)
     scale: float = 1.0
@@ -39,7 +44,7 @@ def _pooled(rings: Rings) -> tuple[Tensor, Tensor]:
     return pooled.unflatten(0, rings.means.shape[:2]), groups @ rings.distance
 
 
-def weigh(rings: Rings, design: Design) -> tuple[Tensor, list[Feature]]:
+def forces_and_features(rings: Rings, design: Design) -> tuple[Tensor, list[Feature]]:
     """The ``(forces, P)``, each in [−1, 1] and positive for inside, and the features."""
     means, (pooled, distance) = rings.means, _pooled(rings)
     plain, sided, outlined = pooled[PLAIN], pooled[SIDED], pooled[OUTLINED]
@@ -49,7 +54,7 @@ def weigh(rings: Rings, design: Design) -> tuple[Tensor, list[Feature]]:
         sided[GAPS, _TWO_MEANS],
         distance[_TWO_MEANS],
     )
-    # On a soft edge, the network's own outline says at which brightness to cut.
+    # On a soft edge, the contour of φ₀ says at which brightness to cut.
     outline = outlined[:, _ALL] / (outlined[ONE, _ALL] + 1e-3)
     past_outline = (outline[GAPS] * direction[:, 1]).sum(0)
     sharpness = literal([[-1.0], [-4.0], [-1.0], [-4.0], [-2.0]], means)
@@ -92,7 +97,7 @@ def _two_means(
     the two means explain; and h / ‖h‖², where h = (c_in − c_out) / 2.
     """
     balance = torch.addcmul(literal(1.02, side), side, side, value=-1)
-    half = (moment - side * gap) / balance
+    half = torch.addcmul(moment, side, gap, value=-1) / balance
     power = half.square().sum(0)
     variance = (spread - gap.square().sum(0)).clamp(min=0.0) + LEARNED.variance_floor
     direction = half / power.add(variance, alpha=0.05 / 4)

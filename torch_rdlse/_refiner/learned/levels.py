@@ -1,4 +1,7 @@
-"""An image at halving resolutions, with what the densities compare at each."""
+"""An image pyramid, from the standardised image. Each level has the fields that the rings read.
+
+Those are brightness and hues, the local energy, which marks edges, and its average, the texture.
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -9,9 +12,9 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ..._equation import stencils
-from ..._imaging.literals import literal
 from ..._imaging.pyramid import coarser_grid, halve
 from ..._imaging.scaling import Scaling
+from ..._runtime.literals import literal
 from ..refiner import Footprint
 from .constants import LEARNED
 
@@ -50,8 +53,8 @@ def _energy(colours: Tensor, valid: Tensor | None, spacing: tuple[float, ...]) -
     energy = literal(LEARNED.variance_floor, colours)
     for axis, h in enumerate(spacing):
         dim, size = axis + 2, colours.shape[axis + 2]
-        steps = colours.narrow(dim, 1, size - 1) - colours.narrow(dim, 0, size - 1)
-        faces = steps.square().sum(1, keepdim=True)
+        ahead, behind = colours.narrow(dim, 1, size - 1), colours.narrow(dim, 0, size - 1)
+        faces = F.mse_loss(ahead, behind, reduction="none").sum(1, keepdim=True)
         if valid is not None:
             faces = faces * valid.narrow(dim, 1, size - 1) * valid.narrow(dim, 0, size - 1)
         faces = F.pad(faces, (0, 0) * (colours.ndim - 1 - dim) + (1, 1))

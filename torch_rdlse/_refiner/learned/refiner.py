@@ -1,4 +1,7 @@
-"""The learned refiner as ``Refine`` sees it."""
+"""Refined scores from logits and an image: ``Refine``'s entry to this folder.
+
+It chooses between inference, training and one operator for ``torch.compile``.
+"""
 
 import os
 from collections.abc import Sequence
@@ -7,18 +10,19 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ... import _checks
 from ..._equation.models import Weight
-from ..._evolution.backends import exporting
 from ..._fused.ops import operator
-from ..._margins import Standings
+from ..._margins import Ranking
+from ..._runtime.fallback import with_fallback
+from ..._runtime.mode import Mode, mode_of
 from ..call import Call
 from ..guide import Guide
 from ..logits import Logits
 from ..refiner import Footprint
-from . import levels, profile
+from . import levels
 from .cascade import Cascade
-from .contests import Settings, contests_of, infer, refine_scores
+from .classes import Settings, competing_scores, infer, refine_scores
+from .scale import crossing_sums, from_sums, margin_sums, slope_of
 from .weights import save_cascade
 
 
@@ -26,7 +30,7 @@ class LearnedRefiner(NamedTuple):
     """Refines each class's margin over its best rival, in each sample where the class wins.
 
     A change in φ counts little up to ``caution``: small ones are as often wrong as right.
-    ``region`` and ``mu`` multiply the force and the smoothing that the gates predict.
+    ``region`` and ``mu`` multiply the force and the smoothing that the network predicts.
     """
 
     cascade: Cascade
@@ -46,23 +50,31 @@ class LearnedRefiner(NamedTuple):
         }
 
     def refine(self, prediction: Logits, call: Call) -> Tensor:
-        scores = prediction.scores()
+        scores, mode = prediction.scores(), call.mode
         if call.steps == 0 or len(scores) == 0:
             return scores
         cascade, weights = self.cascade, list(self.cascade.parameters())
         settings = Settings(prediction.multilabel, self.caution, self.capacity)
         inputs = [scores, call.guide.pixels, *call.maps.values(), *weights]
         learning = [x for x in inputs if x.requires_grad] if torch.is_grad_enabled() else []
-        if not _checks.traced(scores):
+        if not mode.traced:
             if not learning:
                 return infer(cascade, scores, call, settings)
             # With no contour the gradients are zero, not missing.
             unused = torch.stack([x[(0,) * x.ndim].to(scores.dtype) for x in learning]).sum()
             return refine_scores(cascade, scores, call, settings) + 0 * unused
-        if not learning and call.backend == "fused" and self.capacity is None and _compiling():
+        compiling = mode.compiled and not mode.exported and not mode.transformed
+        if compiling and not learning and mode.backend == "fused" and self.capacity is None:
             fields = [call.guide.scaled().pixels, *call.maps.values()], call.guide.valid, weights
             options = " ".join(call.maps), list(call.spacing), call.steps, cascade.version
-            return _infer(scores, *fields, *options, prediction.multilabel, float(self.caution))
+            return _infer(
+                scores,
+                *fields,
+                *options,
+                prediction.multilabel,
+                float(self.caution),
+                mode.may_fall_back,
+            )
         return refine_scores(cascade, scores, call, settings)
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -74,7 +86,7 @@ class LearnedRefiner(NamedTuple):
     def first_sums(
         self, prediction: Logits, valid: Tensor, own: Tensor, spacing: tuple[float, ...]
     ) -> Tensor:
-        return profile.crossing_sums(_standings(prediction), valid, spacing, own)
+        return crossing_sums(_ranking(prediction), valid, spacing, own)
 
     def second_sums(
         self,
@@ -84,22 +96,18 @@ class LearnedRefiner(NamedTuple):
         own: Tensor,
         spacing: tuple[float, ...],
     ) -> Tensor:
-        slope = profile.slope_of(first)
-        return profile.lead_sums(_standings(prediction), slope, valid, spacing, own)
+        slope = slope_of(first)
+        return margin_sums(_ranking(prediction), slope, valid, spacing, own)
 
     def scale(self, first: Tensor, second: Tensor) -> Any:
-        return profile.from_sums(profile.slope_of(first), second)
+        return from_sums(slope_of(first), second)
 
     def footprint(self, scale: Any, shape: Sequence[int], spacing: tuple[float, ...]) -> Footprint:
         return levels.footprint(float(scale.coarseness.max()), shape, spacing)
 
 
-def _standings(prediction: Logits) -> Standings:
-    return Standings.of(contests_of(prediction.scores(), prediction.multilabel))
-
-
-def _compiling() -> bool:
-    return torch.compiler.is_compiling() and not exporting() and not _checks.in_transform()
+def _ranking(prediction: Logits) -> Ranking:
+    return Ranking.of(competing_scores(prediction.scores(), prediction.multilabel))
 
 
 @operator("refine", torch.Tag.cudagraph_unsafe)
@@ -114,6 +122,7 @@ def _infer(
     version: int,
     multilabel: bool,
     caution: float,
+    may_fall_back: bool,
 ) -> Tensor:
     """Inference as one operator, so that ``torch.compile`` leaves the band to the kernels."""
     with torch.device("meta"):
@@ -123,9 +132,14 @@ def _infer(
         {k: x.detach() for k, x in zip(names, weights, strict=True)}, assign=True
     )
     named = dict(zip(maps.split(), fields[1:], strict=True))
-    call = Call(Guide(fields[0], valid), named, tuple(spacing), steps, "fused")
-    scores = scores.clone(memory_format=torch.contiguous_format)
-    return infer(cascade, scores, call, Settings(multilabel, caution, None)).contiguous()
+
+    def run(mode: Mode) -> Tensor:
+        call = Call(Guide(fields[0], valid), named, tuple(spacing), steps, mode)
+        own = scores.clone(memory_format=torch.contiguous_format)
+        return infer(cascade, own, call, Settings(multilabel, caution, None)).contiguous()
+
+    mode = mode_of(scores)._replace(backend="fused", may_fall_back=may_fall_back)
+    return with_fallback(mode, run)
 
 
 torch.library.register_fake(_infer, lambda scores, *_: scores.new_empty(scores.shape))

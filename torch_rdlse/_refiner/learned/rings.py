@@ -1,4 +1,4 @@
-"""Means over the rings of neighbours around each pixel of a band. This is their definition.
+"""Means over rings of neighbours around each pixel of the band, from a level's fields and φ.
 
 Each neighbour votes for its own side, with a weight that falls as its colour differs from the
 pixel's. The sum of the weights on one side is that side's kernel density at the pixel's colour, so
@@ -12,12 +12,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._imaging.literals import literal
-from .band import read
+from ..._evolution.band.pixels import read
+from ..._runtime.literals import literal
 from .constants import LEARNED, Design
 from .levels import COLOURS, EDGE, ENERGY, TEXTURE, VALID
 
-# A neighbour counts plainly, by its side, by the network's own φ, or by being on its outline.
+# A neighbour counts plainly, by its side, by φ₀, or by being on its outline.
 PLAIN, SIDED, STARTED, OUTLINED = range(4)
 # What is averaged: 1, the log energy, three kernels, and the differences in colour.
 ONE, EDGES, KERNELS, GAPS = 0, 1, slice(2, 5), slice(5, None)
@@ -28,7 +28,7 @@ class Sources(NamedTuple):
 
     image: Tensor  # (fields, places), with zeros as far around each sample as the rings reach
     phi: Tensor
-    start: Tensor  # the network's own φ
+    start: Tensor  # φ₀, from the logits
     numbers: Tensor  # the band's
     offsets: Tensor  # (2, 1 + rings · R): 0 and each neighbour's, in the image and in φ
 

@@ -1,4 +1,4 @@
-"""The file that holds the pretrained refiner's weights."""
+"""A cascade from a weights file, and back. The file's format is the version of the weights."""
 
 import os
 import pickle

@@ -1,4 +1,4 @@
-"""From the level sets on a tile's blocks to the label of each pixel, and how far it leads."""
+"""From the level sets on a tile's blocks to each pixel's label, and its winning margin."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -7,10 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ... import _checks
 from ..._arrays import uploaded
 from ..._labels import sampled
-from ..._margins import Standings, TopTwo, labels_of
+from ..._margins import Ranking, TopTwo, labels_of
+from ..._runtime.mode import Mode
+from . import enlarging_cpu
 from .tiles import Tile
 
 
@@ -55,36 +56,36 @@ def _owners(tile: Tile) -> np.ndarray:
     return owners if len(owners) > 1 else owners.repeat(2, 0)
 
 
-def _lead_and_winner(scores: Tensor) -> tuple[Tensor, Tensor]:
+def _margin_and_winner(scores: Tensor) -> tuple[Tensor, Tensor]:
     """On the host."""
     if scores.device.type == "cpu":
-        return TopTwo(list(scores.split(1, 1))).lead()[0, 0], labels_of(scores)[0, 0].long()
-    standings = Standings.of(scores)
-    lead, winner = torch.cat([standings.lead(), standings.labels()])[:, 0].cpu()
-    return lead, winner.long()
+        return TopTwo(list(scores.split(1, 1))).winning_margin()[0, 0], labels_of(scores)[
+            0, 0
+        ].long()
+    ranking = Ranking.of(scores)
+    margin, winner = torch.cat([ranking.winning_margin(), ranking.labels()])[:, 0].cpu()
+    return margin, winner.long()
 
 
 def decide(tile: Tile, scores: Tensor) -> tuple[np.ndarray, Tensor]:
-    """The winning rank at each pixel of the core, and its lead, from the window's scores."""
+    """The winning rank at each pixel of the core, and its margin, from the window's scores."""
     core: Any = [
         slice(x.start - window.start, x.stop - window.start)
         for x, window in zip(tile.core, tile.window, strict=True)
     ]
     scores, shape = scores[:, :, *core], tile.ranks.shape
-    lead, winner = _lead_and_winner(scores)
+    margin, winner = _margin_and_winner(scores)
     under = [_nearest(x[part], n) for x, part, n in zip(tile.places, core, shape, strict=True)]
     blocks = sampled(np.arange(tile.ranks.size).reshape(shape), under)
-    return _owners(tile).take(winner.numpy() * tile.ranks.size + blocks), lead / min(
+    return _owners(tile).take(winner.numpy() * tile.ranks.size + blocks), margin / min(
         scores.shape[1], 2
     )
 
 
-def enlarge_and_decide(tile: Tile, phi: Tensor, backend: str) -> tuple[np.ndarray, Tensor]:
+def enlarge_and_decide(tile: Tile, phi: Tensor, mode: Mode) -> tuple[np.ndarray, Tensor]:
     """For a tile with no margin. The kernel needs no field of scores for each class."""
-    if backend != "fused" or not _checks.plain(phi):
+    if not mode.suits_numba(phi):
         return decide(tile, enlarge(phi, tile.places))
-    from . import enlarging_cpu
-
     *axes, last = zip(tile.places, tile.ranks.shape, strict=True)
     rows = _interpolated(phi, phi.ndim - 1, last[0])[:, 0]
     taps = [(*_cubic(*axis), _nearest(*axis)) for axis in axes]

@@ -6,13 +6,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..kernels import f32, inline, run
+from ..._runtime.kernels import f32, helper, kernel
 
 Axis = tuple[np.ndarray, np.ndarray, np.ndarray]  # each pixel's four blocks, their weights, its own
 _ONE_PIXEL: Axis = np.zeros((1, 4), int), np.eye(1, 4, dtype=f32), np.zeros(1, int)
 
 
-@inline
+@helper
 def _blend(out: Any, rows: Any, blocks: Any, weights: Any) -> None:
     a, b, c, d = rows[blocks[0]], rows[blocks[1]], rows[blocks[2]], rows[blocks[3]]
     p, q, r, s = weights[0], weights[1], weights[2], weights[3]
@@ -20,7 +20,8 @@ def _blend(out: Any, rows: Any, blocks: Any, weights: Any) -> None:
         out[j] = p * a[j] + q * b[j] + r * c[j] + s * d[j]
 
 
-def _kernel(
+@kernel
+def _decide(
     phi: Any,
     owners: Any,
     blocks: Any,
@@ -28,7 +29,7 @@ def _kernel(
     nearest: Any,
     along_rows: Any,
     ranks: Any,
-    lead: Any,
+    margin: Any,
     lowest: int,
     end: int,
 ) -> None:
@@ -53,7 +54,7 @@ def _kernel(
             near = owners[:, nearest[z], nearest[planes + y]]
             for x in range(columns):
                 ranks[z, y, x] = near[np.uint32(winner[x]), np.uint64(along_rows[x])]
-                lead[z, y, x] = (first[x] - second[x]) * f32(1 if alone else 0.5)
+                margin[z, y, x] = (first[x] - second[x]) * f32(1 if alone else 0.5)
 
 
 def decide(
@@ -67,7 +68,7 @@ def decide(
     if len(axes) == 1:
         phi, owners, axes = phi[:, :, None], owners[:, :, None], [*axes, _ONE_PIXEL]
     ranks = np.empty((shape[0], len(axes[1][0]), shape[-1]), np.int32)
-    lead, tables = np.empty(ranks.shape, f32), map(np.concatenate, zip(*axes, strict=True))
+    margin, tables = np.empty(ranks.shape, f32), map(np.concatenate, zip(*axes, strict=True))
     owners = owners.astype(np.int32, copy=False)
-    run(_kernel, len(ranks), phi, owners, *tables, along_rows, ranks, lead)
-    return ranks.reshape(shape), torch.from_numpy(lead).view(shape)
+    _decide.run(len(ranks), phi, owners, *tables, along_rows, ranks, margin)
+    return ranks.reshape(shape), torch.from_numpy(margin).view(shape)

@@ -1,13 +1,17 @@
 """Reading a label map, and checking that it goes with its image."""
 
+import math
 import warnings
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import torch
+from torch import Tensor
 
 from ... import _checks
-from ..._arrays import is_pillow, pillow_pixels, to_numpy
+from ..._arrays import is_pillow, pillow_pixels, to_numpy, uploaded
+from ..._imaging.inputs import read_image, read_valid
 from .constants import MASKS
 
 
@@ -42,7 +46,38 @@ def read_labels(labels: Any) -> np.ndarray:
     return values
 
 
-def result_shape(
+def read_grid(
+    labels: np.ndarray,
+    image: Any,
+    shape: Sequence[int] | None,
+    channel_axis: int | str | None,
+    roi: Any,
+    device: torch.device,
+) -> tuple[tuple[int, ...], Tensor | None, Tensor | None]:
+    """The result's shape; and on the device, the image and where to work, if there are any."""
+    pixels = None if image is None else read_image(image, channel_axis)[None]
+    full = _result_shape(labels.shape, None if pixels is None else tuple(pixels.shape[2:]), shape)
+    _check_memory(full, labels)
+    if pixels is not None and pixels.dtype == torch.float64 and device.type != "cpu":
+        pixels = pixels.float()  # the work is in float32, and MPS has no other
+    blank = torch.zeros((), dtype=torch.bool, device="cpu").expand(1, 1, *full)
+    valid = read_valid(blank if pixels is None else pixels, roi)
+    pixels, valid = (x if x is None else uploaded(x, device) for x in (pixels, valid))
+    return full, pixels, valid
+
+
+def _check_memory(shape: tuple[int, ...], labels: np.ndarray) -> None:
+    import psutil
+
+    needed = math.prod(shape) * (2 * labels.itemsize + 4)  # the labels before and after, and φ
+    if needed > (total := psutil.virtual_memory().total + psutil.swap_memory().total):
+        raise ValueError(
+            f"A result of shape {shape} needs {needed / 1e9:,.0f} GB, and this machine has "
+            f"{total / 1e9:,.0f} GB; give a smaller shape, or refine it in parts."
+        )
+
+
+def _result_shape(
     own: tuple[int, ...], image: tuple[int, ...] | None, shape: Sequence[int] | None
 ) -> tuple[int, ...]:
     """From the labels' ``own`` shape, the image's, and the one that was asked for."""
@@ -66,5 +101,5 @@ def result_shape(
         advice = hint if swapped else "Crop any padding off the labels, or give a finer grid."
         raise ValueError(f"{both}, so the labels are larger on axis {factors.argmin()}. {advice}")
     if swapped and image:
-        warnings.warn(f"{both}, and the labels are stretched to fit. {hint}", stacklevel=3)
+        warnings.warn(f"{both}, and the labels are stretched to fit. {hint}", stacklevel=5)
     return full

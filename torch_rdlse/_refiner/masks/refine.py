@@ -1,10 +1,10 @@
 """From a label map to its blocks, their level sets, and the labels on the finer grid."""
 
 import copy
-import functools
 import math
 from collections.abc import Sequence
-from typing import Any
+from functools import cache, partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -12,18 +12,19 @@ from torch import Tensor
 
 from ... import _checks
 from ..._arrays import to_numpy, uploaded
-from ..._evolution.backends import BACKENDS, choose_backend
-from ..._evolution.loop import full_precision
-from ..._imaging.inputs import read_image, read_valid
-from ..._imaging.staircases import Blocks, find_blocks
-from ..._labels import enlarged, label_values, sampled
+from ..._evolution.backends import BACKENDS, with_backend
+from ..._evolution.problem import full_precision
+from ..._labels import enlarged, label_values
+from ..._runtime.fallback import with_fallback
+from ..._runtime.mode import Mode, mode_of
 from ..._shapes.prior.layer import ShapePrior, checked_prior
 from ..._shapes.segmentation import Segmentation
 from ..layer import Refine
 from ..sharing import restore_lost
+from .blocks import BlockedLabels, blocks_of
 from .constants import MASKS
 from .enlarging import decide, enlarge, enlarge_and_decide
-from .inputs import read_labels, result_shape
+from .inputs import read_grid, read_labels
 from .staircase import smooth_level_sets
 from .tiles import Tile, Tiling
 
@@ -41,6 +42,7 @@ def refine_mask(
     layer: Refine | None = None,
     prior: ShapePrior | None = None,
     backend: str = "auto",
+    as_is: bool = False,
 ) -> Segmentation[Any]:
     """Take the staircase off a saved mask, and move its boundaries onto the image's.
 
@@ -59,11 +61,12 @@ def refine_mask(
         roi: ``(*S)``, true where to work. Elsewhere, and where the image is NaN, the labels stay.
         block: The size of the blocks in pixels of ``labels``, as a number or one for each axis,
             in place of the size that is found. They begin at the first pixel.
-        layer: The :class:`Refine` that looks at the image; by default ``Refine.pretrained()``,
+        layer: The :class:`Refine` that reads the image; by default ``Refine.pretrained()``,
             with less ``caution`` if the blocks span two pixels or more.
         prior: A shape for the result, with the labels as its classes. It comes last, so it may
             drop a label, or change one outside ``roi``.
         backend: ``"fused"``, ``"torch"``, or ``"auto"`` for fused wherever it can serve.
+        as_is: Take the image as it is, as :class:`Refine` can.
 
     Returns:
         A :class:`Segmentation` of tensors if ``labels`` is one, and else of NumPy arrays. Its
@@ -72,7 +75,8 @@ def refine_mask(
 
     Raises:
         ValueError: If the labels are larger than the image or ``shape``, have another number of
-            axes, or hold NaN, colours or probabilities; or if ``layer`` is ``multilabel``.
+            axes, or hold NaN, colours or probabilities; if ``layer`` is ``multilabel``; or if
+            the result would not fit in memory.
         TypeError: If they are not numbers.
 
     References:
@@ -86,62 +90,76 @@ def refine_mask(
     """
     _checks.choice("backend", backend, BACKENDS)
     values, prior = read_labels(labels), checked_prior(prior)
-    pixels = None if image is None else read_image(image, channel_axis)[None]
-    shape = result_shape(values.shape, None if pixels is None else tuple(pixels.shape[2:]), shape)
     device = next((x.device for x in (image, labels) if isinstance(x, Tensor)), torch.device("cpu"))
-    grid = torch.zeros((), device=device).expand(1, 1, *shape)
-    if pixels is not None and pixels.dtype == torch.float64 and device.type != "cpu":
-        pixels = pixels.float()  # the work is in float32, and MPS has no other
-    valid = read_valid(grid if pixels is None else pixels, roi)
-    pixels, valid = (x if x is None else uploaded(x, device) for x in (pixels, valid))
-    spacing, backend = (
-        _checks.relative_spacing(spacing, len(shape)),
-        choose_backend(backend, device),
-    )
+    shape, pixels, valid = read_grid(values, image, shape, channel_axis, roi, device)
+    spacing = _checks.relative_spacing(spacing, len(shape))
+    mode = with_backend(mode_of(torch.empty(0, device=device)), backend)
 
-    names, own_blocks = label_values(values), _blocks(values, block)
-    centres = [x.centres(size) for x, size in zip(own_blocks, values.shape, strict=True)]
-    ranks = np.searchsorted(names, sampled(values, centres)).astype(np.min_scalar_type(len(names)))
-    blocks = [x.scaled(a / b) for x, a, b in zip(own_blocks, shape, values.shape, strict=True)]
-    block_spacing = _checks.relative_spacing(
-        [x.size * h for x, h in zip(blocks, spacing, strict=True)], len(shape)
-    )
-    longest = max(x.size for x in blocks)
-    layer = None if pixels is None else _prepared(layer, longest, spacing, backend, device)
+    blocked = blocks_of(values, block, shape, spacing)
+    guide = None
+    if pixels is not None:
+        layer = _prepared(layer, blocked.longest, spacing, backend, device, as_is)
+        guide = Guidance(layer, pixels, valid)
+    mask, phi = with_fallback(mode, partial(_labelled, values, blocked, shape, valid, guide))
 
-    given, by_rank = enlarged(values, shape), np.insert(names, 0, 0)  # ranks count from 1
+    steps = MASKS.rounds * MASKS.steps + (0 if guide is None else guide.layer.steps)
+    result = Segmentation(mask, phi, steps, True, mode.backend)
+    result = result if prior is None else prior.impose(result)
+    if not isinstance(labels, Tensor):
+        return result
+    mask, phi = result.mask, result.phi
+    tensors = torch.from_numpy(mask).to(labels.dtype), torch.from_numpy(phi)
+    found_mask, found_phi = (uploaded(x, labels.device) for x in tensors)
+    return Segmentation(found_mask, found_phi, steps, True, mode.backend)
+
+
+class Guidance(NamedTuple):
+    """What moves the level sets onto an image."""
+
+    layer: Refine
+    pixels: Tensor
+    valid: Tensor | None
+
+    def refined(self, scores: Tensor, tile: Tile) -> Tensor:
+        window: Any = (..., *tile.window)
+        within = None if self.valid is None else self.valid[window]
+        return self.layer(scores, self.pixels[window], roi=within)
+
+
+def _labelled(
+    values: np.ndarray,
+    blocked: BlockedLabels,
+    shape: tuple[int, ...],
+    valid: Tensor | None,
+    guide: Guidance | None,
+    mode: Mode,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The mask and φ. Away from all boundaries, and where it is not ``valid``, a label stays."""
+    given, by_rank = enlarged(values, shape), np.insert(blocked.names, 0, 0)
     mask, depth = given.copy(), np.ones(shape, np.float32)
-    for tile in Tiling(ranks + 1, blocks, shape, with_image=layer is not None):
-        with full_precision(grid):
-            if layer is None or pixels is None:
-                smooth = _smoothed(tile, block_spacing, backend, device)
-                found, lead = enlarge_and_decide(tile, smooth, backend)
-                lead.tanh_()
-            else:
-                if longest == 1:  # with no blocks, ramps would only make small objects look unsure
-                    scores = enlarge(2.0 * uploaded(_insides(tile), device) - 1, tile.places)
-                else:
-                    smooth = _smoothed(tile, block_spacing, backend, device)
-                    scores = enlarge(smooth, tile.places).tanh_()
-                window: Any = (..., *tile.window)
-                within = None if valid is None else valid[window]
-                found, lead = decide(tile, layer(scores, pixels[window], roi=within))
-        mask[tile.core], depth[tile.core] = by_rank.take(found), to_numpy(lead.clamp_(min=1e-6))
+    for tile in Tiling(blocked.ranks, blocked.blocks, shape, with_image=guide is not None):
+        ranks, margin = _decided(tile, blocked, guide, mode)
+        mask[tile.core], depth[tile.core] = by_rank.take(ranks), to_numpy(margin.clamp_(min=1e-6))
     if valid is not None:
         np.copyto(mask, given, where=~to_numpy(valid[0, 0]))
-    if len(label_values(mask)) < len(names):
-        mask = restore_lost(mask, given, names)
+    if len(label_values(mask)) < len(blocked.names):
+        mask = restore_lost(mask, given, blocked.names)
+    return mask, np.negative(depth, out=depth, where=mask == 0)
 
-    phi = np.negative(depth, out=depth, where=mask == 0)
-    steps = MASKS.rounds * MASKS.steps + (0 if layer is None else layer.steps)
-    if prior is not None:
-        shaped = prior.impose(Segmentation(mask, phi, steps, True, backend))
-        mask, phi = shaped.mask, shaped.phi
-    if isinstance(labels, Tensor):
-        tensors = torch.from_numpy(mask).to(labels.dtype), torch.from_numpy(phi)
-        found_mask, found_phi = (uploaded(x, labels.device) for x in tensors)
-        return Segmentation(found_mask, found_phi, steps, True, backend)
-    return Segmentation(mask, phi, steps, True, backend)
+
+def _decided(
+    tile: Tile, blocked: BlockedLabels, guide: Guidance | None, mode: Mode
+) -> tuple[np.ndarray, Tensor]:
+    """From a tile's blocks to their level sets, and on to each pixel's rank and its margin."""
+    with full_precision(mode.device):
+        if guide is None:
+            ranks, margin = enlarge_and_decide(tile, _smoothed(tile, blocked.spacing, mode), mode)
+            return ranks, margin.tanh_()
+        if blocked.longest == 1:  # with no blocks, ramps would only make small objects look unsure
+            scores = enlarge(2.0 * uploaded(_insides(tile), mode.device) - 1, tile.places)
+        else:
+            scores = enlarge(_smoothed(tile, blocked.spacing, mode), tile.places).tanh_()
+        return decide(tile, guide.refined(scores, tile))
 
 
 def _prepared(
@@ -150,6 +168,7 @@ def _prepared(
     spacing: tuple[float, ...],
     backend: str,
     device: torch.device,
+    as_is: bool,
 ) -> Refine:
     if layer is not None and not isinstance(layer, Refine):
         raise TypeError(f"layer must be a Refine; got {type(layer).__name__}.")
@@ -163,23 +182,14 @@ def _prepared(
         layer = copy.deepcopy(layer).to(device)
     if layer.multilabel:
         raise ValueError("The labels of a mask compete; pass a layer without multilabel.")
-    layer.spacing, layer.backend = spacing, backend
+    layer.spacing, layer.backend, layer.as_is = spacing, backend, as_is or layer.as_is
     return layer
 
 
-@functools.cache
+@cache
 def _pretrained(device: torch.device) -> Refine:
     with torch.inference_mode(False):
         return Refine.pretrained()._apply(lambda weight: uploaded(weight, device))
-
-
-def _blocks(values: np.ndarray, block: _checks.Spacing) -> list[Blocks]:
-    if block is None:
-        return find_blocks(values)
-    sizes = np.ravel(to_numpy(block))
-    if len(sizes) not in (1, values.ndim) or not ((sizes >= 1) & (sizes < math.inf)).all():
-        raise ValueError(f"block must be a number from 1, or one for each axis; got {block!r}.")
-    return [Blocks(float(size)) for size in np.broadcast_to(sizes, values.ndim)]
 
 
 def _insides(tile: Tile) -> np.ndarray:
@@ -188,10 +198,10 @@ def _insides(tile: Tile) -> np.ndarray:
     return insides[1:] if len(insides) == 2 else insides
 
 
-def _smoothed(tile: Tile, spacing: tuple[float, ...], backend: str, device: torch.device) -> Tensor:
+def _smoothed(tile: Tile, spacing: tuple[float, ...], mode: Mode) -> Tensor:
     """Their level sets."""
     inside = torch.from_numpy(_insides(tile))
-    inside = inside if inside.numel() <= MASKS.host_blocks else uploaded(inside, device)
-    phi = smooth_level_sets(inside, spacing, backend)
+    inside = inside if inside.numel() <= MASKS.host_blocks else uploaded(inside, mode.device)
+    phi = smooth_level_sets(inside, spacing, mode)
     phi.div_(math.prod(spacing) ** (1 / len(spacing)))  # in blocks of the average width
-    return uploaded(phi, device)
+    return uploaded(phi, mode.device)

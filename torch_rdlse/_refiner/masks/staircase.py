@@ -9,10 +9,11 @@ import math
 import torch
 from torch import Tensor
 
-from ... import _checks
 from ..._equation import stencils
-from ..._equation.terms import Scheme, Terms, diffusion_limit
-from ..._evolution.loop import evolve
+from ..._equation.models import GivenForce
+from ..._equation.terms import diffusion_limit
+from ..._evolution.equation import Equation
+from ..._runtime.mode import Mode
 from .constants import MASKS
 from .enlarging import mix
 
@@ -79,17 +80,20 @@ def _broad_part(change: Tensor, spacing: tuple[float, ...]) -> Tensor:
     return change
 
 
-def smooth_level_sets(inside: Tensor, spacing: tuple[float, ...], backend: str) -> Tensor:
+def smooth_level_sets(inside: Tensor, spacing: tuple[float, ...], mode: Mode) -> Tensor:
     """φ at the centres of ``(K, 1, *S)`` masks' blocks, whose finest ``spacing`` is 1."""
     phi = start = _start(inside, spacing)
     sign = 2.0 * inside - 1
-    least, speed = _least_depth(inside), torch.zeros_like(phi)
-    scheme = Scheme(spacing, "lorentz", True, 1.0, MASKS.dirac_width)
-    dt1 = _checks.weight("dt1", math.pi * MASKS.dirac_width / MASKS.steps, phi)
-    dt2 = _checks.weight("dt2", MASKS.diffusion * diffusion_limit(spacing), phi)
+    least, force = _least_depth(inside), torch.zeros_like(phi)
+    equation = Equation(
+        GivenForce(mu=0.0, width=MASKS.dirac_width),
+        dt1=math.pi * MASKS.dirac_width / MASKS.steps,
+        dt2=MASKS.diffusion * diffusion_limit(spacing),
+        spacing=spacing,
+    )
     for remaining in reversed(range(MASKS.rounds)):
-        free = evolve(phi, Terms(dt1, dt2, speed=speed), scheme, MASKS.steps, backend=backend)
+        free = equation.problem(phi, mode, force=force).advance(phi, MASKS.steps)
         phi = (sign * free).clamp_(min=least).mul_(sign)
         if remaining:
-            speed.add_(phi).sub_(free).add_(_broad_part(start - phi, spacing))
+            force.add_(phi).sub_(free).add_(_broad_part(start - phi, spacing))
     return phi

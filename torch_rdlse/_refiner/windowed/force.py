@@ -3,10 +3,11 @@
 import torch
 from torch import Tensor
 
-from ... import _checks
 from ..._equation import stencils
 from ..._equation.models import Weight
 from ..._imaging.local_means import BlockWindow
+from ..._runtime.mode import Mode
+from . import force_cpu
 from .constants import WINDOWED
 
 
@@ -22,15 +23,13 @@ class RegionForce:
     """
 
     def __init__(
-        self, guide: Tensor, radii: tuple[int, ...], valid: Tensor | None, *, fused: bool
+        self, guide: Tensor, radii: tuple[int, ...], valid: Tensor | None, mode: Mode
     ) -> None:
         self.window = window = BlockWindow(guide.shape[2:], radii)
         self.guide, self.planes, self.valid = guide, window.grid.block(guide).split(1, 1), valid
         large = guide[:, :1].numel() >= WINDOWED.min_kernel_pixels
-        self.fused = fused and _checks.plain(guide) and large
+        self.mode, self.fused = mode, mode.suits_numba(guide) and large
         if self.fused:
-            from . import force_cpu
-
             sums = force_cpu.block_sums(None, guide, valid, window.grid)
             sums = stencils.window_sum(sums, window.radii)
         else:
@@ -42,8 +41,6 @@ class RegionForce:
         self.variance = sums[:, -1:] / (len(self.planes) * self.pixels) - self.mean.square().mean(2)
 
     def _fused(self, margins: Tensor, caution: Weight, noise: Weight) -> Tensor:
-        from . import force_cpu
-
         phi = margins.flatten(0, 1)[:, None]
         sums = force_cpu.block_sums(phi, self.guide, self.valid, self.window.grid)
         whole = torch.cat([self.pixels, self.mean[:, 0], self.variance], 1)
@@ -53,7 +50,7 @@ class RegionForce:
     def of(self, margins: Tensor, bias: Tensor | None, caution: Weight, noise: Weight) -> Tensor:
         """A force in [−1, 1] for each class, ``(B, K, *S)``."""
         tensors = [x for x in (margins, caution, noise) if isinstance(x, Tensor)]
-        if self.fused and bias is None and _checks.plain(*tensors):
+        if self.fused and bias is None and self.mode.plain(*tensors):
             return self._fused(margins, caution, noise)
         grid, classes, channels = self.window.grid, margins.shape[1], len(self.planes)
         inside = membership(margins)
@@ -67,8 +64,8 @@ class RegionForce:
         power = contrast.square().mean(2)  # ‖c_in − c_out‖²
         within = (self.variance - balance * power).clamp(min=0.0) + noise
         separation = (power / within).square()
-        doubt = separation + caution**2 + WINDOWED.caution_floor
-        trust = separation * balance / (doubt * (balance + WINDOWED.presence_floor))
+        damped = separation + caution**2 + WINDOWED.caution_floor
+        trust = separation * balance / (damped * (balance + WINDOWED.presence_floor))
 
         # ‖I − c_out‖² − ‖I − c_in‖² is linear in I, and zero midway between the means.
         gain = WINDOWED.force_slope / (power + noise)

@@ -12,13 +12,13 @@ from torch import Tensor
 
 from ..._imaging.blocks import BlockGrid
 from ..._imaging.local_means import BlockWindow
-from ..kernels import f32, in_float32, inline, run
+from ..._runtime.kernels import f32, helper, in_float32, kernel
 from .constants import WINDOWED
 
 _WINDOWED = in_float32(WINDOWED)
 
 
-@inline
+@helper
 def _decay(x: Any, lowest: float) -> Any:
     """exp(max(x, lowest)) for −20 ≤ lowest and x ≤ 0. libm's exp would not vectorise."""
     x = max(x, f32(lowest)) * f32(1 / 32)
@@ -30,12 +30,13 @@ def _decay(x: Any, lowest: float) -> Any:
     return y * y
 
 
-@inline
+@helper
 def _sigmoid(x: Any) -> Any:
     small = _decay(-abs(x), -20)
     return (f32(1) if x > 0 else small) / (f32(1) + small)
 
 
+@kernel
 def _sums(phi: Any, guide: Any, valid: Any, sides: Any, out: Any, first: int, last: int) -> None:
     """Each block's sums of a weight, of the weighted channels, and given room, of their squares.
 
@@ -77,6 +78,7 @@ def _sums(phi: Any, guide: Any, valid: Any, sides: Any, out: Any, first: int, la
                     total[x] += values[x * side + shift]
 
 
+@kernel
 def _force(
     sums: Any, whole: Any, guide: Any, grid: Any, numbers: Any, out: Any, first: int, last: int
 ) -> None:
@@ -121,8 +123,8 @@ def _force(
         for x in range(blocks):
             balance = share[x] * (f32(1) - share[x])
             ratio = power[x] / (max(variance[x] - balance * power[x], f32(0)) + noise)
-            doubt = ratio * ratio + caution * caution + _WINDOWED.caution_floor
-            trust[x] = ratio * ratio * balance / (doubt * (balance + _WINDOWED.presence_floor))
+            damped = ratio * ratio + caution * caution + _WINDOWED.caution_floor
+            trust[x] = ratio * ratio * balance / (damped * (balance + _WINDOWED.presence_floor))
         for x in range(blocks):
             share[x] = (power[x] * (share[x] - f32(0.5)) - level[x]) * f32(channels)
         for field in range(fields):
@@ -163,7 +165,7 @@ def block_sums(phi: Tensor | None, guide: Tensor, valid: Tensor | None, grid: Bl
     """The inside's sums for each ``(N, 1, *S)`` φ; or with none, the image's, and its squares'."""
     count, fields = len(guide if phi is None else phi), guide.shape[1] + 1 + (phi is None)
     out, sides = guide.new_empty(count, fields, *grid.counts), np.array(_three(grid.sides, 1))
-    run(_sums, out[:, 0, ..., 0].numel(), *map(_volume, (phi, guide, valid)), sides, _volume(out))
+    _sums.run(out[:, 0, ..., 0].numel(), *map(_volume, (phi, guide, valid)), sides, _volume(out))
     return out
 
 
@@ -175,5 +177,5 @@ def force(
     grid = np.array([_three(window.grid.sides, 1), _three(window.radii, 0)])
     numbers = np.array([WINDOWED.force_slope, caution, noise], f32)
     inputs: list[Any] = [*map(_volume, (sums, whole, guide)), grid, numbers]
-    run(_force, sums[:, 0, ..., 0].numel(), *inputs, _volume(out))
+    _force.run(sums[:, 0, ..., 0].numel(), *inputs, _volume(out))
     return out

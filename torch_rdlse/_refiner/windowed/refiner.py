@@ -8,20 +8,23 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ... import _checks
 from ..._equation import stencils
 from ..._equation.defaults import window_radii
-from ..._equation.models import Weight
-from ..._equation.terms import Scheme, Terms, diffusion_limit
-from ..._evolution.loop import evolve
+from ..._equation.models import GivenForce, Weight
+from ..._equation.terms import diffusion_limit
+from ..._evolution.equation import Equation
 from ..._imaging.local_means import block_sides
 from ..._margins import TopTwo
+from ..._runtime.mode import Mode
 from ..call import Call
 from ..logits import Logits
 from ..refiner import Footprint
 from .constants import WINDOWED
 from .force import RegionForce
 from .temperature import depth_sums, temperature_of
+
+_MODEL = GivenForce(width=WINDOWED.dirac_width)
+_DT1 = math.pi * WINDOWED.dirac_width / WINDOWED.steps_per_round
 
 
 class WindowedRefiner(NamedTuple):
@@ -43,23 +46,23 @@ class WindowedRefiner(NamedTuple):
         return {"region": self.region, "mu": self.mu} | given
 
     def refine(self, prediction: Logits, call: Call) -> Tensor:
-        contests, call = _contests(prediction), call._replace(guide=call.guide.scaled())
-        for k, scores in enumerate(contests):
+        groups, call = _competing(prediction), call._replace(guide=call.guide.scaled())
+        for k, scores in enumerate(groups):
             maps = call.maps_of([k]) if prediction.multilabel else call.maps
             self.refine_planes(scores, call._replace(maps=maps, scale=call.scale and call.scale[k]))
-        return torch.cat([plane for scores in contests for plane in scores], 1)
+        return torch.cat([plane for scores in groups for plane in scores], 1)
 
     def refine_planes(self, scores: list[Tensor], call: Call) -> None:
         """Replace the ``(B, 1, *S)`` scores of classes that compete by refined ones."""
         guide, radii = self._sharpened(call), window_radii(self.window, call.spacing)
-        force = RegionForce(guide, radii, call.guide.valid, fused=call.backend == "fused")
+        force = RegionForce(guide, radii, call.guide.valid, call.mode)
         top, temperature = TopTwo(scores), call.scale
         if temperature is None:
             temperature = temperature_of(depth_sums(scores, top, call.guide.valid))
         for first in range(0, call.steps, WINDOWED.steps_per_round):
             top = TopTwo(scores) if first else top
             round_ = call._replace(steps=min(WINDOWED.steps_per_round, call.steps - first))
-            for classes in _class_groups(scores):
+            for classes in _class_groups(scores, call.mode):
                 margins = torch.cat([top.margin(scores[k]) for k in classes], 1) / temperature
                 phi = self._round(margins, force, round_, call.maps_of(classes))
                 if len(scores) == 1:
@@ -91,20 +94,20 @@ class WindowedRefiner(NamedTuple):
         def unstacked(field: Tensor) -> Tensor:
             return field[:, 0].unflatten(0, (margins.shape[1], len(margins))).transpose(0, 1)
 
-        phi, full_round = stacked(margins), WINDOWED.steps_per_round
+        phi = stacked(margins)
         bias = unstacked(maps["bias"].expand_as(phi)) if "bias" in maps else None
         force = maps["region"] * stacked(region_force.of(margins, bias, self.caution, self.noise))
-        dt1 = math.pi * WINDOWED.dirac_width / full_round
-        terms = Terms(
-            dt1=_checks.weight("dt1", dt1, phi),
-            dt2=_checks.weight("dt2", self.diffusion * diffusion_limit(call.spacing), phi),
-            curvature=maps["mu"],
-            speed=force + maps["speed"] if "speed" in maps else force,
-            velocity=maps["velocity"] / (full_round * dt1) if "velocity" in maps else None,
+        duration = WINDOWED.steps_per_round * _DT1
+        problem = Equation(_MODEL, _DT1, spacing=call.spacing).problem(
+            phi,
+            call.mode,
+            dt2=self.diffusion * diffusion_limit(call.spacing),
+            mu=maps["mu"],
+            force=force + maps["speed"] if "speed" in maps else force,
+            velocity=maps["velocity"] / duration if "velocity" in maps else None,
             edge=maps["edge"].clamp(0.0, 1.0) if "edge" in maps else None,
         )
-        scheme = Scheme(call.spacing, "lorentz", True, 1.0, WINDOWED.dirac_width)
-        return unstacked(evolve(phi, terms, scheme, call.steps, backend=call.backend))
+        return unstacked(problem.advance(phi, call.steps))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         raise TypeError("Only a pretrained layer has such weights; save this one's state_dict.")
@@ -115,7 +118,7 @@ class WindowedRefiner(NamedTuple):
     def first_sums(
         self, prediction: Logits, valid: Tensor, own: Tensor, spacing: tuple[float, ...]
     ) -> Tensor:
-        return torch.stack([depth_sums(x, TopTwo(x), own) for x in _contests(prediction)])
+        return torch.stack([depth_sums(x, TopTwo(x), own) for x in _competing(prediction)])
 
     def second_sums(
         self,
@@ -141,16 +144,16 @@ class WindowedRefiner(NamedTuple):
         return Footprint(reach, sides)
 
 
-def _contests(prediction: Logits) -> list[list[Tensor]]:
+def _competing(prediction: Logits) -> list[list[Tensor]]:
     """The planes of the classes that compete. With ``multilabel``, each is alone."""
     planes = prediction.planes()
     return [[plane] for plane in planes] if prediction.multilabel else [planes]
 
 
-def _class_groups(scores: list[Tensor]) -> list[list[int]]:
+def _class_groups(scores: list[Tensor], mode: Mode) -> list[list[int]]:
     """Classes that are refined together."""
     budget = WINDOWED.cpu_group_pixels if scores[0].device.type == "cpu" else WINDOWED.group_pixels
     size, classes = max(budget // max(scores[0].numel(), 1), 1), list(range(len(scores)))
-    if not _checks.may_branch(scores[0]):
+    if not mode.eager:
         size = len(classes)  # a trace is the shorter for having one group
     return [classes[first : first + size] for first in range(0, len(classes), size)]

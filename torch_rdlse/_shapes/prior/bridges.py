@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from ..simple_points import compiled
+from ..._runtime.kernels import exact_kernel
 from .constants import PRIOR
 
 
-@compiled
+@exact_kernel
 def _totals(owners: Any, gain: Any, skipped: int) -> Any:
     """The gain and the size of each component past the ``skipped`` ones."""
     sums, sizes = np.zeros((2, owners.max() + 1))
@@ -24,7 +24,7 @@ def _totals(owners: Any, gain: Any, skipped: int) -> Any:
     return sums, sizes
 
 
-@compiled
+@exact_kernel
 def _rounded_costs(gain: Any, most: float, levels: int) -> Any:
     """Of entering each pixel, from 1, or 0 if it is ``most`` or more; and their unit."""
     dearest, costs = 1e-20, np.empty(len(gain), np.uint16)
@@ -36,7 +36,7 @@ def _rounded_costs(gain: Any, most: float, levels: int) -> Any:
     return costs, 1 / scale
 
 
-@compiled
+@exact_kernel
 def _spread(owners: Any, costs: Any, offsets: Any, limit: float, levels: int) -> Any:
     """Dijkstra's search from all components, on Dial's ring of buckets. A cost of 0 is barred.
 
@@ -79,7 +79,7 @@ def _spread(owners: Any, costs: Any, offsets: Any, limit: float, levels: int) ->
     return step, found[1:]
 
 
-@compiled
+@exact_kernel
 def _best_subtrees(order: Any, parents: Any, costs: Any, prizes: Any, toll: float) -> Any:
     """The nodes to keep, and which of them join their parents, if each subtree pays a toll."""
     kept, dropped = prizes.copy(), np.zeros(len(prizes))  # the worth of what lies below a node

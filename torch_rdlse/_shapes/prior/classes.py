@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ..simple_points import compiled
+from ..._runtime.kernels import exact_kernel
 from .constants import PRIOR
 from .counting import Counts, box_of
 from .declaration import Limits
@@ -20,7 +20,7 @@ Box = tuple[slice, ...]
 _BARELY, _SURE = np.float32(PRIOR.barely), np.float32(1e9)
 
 
-@compiled
+@exact_kernel
 def _fill_gains(own: Any, rival: Any, inside: Any, gains: Any) -> None:
     for z, y in np.ndindex(*own.shape[:2]):
         for x in range(own.shape[2]):

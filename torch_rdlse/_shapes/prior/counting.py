@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from ..simple_points import compiled
+from ..._runtime.kernels import exact_kernel, helper
 from .declaration import Limits
 
 
-@compiled
+@helper
 def _root(parents: Any, run: int) -> int:
     while parents[run] != run:
         parents[run] = parents[parents[run]]
@@ -18,7 +18,7 @@ def _root(parents: Any, run: int) -> int:
     return run
 
 
-@compiled
+@exact_kernel
 def _number_runs(lines: Any, height: int, diagonal: bool, numbered: Any) -> int:
     """A union-find over the runs along each line. SciPy's goes by pixels, five times as slowly."""
     ends = np.empty((lines.size // 2 + len(lines), 2), np.int32)
@@ -88,7 +88,7 @@ def _corner_shares() -> np.ndarray:
 _SHARES = _corner_shares()
 
 
-@compiled
+@exact_kernel
 def _euler(mask: Any, shares: Any) -> int:
     total = 0
     for z in range(mask.shape[0] - 1):
@@ -97,7 +97,7 @@ def _euler(mask: Any, shares: Any) -> int:
             for x in range(mask.shape[2]):
                 column = mask[z, y, x] | mask[z, y + 1, x] << 2
                 column |= mask[z + 1, y, x] << 4 | mask[z + 1, y + 1, x] << 6
-                code = code >> 1 & 0x55 | column << 1
+                code = code >> 1 & 0x55 | int(column) << 1
                 total += shares[code]
     return total
 

@@ -10,14 +10,15 @@ import numpy as np
 from scipy import ndimage
 
 from ..._labels import sampled
-from ..simple_points import LEVELS, compiled, flood, neighbour_offsets
+from ..._runtime.kernels import exact_kernel
+from ..simple_points import LEVELS, flood, neighbour_offsets
 from .constants import PRIOR
 from .counting import Counts, components, euler_number
 
 _DEEP = LEVELS // 2 - 16  # the urgency at a quarter of a typical pixel's cost from the other side
 
 
-@compiled
+@exact_kernel
 def _depths(costs: Any, mask: Any, strides: Any) -> Any:
     """About the least cost of a path from each pixel to the other side, by two sweeps."""
     depth, first = np.full(len(costs), np.inf, np.float32), strides.max()

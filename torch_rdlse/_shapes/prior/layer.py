@@ -12,6 +12,7 @@ from torch import Tensor, nn
 
 from ... import _checks
 from ..._arrays import to_numpy, uploaded
+from ..._runtime.mode import mode_of, on_host
 from ..segmentation import Segmentation
 from .constants import PRIOR
 from .declaration import Limits, by_class, chains, checked_enclosures, of_class
@@ -97,17 +98,6 @@ class ShapePrior(nn.Module):
 
     def _overruled(self, logits: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The samples and the flat places of the pixels that change, and their new classes."""
-        _checks.batch("logits", logits)
-        if not logits.is_floating_point():
-            raise TypeError(f"logits is {logits.dtype}; for a mask, pass mask * 6.0 - 3.0.")
-        if (
-            torch.compiler.is_exporting()
-            or _checks.in_transform()
-            or _checks.capturing(logits.device)
-        ):
-            raise RuntimeError(
-                "ShapePrior runs on the host, and cannot be captured; call it after."
-            )
         classes = max(logits.shape[1], 2)
         if stray := [label for label in self._named() if not 0 < label < classes]:
             raise ValueError(
@@ -124,8 +114,11 @@ class ShapePrior(nn.Module):
         return samples, flat, winners
 
     def _found(self, logits: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        compiling = torch.compiler.is_compiling() and not torch.compiler.is_exporting()
-        return (torch.compiler.disable(self._overruled) if compiling else self._overruled)(logits)
+        _checks.batch("logits", logits)
+        if not logits.is_floating_point():
+            raise TypeError(f"logits is {logits.dtype}; for a mask, pass mask * 6.0 - 3.0.")
+        refusal = "ShapePrior runs on the host, and cannot be captured; call it after."
+        return on_host(mode_of(logits), self._overruled, refusal)(logits)
 
     def forward(self, logits: Tensor) -> Tensor:
         """Give each sample the shape.
@@ -154,8 +147,8 @@ class ShapePrior(nn.Module):
             lifted = signs * (F.softplus(signs * own[:, 0]) + PRIOR.barely)
         else:
             best, channels = own.amax(1), winners
-            lead = F.softplus(own.gather(1, winners[:, None])[:, 0] - best) + PRIOR.barely
-            lifted = best + (lead + 2 * limits.eps * best.detach().abs())
+            margin = F.softplus(own.gather(1, winners[:, None])[:, 0] - best) + PRIOR.barely
+            lifted = best + (margin + 2 * limits.eps * best.detach().abs())
         return flat.index_put((samples, channels, places), lifted.to(flat.dtype)).view(logits.shape)
 
     def loss(self, logits: Tensor) -> Tensor:

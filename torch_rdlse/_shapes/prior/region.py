@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..simple_points import compiled
+from ..._runtime.kernels import exact_kernel
 from .bridges import fewer
 from .constants import PRIOR
 from .counting import Counts, box_of, components, too_small
@@ -22,7 +22,7 @@ def _without_small_parts(counts: Counts, smallest: float) -> Counts:
     return counts
 
 
-@compiled
+@exact_kernel
 def _bar(gain: Any, allowed: Any) -> None:
     """What is not allowed costs more than all else is worth."""
     total = 1.0

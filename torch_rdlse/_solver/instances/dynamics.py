@@ -6,7 +6,7 @@ from torch import Tensor
 
 from ..._arrays import to_numpy
 from ..._equation.models import GivenForce
-from ..._evolution.problem import Equation
+from ..._evolution.equation import Equation
 from ..._shapes.topology import marked_components
 from ..constants import SOLVER
 from ..loop import Dynamics
@@ -46,7 +46,7 @@ class ObjectFronts(Dynamics):
         force = _force_in_basins(self.basins, force, brightness, foreground, statistics.spreads[0])
         mu = INSTANCES.smoothing_share * mu
         phi, self.problem = self.equation.pose(force.sign(), force=force, mu=mu)
-        self.backend = self.problem.backend
+        self.backend = self.problem.mode.backend
         return phi
 
     def advance(self, phi: Tensor, steps: int, first: int) -> Tensor:

@@ -8,6 +8,7 @@ import torch
 from ... import _checks
 from ..._arrays import Array, PillowImage
 from ..._imaging.inputs import read_image, read_valid
+from ..constants import SOLVER
 from ..loop import Schedule, solve_one
 from ..preprocessing.artefacts import remove_artefacts
 from ..result import Callback, Segmentation
@@ -23,9 +24,12 @@ def segment_instances(
     channel_axis: int | str | None = None,
     roi: Any = None,
     spacing: _checks.Spacing = None,
+    as_is: bool = False,
     max_steps: int = 100,
+    tolerance: float | None = SOLVER.tolerance,
     callback: Callback | None = None,
     callback_every: int = 1,
+    progress: bool = False,
     backend: str = "auto",
 ) -> Segmentation[Array]:
     """Give each object of an image or volume a label of its own.
@@ -33,7 +37,8 @@ def segment_instances(
     A watershed gives each seed a basin, which ends at the necks and dark seams between objects.
     Within it, a front moves by the local contrast, and by the brightness around its own seed.
     Fronts cannot leave their basins, so they never merge, and one level set serves them all. The
-    options that are not listed here are those of :func:`segment`.
+    other options in the signature mean what they do in :func:`segment`. It takes no model, map or
+    numerical option.
 
     Args:
         image: As for :func:`segment`.
@@ -58,8 +63,9 @@ def segment_instances(
         >>> int(rd.segment_instances(left | right).mask.max())
         2
     """
-    schedule, pixels = Schedule(max_steps, callback_every), read_image(image, channel_axis)[None]
+    schedule = Schedule(max_steps, callback_every, tolerance, progress)
+    pixels = read_image(image, channel_axis)[None]
     marks = None if seeds is None else read_seeds(seeds, pixels)
     lengths = _checks.relative_spacing(spacing, pixels.ndim - 2)
-    (masked,) = remove_artefacts(pixels, read_valid(pixels, roi), lengths)
+    (masked,) = remove_artefacts(pixels, read_valid(pixels, roi), lengths, as_is=as_is)
     return solve_one(image, ObjectFronts(masked, marks, lengths, backend), schedule, callback)

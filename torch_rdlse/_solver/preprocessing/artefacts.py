@@ -29,22 +29,27 @@ def joint_valid(images: list[MaskedImage]) -> Tensor | None:
 
 
 def remove_artefacts(
-    images: Tensor, valid: Tensor | None, spacing: tuple[float, ...]
+    images: Tensor, valid: Tensor | None, spacing: tuple[float, ...], *, as_is: bool
 ) -> list[MaskedImage]:
-    """Each image of a ``(B, C, *S)`` batch. One without artefacts is not copied."""
+    """Each image of a ``(B, C, *S)`` batch. One without artefacts is not copied.
+
+    Taken ``as_is``, an image has none but the pixels that are not ``valid``.
+    """
     return [
-        _cleaned(image[None], None if valid is None else valid[index, None], spacing)
+        _cleaned(image[None], None if valid is None else valid[index, None], spacing, as_is)
         for index, image in enumerate(images)
     ]
 
 
-def _cleaned(image: Tensor, valid: Tensor | None, spacing: tuple[float, ...]) -> MaskedImage:
+def _cleaned(
+    image: Tensor, valid: Tensor | None, spacing: tuple[float, ...], as_is: bool
+) -> MaskedImage:
     pixels = original = to_numpy(image)[0]
     known = np.ones(pixels.shape[1:], bool) if valid is None else to_numpy(valid)[0, 0]
     if not known.any():
         return MaskedImage(torch.zeros_like(image, dtype=torch.float32), valid)
     pixels = _fill(pixels, known)
-    if pixels.dtype != bool:
+    if pixels.dtype != bool and not as_is:
         pixels = _fill(pixels, ~find_specks(_tensor(pixels)))
         for find in (_padding, _marks):
             if (faulty := find(pixels, known, spacing)) is not None:

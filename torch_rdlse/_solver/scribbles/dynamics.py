@@ -6,7 +6,7 @@ from torch import Tensor
 
 from ..._arrays import to_numpy
 from ..._equation.models import GivenForce
-from ..._evolution.problem import Equation
+from ..._evolution.equation import Equation
 from ..._imaging.inputs import Strokes
 from ..._margins import labels_of, one_hot
 from ..._shapes.topology import marked_components
@@ -53,7 +53,7 @@ class LabelFronts(Dynamics):
         self.refits = 0  # posing asks for the force, which is still fresh
         self.competition.pose(phi, phi.new_tensor([SCRIBBLES.mu]))
         self.refits = SCRIBBLES.refits
-        self.backend = self.competition.problem.backend
+        self.backend = self.competition.problem.mode.backend
         return phi
 
     def _force(self, phi: Tensor) -> Tensor:

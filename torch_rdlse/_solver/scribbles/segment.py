@@ -8,6 +8,7 @@ import torch
 from ... import _checks
 from ..._arrays import Array, PillowImage
 from ..._imaging.inputs import read_image, read_label_image, read_strokes, read_valid
+from ..constants import SOLVER
 from ..loop import Schedule, solve_one
 from ..preprocessing.artefacts import remove_artefacts
 from ..result import Callback, Segmentation
@@ -23,16 +24,19 @@ def segment_scribbles(
     init: Any = None,
     roi: Any = None,
     spacing: _checks.Spacing = None,
+    as_is: bool = False,
     max_steps: int = 500,
+    tolerance: float | None = SOLVER.tolerance,
     callback: Callback | None = None,
     callback_every: int = 1,
+    progress: bool = False,
     backend: str = "auto",
 ) -> Segmentation[Array]:
     """Give each pixel of an image or volume the label of one of a few strokes.
 
     A label's front is pushed by the density of its colours, and by how few edges lie between a
-    pixel and its strokes. In a volume, strokes on a few slices are enough. The options that are
-    not listed here are those of :func:`segment`.
+    pixel and its strokes. In a volume, strokes on a few slices are enough. The other options in
+    the signature mean what they do in :func:`segment`. It takes no model, map or numerical option.
 
     Args:
         image: As for :func:`segment`.
@@ -60,10 +64,11 @@ def segment_scribbles(
         >>> int(mask[115, 45]), int(mask[90, 45])
         (2, 1)
     """
-    schedule, pixels = Schedule(max_steps, callback_every), read_image(image, channel_axis)[None]
+    schedule = Schedule(max_steps, callback_every, tolerance, progress)
+    pixels = read_image(image, channel_axis)[None]
     marks = read_label_image("scribbles", scribbles, pixels)[None, None]
     lengths, allowed = _checks.relative_spacing(spacing, pixels.ndim - 2), read_valid(pixels, roi)
-    (masked,) = remove_artefacts(pixels, allowed, lengths)
+    (masked,) = remove_artefacts(pixels, allowed, lengths, as_is=as_is)
     if masked.valid is not None:  # what looks like padding counts where it has a stroke
         marked = marks > 0 if allowed is None else (marks > 0) & allowed
         if (marked & ~masked.valid).any():

@@ -7,9 +7,8 @@ from torch import Tensor
 from ..._equation.models import GAC, EdgeBased, Model
 from ..._equation.regularizers import ReactionDiffusion
 from ..._evolution.problem import Problem
-from .flood_fill import flood_fills
+from .flood_fill import FloodedBand, flood_fills
 from .held_means import HeldMeans
-from .narrow_band import NarrowBand
 
 
 class Stepper(Protocol):
@@ -25,5 +24,5 @@ def choose_stepper(
     if problem.scheme.window:
         return HeldMeans(problem, phi)
     if isinstance(model, GAC | EdgeBased) and problem.scheme.gate != "lorentz":
-        return NarrowBand(problem, flood_fills(problem, model, valid) if flood else [])
+        return FloodedBand(problem, flood_fills(problem, model, valid) if flood else [])
     return problem

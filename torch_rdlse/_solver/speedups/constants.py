@@ -5,12 +5,6 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class Constants:
-    # The narrow band
-    band_block: int = 4  # pixels; its boxes are made of such blocks
-    max_boxes: int = 16  # each costs a call, so more than these are taken as one
-    shared_box: int = 2**16  # pixels; threads share a larger box, and take a smaller one each
-    max_band_share: float = 0.8  # of the image; larger boxes save less than their copies cost
-
     # The flood fill
     min_gap: float = 4.0  # pixels; narrower openings are left to the evolution
     max_gap: int = 32  # a balloon that needs wider openings is too weak to be sure of

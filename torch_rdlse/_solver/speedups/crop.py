@@ -13,9 +13,9 @@ from torch import Tensor
 from ..._arrays import to_numpy
 from ..._equation.models import GAC
 from ..._equation.stencils import gaussian_blur, gradient
+from ..._evolution.band.boxes import Box, bounding_box, box_pixels, hull, whole_box, within
 from ..result import Callback, Segmentation, converting
 from ..task import Task
-from .boxes import Box, bounding_box, box_pixels, hull, whole_box, within
 from .constants import SPEEDUPS
 
 Solve = Callable[[Task, Callback | None], Segmentation[Tensor]]
@@ -89,7 +89,10 @@ class _Crops:
         return box_pixels(box), self._slope_in(box)
 
     def _slope_in(self, box: Box) -> float:
-        return _mean_slope(self.pixels, self.known, box, self.model.sigma, self.task.spacing)
+        slopes = _slopes(self.pixels, self.known, box, self.model.sigma, self.task.spacing)
+        if len(slopes) and not self.task.as_is:  # a hot pixel would outweigh all the others
+            slopes = slopes.clip(max=np.quantile(slopes, 0.995))
+        return float(slopes.mean()) if len(slopes) else 0.0
 
     def _model_in(self, box: Box) -> GAC:
         (pixels, overall), near = self._whole, self._slope_in(box)
@@ -109,10 +112,10 @@ class _Crops:
         )
 
 
-def _mean_slope(
+def _slopes(
     pixels: np.ndarray, known: np.ndarray | None, box: Box, sigma: float, spacing: tuple[float, ...]
-) -> float:
-    """The mean of |∇(G∗I)| in a box, from probes at fixed random places."""
+) -> np.ndarray:
+    """|∇(G∗I)| in a box, at fixed random places."""
     sigmas = [sigma / h for h in spacing]
     radii = [math.ceil(3 * x) + 1 for x in sigmas]
     impulse = torch.zeros(1, 1, *(2 * r + 1 for r in radii), dtype=torch.float64, device="cpu")
@@ -135,6 +138,4 @@ def _mean_slope(
     patches = pixels[:, *places].reshape(len(pixels), -1, weights.shape[1])
     with np.errstate(invalid="ignore"):  # a patch may reach NaN or infinite pixels
         slopes = np.sqrt(np.square(np.einsum("cnp,ap->can", patches, weights)).sum((0, 1)))
-    slopes = slopes[np.isfinite(slopes)]
-    # The few highest are cut, since a hot pixel would outweigh all the others.
-    return float(slopes.clip(max=np.quantile(slopes, 0.995)).mean()) if len(slopes) else 0.0
+    return slopes[np.isfinite(slopes)]

@@ -1,6 +1,8 @@
 """Skipping the part of a geodesic contour's way on which nothing could stop it."""
 
+import functools
 import math
+from collections.abc import Sequence
 
 import numpy as np
 import torch
@@ -8,14 +10,23 @@ from torch import Tensor
 
 from ..._arrays import to_numpy
 from ..._equation.models import GAC, Model
+from ..._evolution.band.boxes import any_in_blocks
+from ..._evolution.band.moving import MovingBand
 from ..._evolution.problem import Problem
-from .coarse_masks import any_in_blocks, pixels_of
+from ..constants import SOLVER
 from .constants import SPEEDUPS
 
 
 def _passable_gap(balloon: float, ndim: int) -> float:
     """The width of an opening that curvature cannot close against this balloon."""
     return max(2 * (ndim - 1) / max(abs(balloon), 1e-9), SPEEDUPS.min_gap)
+
+
+def _pixels_of(blocks: np.ndarray, sides: Sequence[int], shape: Sequence[int]) -> np.ndarray:
+    """Each block's value at each of its pixels."""
+    axes = reversed(range(len(sides)))
+    pixels = functools.reduce(lambda x, axis: x.repeat(sides[axis], axis), axes, blocks)
+    return pixels[tuple(map(slice, shape))]
 
 
 class FloodFill:
@@ -53,8 +64,26 @@ class FloodFill:
         if not entered.any():
             return None
         self.pending &= ~entered
-        flooded = pixels_of(entered[self.spaces], self.sides, inside.shape)
+        flooded = _pixels_of(entered[self.spaces], self.sides, inside.shape)
         return phi.masked_fill(torch.from_numpy(flooded).to(phi.device), self.sign)
+
+
+class FloodedBand(MovingBand):
+    """A narrow band whose fronts, at each check for rest, take their sample's ``fills``."""
+
+    def __init__(self, problem: Problem, fills: list[list[FloodFill]]) -> None:
+        super().__init__(problem, SOLVER.check_every)
+        self.fills = fills
+
+    def advance(self, phi: Tensor, steps: int, first: int) -> Tensor:
+        return super().advance(phi if first % self.every else self._flooded(phi), steps, first)
+
+    def _flooded(self, phi: Tensor) -> Tensor:
+        for k, fill in [(k, x) for k, own in enumerate(self.fills) for x in own]:
+            if (flooded := fill.apply(phi[k, None])) is not None:
+                phi = flooded if len(phi) == 1 else phi.slice_scatter(flooded, 0, k, k + 1)
+                self.forget(k)
+        return phi
 
 
 def flood_fills(problem: Problem, model: Model, valid: Tensor | None) -> list[list[FloodFill]]:

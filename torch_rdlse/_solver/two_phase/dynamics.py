@@ -8,7 +8,7 @@ from ..constants import SOLVER
 from ..loop import Dynamics
 from ..preprocessing.artefacts import MaskedImage, joint_valid
 from ..speedups.choice import choose_stepper
-from ..speedups.narrow_band import NarrowBand
+from ..speedups.flood_fill import FloodedBand
 from ..task import Task
 from .draining import Refilling
 from .preparation import Preparation
@@ -42,7 +42,7 @@ class TwoPhase(Dynamics):
 
     def _pose(self, phi: Tensor, *, flood: bool) -> None:
         problem = self.equation.pose(phi, **self.inputs)[1]
-        self.backend = problem.backend
+        self.backend = problem.mode.backend
         if self.valid is not None:
             terms = problem.terms
             forces = {name: getattr(terms, name) for name in ("speed", "lambda1", "lambda2")}
@@ -76,12 +76,12 @@ class TwoPhase(Dynamics):
             self.refilling.keep(samples)
         former = self.stepper
         self._pose(phi, flood=False)
-        if isinstance(former, NarrowBand) and isinstance(self.stepper, NarrowBand):
+        if isinstance(former, FloodedBand) and isinstance(self.stepper, FloodedBand):
             # The fills go on where they were, since a space is flooded only once.
             self.stepper.fills = [x for k, x in enumerate(former.fills) if k in samples]
 
     def active_box(self) -> tuple[slice, ...]:
-        return self.stepper.active_box() if isinstance(self.stepper, NarrowBand) else ()
+        return self.stepper.active_box() if isinstance(self.stepper, FloodedBand) else ()
 
 
 def _joined(samples: list[Tensor]) -> Tensor:

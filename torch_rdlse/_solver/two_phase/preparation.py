@@ -9,6 +9,7 @@ from torch import Tensor
 from ..._arrays import to_numpy
 from ..._equation.edge_indicator import edge_indicator
 from ..._equation.models import GAC, ChanVese, EdgeModel, Motion
+from ..._evolution.band.boxes import Box, within
 from ..._imaging.scaling import unit_range
 from ..._shapes.distance import signed_distance
 from ..._shapes.topology import hold_topology
@@ -17,7 +18,6 @@ from ..equation import solver_equation
 from ..preprocessing.artefacts import MaskedImage
 from ..preprocessing.objectness import curvature_weight, objectness
 from ..preprocessing.statistics import Statistics, image_statistics
-from ..speedups.boxes import Box, within
 from ..task import Task
 from .attraction import edge_attraction
 from .constants import TWO_PHASE
@@ -41,7 +41,7 @@ class Preparation:
     """Chooses what a task leaves open: the model, its weights and the starts."""
 
     def __init__(self, task: Task) -> None:
-        self.spacing, self.keep_topology = task.spacing, task.keep_topology
+        self.spacing, self.keep_topology, self.as_is = task.spacing, task.keep_topology, task.as_is
         self.automatic = task.model is None
         self.local = task.images[0, 0].numel() <= TWO_PHASE.max_windowed_pixels
         # Windowed means cannot tell which way to go from a seed deep inside an object.
@@ -99,7 +99,7 @@ class Preparation:
         (image, valid), model = masked, self.model
         shrinks = start is None and isinstance(model, EdgeModel) and self._speed(maps).mean() <= 0
         reads_image = isinstance(model, ChanVese | EdgeModel)
-        if start is not None and reads_image:
+        if start is not None and reads_image and not self.as_is:
             image = suppress_far_phases(image, valid, start > 0, self.spacing)
         if isinstance(model, EdgeModel) and self.equation.scheme == "stable":
             # This g does not depend on the contrast, so only an automatic start needs statistics.

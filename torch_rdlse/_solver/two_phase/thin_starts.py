@@ -8,8 +8,8 @@ from collections.abc import Callable
 
 import numpy as np
 
+from ..._evolution.band.boxes import Box, bounding_box, hull
 from ..constants import SOLVER
-from ..speedups.boxes import Box, bounding_box, hull
 from ..speedups.constants import SPEEDUPS
 from .constants import TWO_PHASE
 

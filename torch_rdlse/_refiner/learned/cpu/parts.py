@@ -1,4 +1,4 @@
-"""A band in parts of bounded memory, and the image's table for each."""
+"""Parts of bounded memory from a band, and for each, the image's fields as a table of pixels."""
 
 import math
 from collections.abc import Iterator
@@ -6,22 +6,24 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..band import View, strides
+from ...._evolution.band.pixels import strides
+from ...._runtime.kernels import kernel
+from ...._runtime.lanes import address
+from ...._runtime.memory import empty, factors, three
 from ..constants import LEARNED, Design
 from ..levels import COLOURS, block_sides
 from ..rings import ring_steps
+from ..state import LevelState
 from . import strips
-from .gates import TILE
-from .lanes import address
-from .memory import empty, factors, sweep, three
-from .sight import IN_BLOCKS, IN_COARSER, IN_PHI, IN_TABLE, LEVEL_SET
+from .features import IN_BLOCKS, IN_COARSER, IN_PHI, IN_TABLE, LEVEL_SET
+from .network import TILE
 
 
 class Part(NamedTuple):
     sets: range  # level sets
     planes: range  # of each
     pixels: range  # of the band, within those
-    heard: range  # those of them from which messages reach the core after the blocks' means
+    senders: range  # those of them from which messages reach the core after the blocks' means
     core: range  # those whose results are the whole band's
 
     def within(self, some: range) -> slice:
@@ -36,11 +38,11 @@ def _halo(spacing: tuple[float, ...], design: Design) -> tuple[int, int, int]:
     return sum(after), block_sides(spacing)[0], sum(before)
 
 
-def parts_of(view: View, design: Design) -> Iterator[Part]:
+def parts_of(state: LevelState, design: Design) -> Iterator[Part]:
     """Small level sets are joined, and large ones are cut across their first axis."""
-    sets, depth, area = len(view.phi), view.phi.shape[2], view.phi.shape[3:].numel()
-    ends = np.searchsorted(view.band.pixels.numpy(), np.arange(sets * depth + 1) * area).tolist()
-    samples, (after, side, before) = view.samples.tolist(), _halo(view.level.spacing, design)
+    sets, depth, area = len(state.phi), state.phi.shape[2], state.phi.shape[3:].numel()
+    ends = np.searchsorted(state.band.pixels.numpy(), np.arange(sets * depth + 1) * area).tolist()
+    samples, (after, side, before) = state.samples.tolist(), _halo(state.level.spacing, design)
     first = 0
     while first < sets:
         end, counts = first + 1, ends[first * depth : (first + 1) * depth + 1]
@@ -57,9 +59,10 @@ def parts_of(view: View, design: Design) -> Iterator[Part]:
             for low, high in _cuts(counts, area, side):
                 lowest = max((low - after) // side * side - side - before, 0)
                 highest = min(-(-(high + after) // side) * side + side + before, depth)
-                heard = max(low - after, 0), min(high + after, depth)
+                senders = max(low - after, 0), min(high + after, depth)
                 spans = [
-                    range(counts[a], counts[b]) for a, b in ((lowest, highest), heard, (low, high))
+                    range(counts[a], counts[b])
+                    for a, b in ((lowest, highest), senders, (low, high))
                 ]
                 yield Part(range(first, end), range(lowest, highest), *spans)
         first = end
@@ -81,6 +84,7 @@ def _cuts(counts: list[int], area: int, side: int) -> Iterator[tuple[int, int]]:
         low = high
 
 
+@kernel
 def _interleave(fields: Any, table: Any, corner: Any, lo: int, hi: int) -> None:
     """Copy ``(B, F, planes, rows, width)`` fields into a table, all but the last one."""
     _, count, depth, height, width = fields.shape
@@ -98,6 +102,7 @@ def _interleave(fields: Any, table: Any, corner: Any, lo: int, hi: int) -> None:
                 at[0], at[1], at[2], at[3] = a[x], b[x], c[x], d[x]
 
 
+@kernel
 def _locate(
     pixels: Any, shape: Any, frames: Any, origins: Any, places: Any, lo: int, hi: int
 ) -> None:
@@ -129,16 +134,16 @@ def _locate(
 class Tables:
     """A level's fields with a row for each pixel, and zeros as far around as the rings reach."""
 
-    def __init__(self, view: View, design: Design) -> None:
-        self.view, self.shape = view, three(view.phi.shape[2:], 1)
-        self.colours = view.level.image.shape[1] - bool(view.level.halved)
-        rings = ring_steps(view.level.spacing, design)
+    def __init__(self, state: LevelState, design: Design) -> None:
+        self.state, self.shape = state, three(state.phi.shape[2:], 1)
+        self.colours = state.level.image.shape[1] - bool(state.level.halved)
+        rings = ring_steps(state.level.spacing, design)
         self.steps = np.array([[three(step, 0) for step in ring] for ring in rings])
         self.margins = self.steps.max((0, 1))
         self.held: tuple[range, range] | None = None
 
     def _fill(self, samples: range, planes: range) -> None:
-        level, (depth, *margins) = self.view.level, self.margins
+        level, (depth, *margins) = self.state.level, self.margins
         sizes = np.add([len(planes), *self.shape[1:]], 2 * self.margins)
         self.table = empty(0)  # the last one goes before the next one comes
         self.table = empty(len(samples), *sizes, -(-(COLOURS + self.colours) // 4) * 4).zero_()
@@ -149,18 +154,18 @@ class Tables:
             corner = np.array(
                 [box[0].start - samples.start, box[2].start - planes.start + depth, *margins]
             )
-            sweep(_interleave, fields[:, 0, ..., 0].numel(), fields, self.table, corner)
+            _interleave.sweep(fields[:, 0, ..., 0].numel(), fields, self.table, corner)
         self.held = samples, planes
 
     def of(self, part: Part) -> tuple[Any, np.ndarray, np.ndarray, tuple[int, ...]]:
         """The table; the part's ``places`` and the rings' offsets; and the shape of its blocks."""
-        view, samples = self.view, self.view.samples.numpy()
+        state, samples = self.state, self.state.samples.numpy()
         wanted = range(samples[part.sets[0]], samples[part.sets[-1]] + 1), part.planes
         if self.held != wanted:
             self._fill(*wanted)
         in_table = np.array(self.table.stride()[:4])
-        halved = factors(() if view.memory is None else view.memory.halved, view.phi.ndim - 2)
-        sides = np.array([(1, 1, 1), halved, three(block_sides(view.level.spacing), 1)])
+        halved = factors(() if state.coarse is None else state.coarse.halved, state.phi.ndim - 2)
+        sides = np.array([(1, 1, 1), halved, three(block_sides(state.level.spacing), 1)])
         coarser, blocks = -(-np.array(self.shape) // sides[1:])
         frames = np.stack([sides, np.array([in_table[1:], strides(coarser), strides(blocks)])], 1)
         sets, corner = np.arange(len(samples)), self.margins - [part.planes.start, 0, 0]
@@ -172,8 +177,8 @@ class Tables:
             ]
         )
         places = np.empty((5, math.ceil(len(part.pixels) / TILE) * TILE), np.int64)
-        pixels = view.band.pixels[part.pixels.start : part.pixels.stop]
-        sweep(_locate, places.shape[1], pixels, np.array(self.shape), frames, origins, places)
+        pixels = state.band.pixels[part.pixels.start : part.pixels.stop]
+        _locate.sweep(places.shape[1], pixels, np.array(self.shape), frames, origins, places)
         steps = np.vstack([*self.steps, (0, 0, 0)])
         offsets = np.stack([steps @ in_table[1:], steps @ strides(self.shape)])
         return self.table, places, offsets, (len(part.sets), *blocks)

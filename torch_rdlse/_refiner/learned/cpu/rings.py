@@ -1,11 +1,14 @@
-"""``rings.ring_means`` and ``densities.weigh`` for eight pixels, whose sums stay in the cache."""
+"""Ring means, forces and features of eight pixels, from their neighbours' gathered values.
+
+These are ``rings.py`` and ``densities.py`` of the folder above, with sums that stay in the cache.
+"""
 
 from typing import Any
 
-from ...kernels import f32, in_float32
+from ...._runtime.kernels import f32, helper, in_float32
+from ...._runtime.lanes import WIDE, address, decay, lanes, load_wide, log, maximum, store, tanh
 from ..constants import LEARNED
 from ..levels import COLOURS, EDGE, ENERGY, TEXTURE, VALID
-from .lanes import WIDE, address, decay, helper, lanes, load_wide, log, maximum, store, tanh
 
 _LEARNED = in_float32(LEARNED)
 _SPREAD_FLOOR = f32(10 * LEARNED.variance_floor)
@@ -82,8 +85,8 @@ def _kernel_sums(valid: Any, work: Any, count: int, first: int, end: int, sums: 
 
 
 @helper
-def _voted(sums: Any, kernel: Any, side: Any, start: Any) -> Any:
-    return sums[0] + kernel, sums[1] + kernel * side, sums[2] + kernel * start
+def _voted(sums: Any, weight: Any, side: Any, start: Any) -> Any:
+    return sums[0] + weight, sums[1] + weight * side, sums[2] + weight * start
 
 
 @helper
@@ -173,7 +176,9 @@ def _two_means(means: Any, width: int, rings: int, first: int, end: int) -> tupl
 
 
 @helper
-def weigh(means: Any, width: int, rings: int, typical: Any, own: Any, votes: int, out: Any) -> int:
+def forces_and_features(
+    means: Any, width: int, rings: int, typical: Any, own: Any, votes: int, out: Any
+) -> int:
     """Write the forces and the features, with so many kernels' start ``votes``, and count them."""
     (spread, hue, edge), (own_edge, own_texture, own_side, own_start) = typical, own
     features = address(out, _LEARNED.forces)

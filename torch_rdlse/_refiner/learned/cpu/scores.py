@@ -1,4 +1,4 @@
-"""``Standings`` and ``LevelSets``, each in one pass over the scores."""
+"""From the classes' scores to their top two and their level sets, and back, in one pass each."""
 
 from typing import Any
 
@@ -6,10 +6,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...._margins import Standings
-from ...kernels import f32, in_float32, inline
+from ...._margins import Ranking
+from ...._runtime.kernels import f32, helper, in_float32, kernel
+from ...._runtime.memory import empty
 from ..constants import LEARNED
-from .memory import empty, sweep
 
 _LEARNED = in_float32(LEARNED)
 _RUN = 2048  # pixels of a plane at a time, so that the two best scores stay in the cache
@@ -23,6 +23,7 @@ def _runs(scores: Tensor) -> int:
     return -(-scores.shape[2:].numel() // _RUN)
 
 
+@kernel
 def _rank(
     scores: Any, firsts: Any, seconds: Any, winners: Any, wins: Any, lo: int, hi: int
 ) -> None:
@@ -42,26 +43,27 @@ def _rank(
                 wins[row, winner[j]] = True
 
 
-def standings_of(scores: Tensor) -> Standings:
+def ranking_of(scores: Tensor) -> Ranking:
     if scores.shape[1] == 1:
-        return Standings.of(scores)
+        return Ranking.of(scores)
     first, second, winner = (empty(len(scores), 1, *scores.shape[2:]) for _ in range(3))
     fields = first, second, winner.view(torch.int32)
     wins = scores.new_zeros(scores.shape[:2], dtype=torch.bool)
-    sweep(_rank, len(scores) * _runs(scores), *map(_flat, (scores, *fields)), wins)
-    return Standings(*fields, wins)
+    _rank.sweep(len(scores) * _runs(scores), *map(_flat, (scores, *fields)), wins)
+    return Ranking(*fields, wins)
 
 
-@inline
+@helper
 def _cut(x: Any, limit: Any) -> Any:
     return min(max(x, -limit), limit)
 
 
-@inline
+@helper
 def _margin(score: Any, first: Any, second: Any, rivalry: Any) -> Any:
     return score - rivalry * (second if score == first else first)
 
 
+@kernel
 def _transfer(
     scores: Any,
     firsts: Any,
@@ -74,7 +76,7 @@ def _transfer(
     hi: int,
 ) -> None:
     """From the scores to φ if ``caution`` is negative, and else back."""
-    classes, limit, wary = scores.shape[1], _LEARNED.max_phi, f32(caution)
+    classes, limit, threshold = scores.shape[1], _LEARNED.max_phi, f32(caution)
     runs, rivalry = -(-scores.shape[2] // _RUN), f32(classes > 1)
     for part in range(lo, hi):
         span = slice(part % runs * _RUN, (part % runs + 1) * _RUN)
@@ -94,7 +96,7 @@ def _transfer(
                 start = _cut(margin, limit)
                 kept = min(max(phi[j] * start / (limit * limit), f32(0)), f32(1))
                 change = phi[j] - start + (margin - start) * (kept - f32(1))
-                change -= _cut(change, wary) * (f32(1) - _LEARNED.unsure_share)
+                change -= _cut(change, threshold) * (f32(1) - _LEARNED.unsure_share)
                 plane[j] += gain * change
 
 
@@ -102,15 +104,15 @@ class LevelSets:
     """As the refiner's, but that it changes the scores in place."""
 
     def __init__(
-        self, scores: Tensor, standings: Standings, unit: Tensor, planes: Tensor, contest: Tensor
+        self, scores: Tensor, ranking: Ranking, unit: Tensor, planes: Tensor, rows: Tensor
     ) -> None:
         self.scores, self.start = scores, empty(len(planes), 1, *scores.shape[2:])
-        second = standings.first if standings.second is None else standings.second
-        self.fields = [_flat(x) for x in (scores, standings.first, second)]
+        second = ranking.first if ranking.second is None else ranking.second
+        self.fields = [_flat(x) for x in (scores, ranking.first, second)]
         self.fields += [unit.flatten().numpy(), planes.numpy()]
-        self.parts = (int(contest[-1] - contest[0]) + 1) * _runs(scores)
-        sweep(_transfer, self.parts, *self.fields, _flat(self.start), -1.0)
+        self.parts = (int(rows[-1] - rows[0]) + 1) * _runs(scores)
+        _transfer.sweep(self.parts, *self.fields, _flat(self.start), -1.0)
 
     def moved_to(self, phi: Tensor, caution: float) -> Tensor:
-        sweep(_transfer, self.parts, *self.fields, _flat(phi), max(float(caution), 0.0))
+        _transfer.sweep(self.parts, *self.fields, _flat(phi), max(float(caution), 0.0))
         return self.scores

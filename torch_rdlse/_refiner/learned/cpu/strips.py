@@ -1,4 +1,4 @@
-"""Torch's work on a large image, a strip at a time.
+"""The logit scale and the pyramid of a large image, from torch's operators on a strip at a time.
 
 Each temporary of a whole image would be new memory from the system, which costs more to fault in
 than the arithmetic does, and together they would be most of the peak.
@@ -11,13 +11,13 @@ import torch
 from torch import Tensor
 
 from ...._imaging.scaling import Scaling
-from ...._margins import Standings
+from ...._margins import Ranking
+from ...._runtime.memory import empty
 from .. import levels
-from .. import profile as whole
+from .. import scale as whole
 from ..constants import LEARNED
 from ..levels import Level, coarser_level, fields_of
 from .grids import energy_of
-from .memory import empty
 
 _HALO = 2  # planes: what the texture and the second differences read
 Box = tuple[slice, slice, slice]  # samples, all channels, and planes
@@ -43,18 +43,18 @@ def _cut(value: Any, box: Box) -> Any:
     return value[box] if isinstance(value, Tensor) and value.ndim > 3 else value
 
 
-def profile(
-    standings: Standings, valid: Tensor | None, spacing: tuple[float, ...]
-) -> whole.Profile:
-    strips = _all_boxes(standings.first)
+def logit_scale(
+    ranking: Ranking, valid: Tensor | None, spacing: tuple[float, ...]
+) -> whole.LogitScale:
+    strips = _all_boxes(ranking.first)
     if len(strips) == 1:
-        return whole.profile(standings, valid, spacing)
+        return whole.logit_scale(ranking, valid, spacing)
 
     def summed(rows: int, sums_of: Callable[..., Tensor]) -> Tensor:
-        sums = standings.first.new_zeros(rows, len(standings.first), *[1] * (len(spacing) + 1))
+        sums = ranking.first.new_zeros(rows, len(ranking.first), *[1] * (len(spacing) + 1))
         for samples, channels, planes in strips:
             box = samples, channels, slice(planes.start, planes.stop + _HALO)
-            part = Standings(*(_cut(x, box) for x in standings))
+            part = Ranking(*(_cut(x, box) for x in ranking))
             counted = torch.ones_like(part.first, dtype=torch.bool) if valid is None else valid[box]
             own = counted.clone()
             own[:, :, planes.stop - planes.start :] = False
@@ -62,7 +62,7 @@ def profile(
         return sums
 
     slope = whole.slope_of(summed(2, lambda part, _, *rest: whole.crossing_sums(part, *rest)))
-    sums = summed(4, lambda part, samples, *rest: whole.lead_sums(part, slope[samples], *rest))
+    sums = summed(4, lambda part, samples, *rest: whole.margin_sums(part, slope[samples], *rest))
     return whole.from_sums(slope, sums)
 
 

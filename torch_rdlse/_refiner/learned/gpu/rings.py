@@ -1,4 +1,4 @@
-"""``rings.ring_means`` in one launch, which keeps nothing of the neighbours but their links.
+"""The rings' means from a level's fields and φ: ``rings.ring_means`` in one launch.
 
 A program works on a ring of some pixels at a time. The backward pass runs the definition again.
 """
@@ -11,7 +11,7 @@ import triton.language as tl
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
-from ...._fused.gpu import engine
+from ...._runtime import gpu
 from .. import levels
 from .. import rings as definition
 from ..constants import LEARNED
@@ -60,12 +60,7 @@ def _store_means(target: tl.tensor, step: tl.tensor, values: tl.tensor, weights:
         tl.store(target + k * step, tl.sum(values * weights[k], 0))
 
 
-_ARGUMENTS = (
-    "image phi start numbers offsets places means sums links linked area size count colours"
-)
-
-
-@triton.jit(do_not_specialize=_ARGUMENTS.split())
+@gpu.kernel
 def _rings(
     image: tl.tensor,
     phi: tl.tensor,
@@ -160,7 +155,7 @@ def _launch(sources: Sources, places: Tensor, rings: int) -> Rings:
     tensors = [x.contiguous() for x in (*sources, places, means, sums, links, linked)]
     sizes = image.shape[1], sources.phi.numel(), count, colours
     layout = rings, around, triton.next_power_of_2(around), _PIXELS
-    engine.run(_rings, triton.cdiv(count, _PIXELS), image, *tensors, *sizes, *layout)
+    gpu.launch(_rings, triton.cdiv(count, _PIXELS), image, *tensors, *sizes, *layout)
     return Rings(means, *sums.split([rings, rings, 2, 2, 1, 1]), *links, linked)  # type: ignore[call-arg]
 
 

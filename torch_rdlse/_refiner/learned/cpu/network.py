@@ -1,23 +1,21 @@
-"""``Gates``, a few pixels at a time. A pixel's state is a row of 48 channels, or 6 ``Lanes``.
+"""The network's layers as kernels: from the nodes' states and links to the predicted terms.
 
-A narrower network is padded with zeros. The products work on panels of 24 columns.
+A pixel's state is a row of 48 channels, or 6 ``Lanes``; a narrower network is padded with zeros.
+The products work on panels of 24 columns.
 """
 
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...kernels import f32, in_float32
-from ..constants import LEARNED
-from ..gates import Gates
-from .lanes import (
+from ...._runtime.kernels import f32, helper, in_float32, kernel
+from ...._runtime.lanes import (
     LANES,
     WIDE,
     address,
     as_floats,
     as_lanes,
     gather,
-    helper,
     lanes,
     load,
     load_wide,
@@ -26,7 +24,9 @@ from .lanes import (
     stack,
     store,
 )
-from .memory import empty
+from ...._runtime.memory import empty
+from ..constants import LEARNED
+from ..network import Network
 
 _LEARNED = in_float32(LEARNED)
 WIDTH, PANEL, SHARES = 48, 24, 3
@@ -62,15 +62,15 @@ def _packed(*parts: np.ndarray, columns: int = WIDTH) -> np.ndarray:
     return packed
 
 
-def weights_of(gates: Gates) -> Weights:
-    (*updates, last), write = map(_matrix, gates.update), _matrix(gates.write)
-    pairs = zip(gates.own, gates.heard, strict=True)
+def weights_of(network: Network) -> Weights:
+    (*updates, last), write = map(_matrix, network.update), _matrix(network.write)
+    pairs = zip(network.own, network.heard, strict=True)
     return Weights(
-        _packed(_matrix(gates.read, gates.read.in_features)),
-        [_packed(_matrix(own), _matrix(heard)[1:]) for own, heard in pairs],
+        _packed(_matrix(network.read, network.read.in_features)),
+        [_packed(_matrix(own), _matrix(other)[1:]) for own, other in pairs],
         [*map(_packed, updates), _packed(last, columns=0)],
-        _packed(_matrix(gates.summarize), columns=PANEL),
-        _matrix(gates.recall, LEARNED.summary)[1:],
+        _packed(_matrix(network.summarize), columns=PANEL),
+        _matrix(network.recall, LEARNED.summary)[1:],
         _packed(write, np.einsum("hs,so->ho", last[1:], write[1:]), columns=PANEL),
     )
 
@@ -122,7 +122,7 @@ def activate(values: Any, count: int) -> None:
 
 
 @helper
-def _listen(out: Any, state: Any, neighbours: Any, weights: Any, around: int) -> None:
+def _aggregate(out: Any, state: Any, neighbours: Any, weights: Any, around: int) -> None:
     """One pixel's messages. Its links lie ``LANES`` entries apart."""
     a = b = c = d = e = f = lanes(0)
     for n in range(around):
@@ -136,6 +136,7 @@ def _listen(out: Any, state: Any, neighbours: Any, weights: Any, around: int) ->
     out[0], out[1], out[2], out[3], out[4], out[5] = a, b, c, d, e, f
 
 
+@kernel
 def layer(
     states: Any,
     neighbours: Any,
@@ -149,7 +150,7 @@ def layer(
     lo: int,
     hi: int,
 ) -> None:
-    """One exchange and update, for tiles past the ``skipped`` ones.
+    """One round of messages and its update, for tiles past the ``skipped`` ones.
 
     If ``to_head`` has a panel, it makes ``heads`` of the results.
     """
@@ -164,7 +165,7 @@ def layer(
                 address(neighbours, links + lane),
                 address(weights, SHARES * links + lane),
             )
-            _listen(address(both, 12 * j + 6), state, linked, shares, around)
+            _aggregate(address(both, 12 * j + 6), state, linked, shares, around)
         product(
             as_floats(hidden), TILE, as_floats(both), (2 * WIDTH, 1), 2 * WIDTH, to_hidden, WIDTH
         )
@@ -188,9 +189,10 @@ def _beside(index: int, step: int, size: int) -> int:
     return min(max(index + step, 0), size - 1)
 
 
-def pool(heads: Any, blocks: Any, matrix: Any, ndim: int, recalled: Any, lo: int, hi: int) -> None:
+@kernel
+def pool(heads: Any, blocks: Any, matrix: Any, ndim: int, pooled: Any, lo: int, hi: int) -> None:
     """``Blocks.average`` of the summaries, times a matrix, for each block that has a pixel."""
-    (sets, depth, height, width, _), means = recalled.shape, np.empty(1 + 2 * LANES, f32)
+    (sets, depth, height, width, _), means = pooled.shape, np.empty(1 + 2 * LANES, f32)
     sums = np.zeros((sets, depth, height, width, len(means)), f32)
     for j in range(len(blocks)):
         row = address(sums, blocks[j] * len(means))
@@ -201,7 +203,7 @@ def pool(heads: Any, blocks: Any, matrix: Any, ndim: int, recalled: Any, lo: int
     for n, z, y, x in np.ndindex(sets, depth, height, width):
         if sums[n, z, y, x, 0] == 0:
             continue
-        means[:], recalled[n, z, y, x] = 0, 0
+        means[:], pooled[n, z, y, x] = 0, 0
         for i in range(-1, 2):
             for j in range(2 - ndim, ndim - 1):
                 for k in range(-1, 2):
@@ -214,18 +216,20 @@ def pool(heads: Any, blocks: Any, matrix: Any, ndim: int, recalled: Any, lo: int
         for field in range(len(matrix)):
             mean = means[1 + field] / max(means[0], f32(1))
             for k in range(WIDTH):
-                recalled[n, z, y, x, k] += mean * matrix[field, k]
+                pooled[n, z, y, x, k] += mean * matrix[field, k]
 
 
-def recall(states: Any, blocks: Any, recalled: Any, lo: int, hi: int) -> None:
+@kernel
+def add_pooled(states: Any, blocks: Any, pooled: Any, lo: int, hi: int) -> None:
     state = as_lanes(states)
     for j in range(lo, hi):
         for k in range(6):
-            state[6 * j + k] += load(address(recalled, blocks[j] * WIDTH + k * LANES))
+            state[6 * j + k] += load(address(pooled, blocks[j] * WIDTH + k * LANES))
 
 
-def conclude(heads: Any, forces: Any, drives: Any, lo: int, hi: int) -> None:
-    """The fields of ``Drive``, from the last layer's ``heads``."""
+@kernel
+def output_terms(heads: Any, forces: Any, outputs: Any, lo: int, hi: int) -> None:
+    """The fields of ``PredictedTerms``, from the last layer's ``heads``."""
     rows, count = _ROWS, _LEARNED.forces
     for block in range(lo, hi):
         head = address(heads, block * LANES * PANEL)
@@ -236,4 +240,4 @@ def conclude(heads: Any, forces: Any, drives: Any, lo: int, hi: int) -> None:
         edge = _LEARNED.min_edge + (1.0 - _LEARNED.min_edge) * edge
         terms = 3.0 * force, edge, sigmoid(2.0 * gather(address(head, count + 2), rows))
         for k in range(3):
-            store(address(drives, k * drives.shape[1] + block * LANES), terms[k])
+            store(address(outputs, k * outputs.shape[1] + block * LANES), terms[k])

@@ -1,4 +1,8 @@
-"""Messages between the pixels of a band."""
+"""The graph's weighted links, from the rings; and messages, from the nodes' hidden states.
+
+A node's message is the weighted mean of its neighbours' states. Each share of the channels has
+link weights of its own, like a head of attention, but the weights are not learned.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -7,17 +11,17 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ... import _checks
-from ..._imaging.literals import literal
+from ..._runtime.literals import literal
+from ..._runtime.mode import Mode
 from .constants import LEARNED, Design
 
 # From a (P, F) state, (P, R) neighbours and (P, H, R) weights for H equal shares of the channels,
 # each pixel's weighted sum of its neighbours.
-Exchange = Callable[[Tensor, Tensor, Tensor], Tensor]
+Aggregation = Callable[[Tensor, Tensor, Tensor], Tensor]
 
 
-def gathered_sums(state: Tensor, neighbours: Tensor, weights: Tensor) -> Tensor:
-    """The definition of an exchange."""
+def gathered_sums(state: Tensor, neighbours: Tensor, weights: Tensor, mode: Mode) -> Tensor:
+    """The definition of an aggregation."""
     shares, around = weights.shape[1:]
 
     def part(neighbours: Tensor, weights: Tensor) -> Tensor:
@@ -27,14 +31,14 @@ def gathered_sums(state: Tensor, neighbours: Tensor, weights: Tensor) -> Tensor:
         own = literal([k * (shares + 1) for k in range(shares)], state, torch.int64)
         return products.index_select(1, own).view(-1, state.shape[1])
 
-    if not _checks.may_branch(state) or neighbours.numel() <= LEARNED.neighbours:
+    if not mode.eager or neighbours.numel() <= LEARNED.neighbours:
         return part(neighbours, weights)
     pixels = LEARNED.neighbours // neighbours.shape[1]
     return torch.cat(list(map(part, neighbours.split(pixels), weights.split(pixels))))
 
 
 def bagged_sums(state: Tensor, neighbours: Tensor, weights: Tensor) -> Tensor:
-    """An exchange in one operator of the CPU, with a row for each share of a pixel's channels."""
+    """An aggregation in one CPU operator, with a row for each share of a pixel's channels."""
     shares = torch.arange(weights.shape[1], dtype=neighbours.dtype, device=state.device)[:, None]
     bags = shares.add(neighbours[:, None], alpha=len(shares)).flatten(0, 1)
     rows, weights = state.detach().reshape(len(bags), -1), weights.detach().flatten(0, 1)
@@ -42,13 +46,13 @@ def bagged_sums(state: Tensor, neighbours: Tensor, weights: Tensor) -> Tensor:
 
 
 class _Mutual(torch.autograd.Function):
-    """An exchange over mutual links, which is its own transpose but for ``signs``."""
+    """An aggregation over mutual links, which is its own transpose but for ``signs``."""
 
     @staticmethod
-    def forward(ctx: Any, exchange: Exchange, state: Tensor, *links: Tensor) -> Tensor:
-        ctx.exchange = exchange
+    def forward(ctx: Any, aggregate: Aggregation, state: Tensor, *links: Tensor) -> Tensor:
+        ctx.aggregate = aggregate
         ctx.save_for_backward(state if links[1].requires_grad else None, *links)
-        return exchange(state, *links[:2])
+        return aggregate(state, *links[:2])
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
@@ -57,7 +61,7 @@ class _Mutual(torch.autograd.Function):
         if ctx.needs_input_grad[3]:
             products = (state.index_select(0, x) * grad for x in neighbours.T)
             of_weights = torch.stack([x.unflatten(1, (len(signs), -1)).sum(2) for x in products], 2)
-        of_state = _Mutual.apply(ctx.exchange, grad, neighbours, weights * signs, signs)
+        of_state = _Mutual.apply(ctx.aggregate, grad, neighbours, weights * signs, signs)
         return None, of_state, None, of_weights, None
 
 
@@ -66,21 +70,21 @@ class Links(NamedTuple):
 
     neighbours: Tensor  # (P, R)
     weights: Tensor  # (P, H, R); a neighbour off the band has none
-    # For a fused exchange the weights are mutual, and the sums are still to be divided.
-    exchange: Exchange | None = None
+    # For a fused aggregation the weights are mutual, and the sums are still to be divided.
+    aggregate: Aggregation | None = None
     totals: Tensor | None = None  # (P, H, 1)
     signs: Tensor | None = None  # (H, 1): −1 where a link's weight is negated from its other end
 
-    def messages(self, state: Tensor) -> Tensor:
+    def messages(self, state: Tensor, mode: Mode) -> Tensor:
         """The weighted mean of each pixel's neighbours in a ``(P, F)`` state."""
         if self.totals is None:
-            return gathered_sums(state, self.neighbours, self.weights)
-        sums = _Mutual.apply(self.exchange, state, self.neighbours, self.weights, self.signs)
+            return gathered_sums(state, self.neighbours, self.weights, mode)
+        sums = _Mutual.apply(self.aggregate, state, self.neighbours, self.weights, self.signs)
         return (sums.unflatten(1, (self.totals.shape[1], -1)) / self.totals).flatten(1)
 
 
 def links_of(
-    affinity: Tensor, rise: Tensor, linked: Tensor, design: Design, exchange: Exchange | None
+    affinity: Tensor, rise: Tensor, linked: Tensor, design: Design, aggregate: Aggregation | None
 ) -> list[Links]:
     """For each ring, from the fields of ``Rings``.
 
@@ -93,13 +97,13 @@ def links_of(
         kinds["along"] = steep.reciprocal()
     present = linked.sign()
     weights = torch.stack([kinds[kind] for kind in design.links], 1) * present[:, None]
-    totals = weights.abs().sum(2, True) + LEARNED.link_floor
+    totals = torch.linalg.vector_norm(weights, 1, 2, True) + LEARNED.link_floor
     neighbours = _by_pixel(linked - present)
-    if exchange is None:
+    if aggregate is None:
         return [Links(*x) for x in zip(neighbours, _by_pixel(weights / totals), strict=True)]
     signs = literal([[-1 if kind == "across" else 1] for kind in design.links], rise)
     rings = zip(neighbours, _by_pixel(weights), totals.movedim(-1, 1).unbind(), strict=True)
-    return [Links(x, weight, exchange, total, signs) for x, weight, total in rings]
+    return [Links(x, weight, aggregate, total, signs) for x, weight, total in rings]
 
 
 def _by_pixel(values: Tensor) -> tuple[Tensor, ...]:

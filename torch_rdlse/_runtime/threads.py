@@ -1,4 +1,4 @@
-"""Running a job on several threads: torch's own, where they can be had.
+"""The one scheduler of the CPU's kernels. It runs on several threads: torch's, if it can.
 
 After each of torch's parallel operations, its OpenMP threads spin for milliseconds. Other threads
 would have to compete with them for the cores, and two can then be slower than one.
@@ -9,6 +9,7 @@ import ctypes
 import functools
 import itertools
 import os
+from collections import deque
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -32,6 +33,39 @@ def run_together(job: Job, threads: int, *, elements: int) -> None:
         _run_on_openmp(job, threads)
     else:
         _run_on_pool(job, threads)
+
+
+def share(work: Callable[[int, int], Any], parts: int, *, elements: int) -> None:
+    """Call ``work(first, last)`` on ranges that cover the parts, on as many threads as torch has.
+
+    A thread works through its own share, whose memory it has most likely just written, and then
+    helps the others from the far end of theirs.
+    """
+    threads = min(torch.get_num_threads(), parts)
+    if threads <= 1:
+        work(0, parts)
+        return
+    shares = [_ranges(parts * k // threads, parts * (k + 1) // threads) for k in range(threads)]
+
+    def job(index: int) -> None:
+        for ranges in shares[index:] + shares[:index]:
+            while span := _taken(ranges.popleft if ranges is shares[index] else ranges.pop):
+                work(*span)
+
+    run_together(job, threads, elements=elements)
+
+
+def _ranges(first: int, end: int) -> deque[tuple[int, int]]:
+    """They shrink, so that the threads finish together. Each costs a turn at the GIL."""
+    cuts = [first + (end - first) * sixteenths // 16 for sixteenths in (0, 11, 14, 16)]
+    return deque(pair for pair in itertools.pairwise(cuts) if pair[0] < pair[1])
+
+
+def _taken(pop: Callable[[], tuple[int, int]]) -> tuple[int, int] | None:
+    try:
+        return pop()
+    except IndexError:  # another thread may take the last range between a test and this
+        return None
 
 
 @functools.cache

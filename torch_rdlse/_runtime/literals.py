@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import _checks
+from .mode import mode_of
 
 _MOST = 4096
 _copies: dict[Any, tuple[Tensor, Tensor]] = {}  # the host's is kept, since no copy is waited for
@@ -14,8 +14,9 @@ _in_graphs: dict[int, Tensor] = {}  # a CUDA graph holds only their addresses
 
 def literal(values: Any, like: Tensor, dtype: torch.dtype | None = None) -> Tensor:
     """A number or nested lists, on the device of ``like``. Nothing may write to the result."""
-    dtype, captured = dtype or like.dtype, _checks.capturing(like.device)
-    if not (captured or _checks.may_branch(like)):
+    dtype, mode = dtype or like.dtype, mode_of(like)
+    captured = mode.captured
+    if not (captured or mode.eager):
         return torch.tensor(values, dtype=dtype, device=like.device)
     key = repr(values), dtype, like.device
     if (kept := _copies.get(key)) is None:

@@ -2,11 +2,16 @@
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
+
+from ..._runtime.mode import Mode
+from ..._runtime.threads import share
+from .constants import BAND
 
 Box = tuple[Any, ...]
 
@@ -45,6 +50,18 @@ def hull(boxes: list[Box], shape: Sequence[int], margin: int = 0) -> Box:
     )
 
 
+def any_in_blocks(mask: np.ndarray, sides: Sequence[int]) -> np.ndarray:
+    """Whether each block holds a true pixel. The last blocks may be smaller."""
+    for axis, side in enumerate(sides):
+        lines = mask.swapaxes(axis, 0)
+        blocks = lines[::side].copy("K")
+        for shift in range(1, side):
+            part = lines[shift::side]
+            blocks[: len(part)] |= part
+        mask = blocks.swapaxes(0, axis)
+    return mask
+
+
 def _are_apart(first: Box, second: Box) -> bool:
     return any(a.stop < b.start or b.stop < a.start for a, b in zip(first, second, strict=True))
 
@@ -62,3 +79,19 @@ def disjoint_cover(mask: np.ndarray, most: int) -> list[Box]:
             return boxes
         for box in boxes:
             mask[box] = 1
+
+
+def for_each_box(
+    advance: Callable[[int], None], boxes: list[Box], mode: Mode, *, elements: int
+) -> None:
+    """Call ``advance`` with the number of each box, and no gradients. It may be on any thread."""
+
+    @torch.no_grad()
+    def work(first: int, last: int) -> None:
+        for index in range(first, last):
+            advance(index)
+
+    if mode.backend == "fused" and all(box_pixels(box) < BAND.shared_box for box in boxes):
+        share(work, len(boxes), elements=elements)
+    else:
+        work(0, len(boxes))

@@ -5,13 +5,13 @@ import numpy as np
 _MIN_ALIGNMENT = 0.3  # the cosine by which a merge may turn a triangle
 
 
-def thin_line(line: np.ndarray, tolerance: float) -> np.ndarray:
+def simplify_line(line: np.ndarray, tolerance: float) -> np.ndarray:
     """Douglas and Peucker's method for a closed line, which stays at least a triangle."""
     from skimage.measure import approximate_polygon
 
     for share in (1, 1 / 2, 1 / 4, 1 / 16) if tolerance else ():
-        if len(thinned := approximate_polygon(line, share * tolerance)) > 3:
-            return thinned
+        if len(simplified := approximate_polygon(line, share * tolerance)) > 3:
+            return simplified
     return line
 
 
@@ -64,7 +64,7 @@ def _merges(
     return leaving, target[leaving]
 
 
-def thin_mesh(
+def decimate_mesh(
     vertices: np.ndarray, faces: np.ndarray, tolerance: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """Collapse edges of a closed mesh, by Garland and Heckbert's quadrics."""

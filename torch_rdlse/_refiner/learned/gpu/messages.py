@@ -1,16 +1,16 @@
-"""``links.gathered_sums``, without the copy of every neighbour's state."""
+"""Weighted sums of the neighbours' states: ``messages.gathered_sums`` with no copy of those."""
 
 import triton
 import triton.language as tl
 from torch import Tensor
 
-from ...._fused.gpu import engine
+from ...._runtime import gpu
 
 _PIXELS = 8
 
 
-@triton.jit(do_not_specialize=["state", "neighbours", "weights", "sums", "count"])
-def _exchange(
+@gpu.kernel
+def _aggregate(
     state: tl.tensor,
     neighbours: tl.tensor,
     weights: tl.tensor,
@@ -33,9 +33,9 @@ def _exchange(
     tl.store(sums + pixel * WIDTH + channel, total, inside)
 
 
-def exchange(state: Tensor, neighbours: Tensor, weights: Tensor) -> Tensor:
+def aggregate(state: Tensor, neighbours: Tensor, weights: Tensor) -> Tensor:
     (count, width), sums = state.shape, state.new_empty(state.shape)
     tensors = (x.contiguous() for x in (state, neighbours, weights, sums))
     sizes = weights.shape[2], width, weights.shape[1], _PIXELS, triton.next_power_of_2(width)
-    engine.run(_exchange, triton.cdiv(count, _PIXELS), state, *tensors, count, *sizes)
+    gpu.launch(_aggregate, triton.cdiv(count, _PIXELS), state, *tensors, count, *sizes)
     return sums

@@ -7,18 +7,16 @@ import operator
 from collections.abc import Callable
 from typing import Any
 
-import numba
 from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-from ...._fused.cpu.vectors import I32, call, filled, pick, splat, suffix
-from ...kernels import OPTIONS
+from .kernels import helper
+from .vectors import I32, call, filled, pick, splat, suffix
 
 LANES = 8
 WIDE = 4  # so many ``Lanes`` at once keep a core busy through a long chain of operations
 _FLAGS = ("contract", "nsz", "nnan", "ninf")
-helper = numba.njit(forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True, **OPTIONS)
 
 
 class Lanes(types.Type):

@@ -1,12 +1,9 @@
-"""The kernel that gathers all that the gates read, and runs their first layer on it."""
+"""Node features, links and the network's first layer, from the image's table and φ."""
 
 from typing import Any
 
-from ...kernels import f32, in_float32
-from ..constants import LEARNED
-from ..levels import COLOURS, EDGE, TEXTURE, VALID
-from .gates import SHARES, TILE, WIDTH, activate, product
-from .lanes import (
+from ...._runtime.kernels import f32, helper, in_float32, kernel
+from ...._runtime.lanes import (
     LANES,
     WIDE,
     absolute,
@@ -16,7 +13,6 @@ from .lanes import (
     eight,
     gather,
     gather_fields,
-    helper,
     lanes,
     load,
     maximum,
@@ -24,7 +20,10 @@ from .lanes import (
     stack,
     store_within,
 )
-from .rings import AFFINITY, MEANS, ROWS, SIDE, START, ring_means, weigh
+from ..constants import LEARNED
+from ..levels import COLOURS, EDGE, TEXTURE, VALID
+from .network import SHARES, TILE, WIDTH, activate, product
+from .rings import AFFINITY, MEANS, ROWS, SIDE, START, forces_and_features, ring_means
 
 _LEARNED = in_float32(LEARNED)
 IN_PHI, IN_TABLE, IN_COARSER, IN_BLOCKS, LEVEL_SET = range(5)  # the rows of ``places``
@@ -71,7 +70,8 @@ def _weigh_links(
             out[n * SHARES + share] *= scale
 
 
-def see(
+@kernel
+def extract(
     table: Any,
     phi: Any,
     start: Any,
@@ -86,7 +86,7 @@ def see(
     carried: Any,
     to_state: Any,
     states: Any,
-    seen: Any,
+    features: Any,
     neighbours: Any,
     weights: Any,
     lo: int,
@@ -94,8 +94,8 @@ def see(
 ) -> None:
     """For tiles of the pixels whose ``numbers`` lie in a range.
 
-    ``seen`` takes as many of the inputs as it has room for. If there are no ``states``, the weights
-    of a link are its affinity and its rise, as in ``Rings``.
+    ``features`` takes as many of the inputs as it has room for. If there are no ``states``, the
+    weights of a link are its affinity and its rise, as in ``Rings``.
     """
     colours, votes, span, rings = sizes[0], sizes[1], (sizes[2] + 1, sizes[3]), sizes[4]
     own, linked, zero = offsets.shape[1] - 1, _LEARNED.linked_rings, lanes(0)
@@ -133,12 +133,13 @@ def see(
             work[START * count + own],
         )
         rest = address(
-            inputs, weigh(means, MEANS + 3 * colours, rings, typical, here, votes, inputs)
+            inputs,
+            forces_and_features(means, MEANS + 3 * colours, rings, typical, here, votes, inputs),
         )
         for k in range(_LEARNED.forces if len(bias) else 0):
             inputs[k] = minimum(maximum(inputs[k] + load(address(bias, first)) / 3.0, -1.0), 1.0)
-        for k in range(seen.shape[1]):
-            as_lanes(seen)[block * seen.shape[1] + k] = inputs[k]
+        for k in range(features.shape[1]):
+            as_lanes(features)[block * features.shape[1] + k] = inputs[k]
         for ring in range(linked):
             out = address(as_lanes(weights), (ring * neighbours.shape[1] + block) * around * SHARES)
             if len(states):

@@ -14,9 +14,16 @@ from typing import Any
 import numpy as np
 from numba import types
 
-from .compiler import compile_cached
+from ..._runtime.kernels import c_function
+from ..._runtime.machine import (
+    FLUSH_DENORMALS,
+    call_kernel,
+    fetch_add,
+    pointer_to,
+    swap_float_mode,
+    yield_cpu,
+)
 from .layout import FIELDS, FIRST_FIELD, FIRST_PLANE, PARTIAL_SUMS, SUMS, TILE, TILES
-from .machine import FLUSH_DENORMALS, call_kernel, fetch_add, pointer_to, swap_float_mode, yield_cpu
 
 COUNTERS = 24  # a sample's three counters, each on its own cache line
 _TAKEN, _DONE, _OPEN = 0, 64, 128
@@ -77,7 +84,7 @@ def _work(
 @functools.cache
 def _compiled_work() -> Any:
     arguments = types.int64, *[types.CPointer(types.int64)] * 5, *[types.int64] * 6
-    return compile_cached(_work, types.void(*arguments))
+    return c_function(_work, types.void(*arguments))
 
 
 def worker() -> Callable[..., None]:

@@ -1,27 +1,23 @@
-"""The pixels near a contour as a list, so that work follows the contour and not the image.
-
-With it go what the gates may see on it, and what they answer.
-"""
+"""The pixels near a contour, as a list."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..._imaging.literals import literal
-from ..call import Call
-from .constants import Design
-from .levels import Level
+from ..._runtime.literals import literal
+from ..._runtime.mode import Mode
+from . import search_cpu
 
 
 class Extent(NamedTuple):
-    """Which pixels of a level belong to the band."""
+    """Which pixels belong to the band."""
 
     radii: list[int]  # those with both sides in a box around them,
-    doubt: float  # and those with a lower |φ|,
+    uncertainty: float  # and those with a lower |φ|,
     allowed: Tensor | None  # unless they are ruled out here; it broadcasts to φ
 
 
@@ -32,7 +28,7 @@ class Band(NamedTuple):
     numbers: Tensor  # on φ's grid, each pixel's number in the list; from 1, and 0 off it
     coordinates: Tensor | None = None  # (1 + len(S), P): the level set, and the place in it
     member: Tensor | None = None  # in a list with spare entries, 0 for those and else 1
-    spilt: Tensor | None = None  # whether a list of fixed length was too short
+    overflowed: Tensor | None = None  # whether a list of fixed length was too short
     near: Tensor | None = None  # where ``numbers`` is not 0, if that is at hand
 
     def values(self, field: Tensor) -> Tensor:
@@ -58,40 +54,6 @@ class Band(NamedTuple):
         return self.pixels.div(steps, rounding_mode="trunc").fmod(lengths)
 
 
-class Drive(NamedTuple):
-    """One value for each pixel of the band."""
-
-    force: Tensor
-    edge: Tensor  # g
-    smoothing: Tensor  # from 0 to 1
-
-
-class Memory(NamedTuple):
-    """What the gates of one level tell those of the next finer one."""
-
-    numbers: Tensor  # of the coarser band's pixels, on its grid
-    values: Tensor  # (F, 1 + P), with zeros for the pixels off that band
-    halved: tuple[int, ...]
-
-
-class View(NamedTuple):
-    """All that the gates may see on a level, for N level sets."""
-
-    band: Band
-    phi: Tensor
-    seen: Tensor  # φ, perhaps without its gradient
-    start: Tensor  # the network's own φ
-    level: Level
-    depth: int
-    samples: Tensor  # (N,): the image of each
-    octaves: Tensor  # (2, N): log₂ of the prediction's coarseness and grain
-    memory: Memory | None
-
-
-# Through some gates: the terms of the evolution, and the channels that are carried on.
-Look = Callable[[Design, View, Call], tuple[Drive, Tensor]]
-
-
 def read(field: Tensor, places: Tensor) -> Tensor:
     """The values of a field at places in its flat form."""
     return field.flatten().index_select(0, places.flatten()).view(places.shape)
@@ -101,7 +63,7 @@ def strides(shape: Sequence[int]) -> list[int]:
     return [math.prod(shape[axis + 1 :]) for axis in range(len(shape))]
 
 
-def near_contour(phi: Tensor, extent: Extent) -> Tensor:
+def _near_contour(phi: Tensor, extent: Extent) -> Tensor:
     phi, ndim = phi.detach(), phi.ndim - 2
     signs, floors = literal([[1, -1], [0, 1e-30]], phi).view(2, 2, *[1] * ndim).unbind()
     sides = torch.addcmul(floors, phi, signs)  # positive inside, and outside, which includes 0
@@ -110,13 +72,13 @@ def near_contour(phi: Tensor, extent: Extent) -> Tensor:
         pool = F.max_pool2d if ndim == 2 else F.max_pool3d
         sides = pool(sides, [2 * x + 1 for x in radii], 1, radii)
     near = sides.amin(1, keepdim=True) > 0
-    if extent.doubt:
-        near = near | (phi.abs() < extent.doubt)
+    if extent.uncertainty:
+        near = near | (phi.abs() < extent.uncertainty)
     return near if extent.allowed is None else near & extent.allowed
 
 
-def _places_of(flat: Tensor) -> Tensor:
-    if not torch.compiler.is_compiling():
+def _places_of(flat: Tensor, mode: Mode) -> Tensor:
+    if not mode.compiled:
         return flat.nonzero().squeeze(1)
     # With two spare entries, no length is a special case for a compiler or a runtime.
     pixels = F.pad(flat, (0, 2), value=True).nonzero().squeeze(1)
@@ -124,9 +86,12 @@ def _places_of(flat: Tensor) -> Tensor:
     return pixels.clamp(max=len(flat) - 1)
 
 
-def band_of(near: Tensor, capacity: int | None) -> Band:
+def find_band(phi: Tensor, extent: Extent, mode: Mode, capacity: int | None = None) -> Band:
     """The list has ``capacity`` entries, or else is as long as the band."""
-    flat, member, spilt = near.flatten(), None, None
+    if capacity is None and mode.suits_numba(phi.detach()):
+        return Band(*search_cpu.list_band(phi.detach(), *extent))
+    near = _near_contour(phi, extent)
+    flat, member, overflowed = near.flatten(), None, None
     if capacity is not None and capacity >= len(flat):
         pixels, member = torch.arange(len(flat), device=near.device), flat
         numbers = torch.arange(1, len(flat) + 1, dtype=torch.int32, device=near.device) * flat
@@ -134,12 +99,11 @@ def band_of(near: Tensor, capacity: int | None) -> Band:
         counts = flat.cumsum(0, dtype=torch.int32)
         numbers = counts * flat
         if capacity is not None:
-            numbers, spilt = numbers * (numbers <= capacity), counts[-1] > capacity
+            numbers, overflowed = numbers * (numbers <= capacity), counts[-1] > capacity
             listed = torch.arange(len(flat), device=near.device) * (numbers > 0)
             pixels = listed.new_zeros(capacity + 1).scatter(0, numbers.long(), listed)[1:]
         else:
-            pixels = _places_of(flat)
-        if capacity is not None or torch.compiler.is_compiling():
+            pixels = _places_of(flat, mode)
+        if capacity is not None or mode.compiled:
             member = torch.arange(pixels.shape[0], device=near.device) < counts[-1]
-    band = Band(pixels, numbers.view(near.shape), None, member, spilt, near)
-    return band._replace(coordinates=band.located())
+    return Band(pixels, numbers.view(near.shape), None, member, overflowed, near)

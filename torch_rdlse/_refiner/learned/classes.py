@@ -1,0 +1,159 @@
+"""Refined scores from the scores of competing classes, by way of a level set for each.
+
+A class's level set is its margin over its best rival, scaled to a typical size of 4. The cascade
+moves it, and the change goes back into the scores.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..._margins import Ranking
+from ..._runtime.literals import literal
+from ..._runtime.mode import uses_triton
+from ..call import Call
+from . import levels
+from .cascade import Cascade, Group
+from .constants import LEARNED
+from .features import predictor_of
+from .network import Network
+from .scale import LogitScale, logit_scale
+from .state import Predictor
+
+
+class Settings(NamedTuple):
+    multilabel: bool
+    caution: float
+    capacity: float | None
+
+
+def competing_scores(scores: Tensor, multilabel: bool) -> Tensor:
+    """With the scores that compete along axis 1. Two have margins that differ only in sign."""
+    if multilabel:
+        return scores.flatten(0, 1)[:, None]
+    return scores[:, 1:] - scores[:, :1] if scores.shape[1] == 2 else scores
+
+
+def infer(cascade: Cascade, scores: Tensor, call: Call, settings: Settings) -> Tensor:
+    """:func:`refine_scores` with no gradient. The CPU's kernels write into ``scores``."""
+    if call.mode.suits_numba(scores) and not uses_triton(scores.device):
+        call = call._replace(inference=call.guide.pixels.shape[1] <= LEARNED.kernel_colours)
+    return refine_scores(cascade, scores, call, settings)
+
+
+def refine_scores(cascade: Cascade, scores: Tensor, call: Call, settings: Settings) -> Tensor:
+    competing = competing_scores(scores, settings.multilabel)
+    if scores.shape[1] != 2 or settings.multilabel:
+        return _moved(cascade, competing, call, settings).view(scores.shape)
+    maps = {name: x if name == "velocity" else x[:, -1:] for name, x in call.maps.items()}
+    spare = competing.clone() if call.inference else competing
+    change = _moved(cascade, spare, call._replace(maps=maps), settings) - competing
+    halves = literal([-0.5, 0.5], scores).view(2, *[1] * len(call.spacing))
+    return torch.addcmul(scores, change, halves)
+
+
+def _moved(cascade: Cascade, competing: Tensor, call: Call, settings: Settings) -> Tensor:
+    """``(M, K, *S)`` scores, of which each image has as many in a row."""
+    operations, (image, known, scaling) = (
+        _operations(call),
+        call.guide if call.inference else call.guide.scaled(),
+    )
+    classes, each = competing.shape[1], len(competing) // len(image)
+    valid = known if known is None or each == 1 else known.repeat_interleave(each, 0)
+    ranking = operations.ranking_of(competing)
+    scale = call.scale or operations.logit_scale(ranking, valid, call.spacing)
+    chosen, present, coarsest = _chosen(ranking, scale, call)
+    if not chosen:
+        return competing
+    valid = None if known is None else known.to(image.dtype)
+    coarser = levels.count_coarser(coarsest, image.shape[2:])
+    pyramid = operations.pyramid_of(
+        levels.Level(image, valid, call.spacing, scaling=scaling), coarser
+    )
+    log_scales = torch.stack([scale.coarseness, scale.grain]).flatten(1).log2()
+    pixels = len(image) * image.shape[2:].numel()
+    capacity = None if settings.capacity is None else math.ceil(settings.capacity * pixels)
+    alike, predict = present is None and len(competing) == 1, operations.predictor_of(cascade.gates)
+    caution = settings.caution * cascade.design.caution_factor
+    for some in _groups(chosen, competing, call):
+        indices = [(k, k // classes, k // classes // each, k % (classes * each)) for k in some]
+        planes, rows, samples, channels = literal(
+            [list(x) for x in zip(*indices, strict=True)], competing, torch.int64
+        ).unbind()
+        group = Group(samples, log_scales.index_select(1, rows), present, alike, predict, capacity)
+        sets = operations.level_sets(competing, ranking, scale.unit, planes, rows)
+        own_call = call._replace(maps=call.maps_at(samples, channels))
+        spent = pyramid if some[-1] == chosen[-1] else list(pyramid)
+        competing = sets.moved_to(cascade(sets.start, spent, group, own_call), caution)
+    return competing
+
+
+class Operations(NamedTuple):
+    """The parts that are either torch's operators or the CPU's kernels."""
+
+    ranking_of: Callable[[Tensor], Ranking]
+    logit_scale: Callable[[Ranking, Tensor | None, tuple[float, ...]], LogitScale]
+    pyramid_of: Callable[[levels.Level, int], list[levels.Level]]
+    level_sets: Callable[..., Any]
+    predictor_of: Callable[[Network], Predictor]
+
+
+def _operations(call: Call) -> Operations:
+    if not call.inference:
+        return Operations(Ranking.of, logit_scale, levels.pyramid_of, LevelSets, predictor_of)
+    from .cpu import predictor, scores, strips
+
+    return Operations(
+        scores.ranking_of,
+        strips.logit_scale,
+        strips.pyramid_of,
+        scores.LevelSets,
+        predictor.predictor_of,
+    )
+
+
+class LevelSets:
+    """Some ``planes`` of the flat ``(M, K, *S)`` scores, as margins whose typical size is 4."""
+
+    def __init__(
+        self, scores: Tensor, ranking: Ranking, unit: Tensor, planes: Tensor, rows: Tensor
+    ) -> None:
+        self.scores, self.planes, self.unit = scores, planes, unit.index_select(0, rows)
+        own = scores.flatten(0, 1)[:, None].index_select(0, planes)
+        self.margins = ranking.margins(own, rows) / self.unit
+        self.start = self.margins.clamp(-LEARNED.max_phi, LEARNED.max_phi)
+
+    def moved_to(self, phi: Tensor, caution: float) -> Tensor:
+        """All the scores, with these at ``phi``."""
+        # What was cut off goes to the extent that φ has left the limit.
+        kept = (phi * self.start / LEARNED.max_phi**2).clamp(0.0, 1.0)
+        change = torch.addcmul(phi - self.margins, self.margins - self.start, kept)
+        change = change.sub(change.clamp(-caution, caution), alpha=1 - LEARNED.unsure_share)
+        # Two classes that meet each take half of the change in the margin between them.
+        change = change * (self.unit if self.scores.shape[1] == 1 else self.unit / 2)
+        flat = self.scores.flatten(0, 1)[:, None]
+        whole = len(change) == len(flat)
+        moved = flat + change if whole else flat.index_add(0, self.planes, change)
+        return moved.view(self.scores.shape)
+
+
+def _chosen(
+    ranking: Ranking, scale: LogitScale, call: Call
+) -> tuple[list[int], Tensor | None, float]:
+    """The planes to refine; which win anywhere, if not all; and the greatest coarseness."""
+    wins = ranking.wins.flatten()
+    if not call.mode.eager:
+        return list(range(len(wins))), wins, math.inf
+    found = torch.cat([wins, scale.coarseness.detach().flatten()]).tolist()
+    return [k for k, x in enumerate(found[: len(wins)]) if x], None, max(found[len(wins) :])
+
+
+def _groups(planes: list[int], competing: Tensor, call: Call) -> Iterator[list[int]]:
+    on_cpu = call.mode.backend == "fused" and competing.device.type == "cpu"
+    budget = LEARNED.cpu_group_pixels if on_cpu else LEARNED.group_pixels
+    size = max(budget // competing[0, 0].numel(), 1) if call.mode.eager else len(planes)
+    for first in range(0, len(planes), size):
+        yield planes[first : first + size]

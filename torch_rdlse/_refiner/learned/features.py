@@ -1,0 +1,147 @@
+"""The network's inputs, from the image and φ on one level; and through it, the evolution's terms.
+
+The graph's nodes are the band's pixels. Each gets its forces, its features and the coarser level's
+hidden channels, and is linked to those pixels of its three inner rings that are in the band.
+"""
+
+import math
+from functools import partial
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from ..._evolution.band.pixels import read, strides
+from ..._runtime.literals import literal
+from ..._runtime.mode import Mode, uses_triton
+from ..call import Call
+from .constants import LEARNED, Design
+from .densities import Feature, forces_and_features, joined
+from .levels import block_sides
+from .messages import Aggregation, bagged_sums, links_of
+from .network import Blocks, Network
+from .rings import Rings, Sources, pixels_within, ring_means, ring_steps
+from .state import LevelState, PredictedTerms, Predictor
+
+
+def _places(state: LevelState, margins: list[int]) -> tuple[Tensor, Tensor, Tensor, list[int]]:
+    """Of each pixel: in the image with margins and in φ, in the coarser grid, and in the blocks.
+
+    Last comes the blocks' shape.
+    """
+    sizes, ndim = [len(state.phi), *state.phi.shape[2:]], len(margins)
+    padded = [size + 2 * margin for size, margin in zip(sizes[1:], margins, strict=True)]
+    halved = () if state.coarse is None else state.coarse.halved
+    sides = [[1] * (1 + ndim)] * 2 + [[1] + [1 + (axis in halved) for axis in range(ndim)]]
+    sides.append([1, *block_sides(state.level.spacing)])
+    coarser, blocks = (
+        [(size + side - 1) // side for size, side in zip(sizes, x, strict=True)] for x in sides[2:]
+    )
+    steps = [[0, *strides(padded)], strides(sizes), strides(coarser), strides(blocks)]
+    coordinates = state.band.located()
+    divisors, factors = (
+        literal([[[k] for k in row] for row in x], coordinates) for x in (sides, steps)
+    )
+    places = (coordinates.div(divisors, rounding_mode="trunc") * factors).sum(1)
+    in_both, in_coarser, in_blocks = places[:2], places[2], places[3]
+    if len(state.level.image) > 1:
+        sample = state.samples.index_select(0, coordinates[0])
+        in_both = in_both + sample * literal([[math.prod(padded)], [0]], sample)
+    return in_both, in_coarser, in_blocks, blocks
+
+
+def _sources(state: LevelState, steps: list[list[int]], margins: list[int]) -> Sources:
+    assert state.level.fields is not None
+    pads = [margin for margin in reversed(margins) for _ in range(2)]
+    image = F.pad(state.level.fields[:, :-1].transpose(0, 1), pads)
+    offsets = [
+        [
+            sum([(x + m) * s for x, m, s in zip(step, shift, strides(shape), strict=True)])
+            for step in [[0] * len(margins), *steps]
+        ]
+        for shape, shift in ((image.shape[2:], margins), (state.phi.shape[2:], [0] * len(margins)))
+    ]
+    band = state.band
+    return Sources(
+        image.flatten(1), state.ring_phi, state.start, band.numbers, literal(offsets, band.pixels)
+    )
+
+
+def _rings(sources: Sources, places: Tensor, rings: int, kernels: str, mode: Mode) -> Rings:
+    if kernels == "triton":
+        from .gpu import rings as gpu
+
+        return gpu.ring_means(sources, places, rings)
+    pixels = pixels_within(LEARNED.cpu_neighbours if kernels else LEARNED.neighbours, sources)
+    if not mode.eager or places.shape[1] <= pixels:
+        return ring_means(sources, places, rings)
+    parts = [ring_means(sources, x, rings) for x in places.split(pixels, 1)]
+    return Rings(*(torch.cat(pieces, -1) for pieces in zip(*parts, strict=True)))
+
+
+def _context(state: LevelState, in_coarser: Tensor, design: Design) -> list[Feature]:
+    own = state.band.values(state.phi)[None]
+    coarseness, grain = state.log_scales.index_select(1, state.band.located()[0]).split(1)
+    features = [
+        Feature(own, 1 / 4),
+        Feature(coarseness, 1 / 2, -state.depth / 2 - 1),
+        Feature(grain, 1 / 1.5, -state.depth / 1.5),
+        Feature(grain, 0, state.depth == 0),
+        Feature(grain, 0, len(state.level.spacing) == 3),
+    ]
+    if state.coarse is None:
+        return features + [Feature(grain, 0)] * design.carried
+    inherited = state.coarse.values.index_select(1, read(state.coarse.numbers, in_coarser))
+    return [*features, Feature(inherited)]
+
+
+def _kernels(mode: Mode) -> tuple[str, Aggregation | None]:
+    """Whose kernels serve, if any, and their aggregation."""
+    if mode.backend != "fused" or mode.traced:
+        return "", None
+    if not uses_triton(mode.device):
+        return "numba", bagged_sums
+    from .gpu.messages import aggregate
+
+    return "triton", aggregate
+
+
+def predictor_of(network: Network) -> Predictor:
+    return partial(_predict, network)
+
+
+def _predict(
+    network: Network, design: Design, state: LevelState, call: Call
+) -> tuple[PredictedTerms, Tensor]:
+    band, spacing = state.band, state.level.spacing
+    margins = [round(design.ring_radii[-1] / h) for h in spacing]
+    places, in_coarser, in_blocks, blocks = _places(state, margins)
+    kernels, aggregate = _kernels(call.mode)
+    few = state.level.image.shape[1] <= LEARNED.kernel_colours
+    if (
+        kernels == "numba"
+        and few
+        and call.mode.plain(state.ring_phi, state.start, state.level.image)
+    ):
+        from .cpu.predictor import extract_features
+
+        forces, features, (affinity, rise, linked) = extract_features(state, design)
+    else:
+        steps = [step for ring in ring_steps(spacing, design) for step in ring]
+        rings = _rings(
+            _sources(state, steps, margins), places, len(design.ring_radii), kernels, call.mode
+        )
+        (forces, features), (affinity, rise, linked) = (
+            forces_and_features(rings, design),
+            rings[-3:],
+        )
+    if "bias" in call.maps:
+        forces = (forces + band.values(call.maps["bias"]) / 3).clamp(-1.0, 1.0)
+    inputs = joined([Feature(forces), *features, *_context(state, in_coarser, design)])
+    if band.member is not None:  # no link leads to a spare entry, so none may leave one
+        linked = linked * band.member
+    links = links_of(affinity, rise, linked, design, aggregate)
+    terms, carried = network(
+        forces, inputs, links, Blocks(in_blocks, blocks, band.member), call.mode
+    )
+    return terms, F.pad(carried, (1, 0)) if state.depth else carried
