@@ -67,7 +67,10 @@ class Equation(NamedTuple):
 
     def weights(self, ndim: int) -> dict[str, Any]:
         """The model's weights and the time steps."""
-        dt1, dt2 = defaults.default_steps(self.model, self.scheme_for(ndim))
+        return self._weights(self.scheme_for(ndim))
+
+    def _weights(self, scheme: Scheme) -> dict[str, Any]:
+        dt1, dt2 = defaults.default_steps(self.model, scheme)
         return {
             **{name: getattr(self.model, name) for name in self.model._weights},
             "dt1": dt1 if self.dt1 is None else self.dt1,
@@ -133,9 +136,9 @@ class Equation(NamedTuple):
 
         Each is a number, a scalar tensor, or a field that broadcasts to ``like``.
         """
-        ndim = like.ndim - 2
-        terms = self._terms(like, self.weights(ndim) | inputs)
-        return Problem(terms, self.scheme_for(ndim), mode, self.regularizer)
+        scheme = self.scheme_for(like.ndim - 2)
+        terms = self._terms(like, self._weights(scheme) | inputs)
+        return Problem(terms, scheme, mode, self.regularizer)
 
     def _terms(self, like: Tensor, inputs: dict[str, Any]) -> Terms:
         """From the model's names to the equation's."""
@@ -153,7 +156,7 @@ class Equation(NamedTuple):
     def _checked_weights(
         self, phi: Tensor, scheme: Scheme, given: dict[str, Weight]
     ) -> dict[str, Tensor]:
-        values = self.weights(phi.ndim - 2)
+        values = self._weights(scheme)
         for name in given:
             if name not in values:
                 model = type(self.model).__name__

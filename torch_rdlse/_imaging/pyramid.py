@@ -6,6 +6,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from .._runtime.mode import mode_of
+
 
 def finest_axes(spacing: Sequence[float]) -> tuple[int, ...]:
     """The axes that are about as fine as the finest one, which thick slices are not."""
@@ -21,7 +23,7 @@ def coarser_grid(spacing: tuple[float, ...]) -> tuple[tuple[int, ...], tuple[flo
 
 def halve(field: Tensor, axes: Sequence[int]) -> Tensor:
     """The mean of each pair along these axes. An odd last pixel stands alone."""
-    if field.ndim == 4:
+    if field.ndim == 4 and not mode_of(field).readable:  # one launch; slices are faster on a CPU
         sides = [1 + (axis in axes) for axis in range(2)]
         return F.avg_pool2d(field, sides, sides, ceil_mode=True, count_include_pad=False)
     for dim in [axis + 2 for axis in axes]:

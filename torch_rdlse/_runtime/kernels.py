@@ -107,12 +107,19 @@ class Kernel:
         self.run(parts, *arguments, serial_below=2**20)
 
     def _for(self, arguments: tuple[Any, ...]) -> Any:
-        kinds = tuple([_kind(x) for x in arguments])
-        if kinds not in self._by_kinds:
+        # All that Numba's types depend on, which is quicker to find than they are.
+        kinds = tuple(
+            [
+                (x.dtype, x.ndim, x.flags.num) if isinstance(x, np.ndarray) else type(x)
+                for x in arguments
+            ]
+        )
+        if (compiled := self._by_kinds.get(kinds)) is None:
             import numba
 
-            self._by_kinds[kinds] = self._by_signature(tuple(map(numba.typeof, arguments)))
-        return self._by_kinds[kinds]
+            compiled = self._by_signature(tuple(map(numba.typeof, arguments)))
+            self._by_kinds[kinds] = compiled
+        return compiled
 
     def _compiled(self, signature: tuple[Any, ...]) -> Any:
         def build(entry: Any, cached: bool) -> Any:
@@ -146,17 +153,7 @@ def exact_kernel(function: Callable[..., Any]) -> Kernel:
     return Kernel(function, exact=True)
 
 
-def _kind(value: Any) -> Any:
-    """All that Numba's type of a value depends on, which is quicker to find than that type."""
-    if not isinstance(value, np.ndarray):
-        return type(value)
-    flags = value.flags
-    return value.dtype, value.ndim, flags.c_contiguous, flags.f_contiguous, flags.writeable
-
-
 def _contiguous(value: Any) -> Any:
-    if isinstance(value, Tensor):
-        value = value.numpy(force=True)
-    if isinstance(value, np.ndarray) and not value.flags.c_contiguous:
-        return np.ascontiguousarray(value)
-    return value
+    if isinstance(value, np.ndarray):
+        return value if value.flags.c_contiguous else np.ascontiguousarray(value)
+    return _contiguous(value.numpy(force=True)) if isinstance(value, Tensor) else value

@@ -9,7 +9,7 @@ from torch import Tensor
 from ..._runtime.memory import empty
 from ..._runtime.mode import Mode, uses_triton
 from ..equation import Equation
-from .boxes import Box, for_each_box
+from .boxes import Box, for_each_box, whole_box
 from .constants import BAND
 from .listed import advance_listed
 from .pixels import Band, strides
@@ -88,12 +88,15 @@ def _spans(shape: torch.Size, halo: int) -> np.ndarray:
 
 def _part(pixels: np.ndarray, span: np.ndarray, shape: torch.Size, margin: int) -> _Part:
     rest, box, places = pixels[span[0] : span[1]], [], np.int64(0)
+    held, own = slice(*span[:2]), slice(*span[2:])
+    if shape.numel() <= BAND.joined_pixels:  # finding a box would take longer than it saves
+        return _Part(whole_box(shape), rest, held, own)
     for axis, (size, stride) in enumerate(zip(shape, strides(shape), strict=True)):
         along = rest // stride
         rest, room = rest - along * stride, margin if axis else 0
         box.append(slice(max(along.min() - room, 0), min(along.max() + room + 1, size)))
         places = places * (box[-1].stop - box[-1].start) + (along - box[-1].start)
-    return _Part(tuple(box), np.asarray(places), slice(*span[:2]), slice(*span[2:]))
+    return _Part(tuple(box), np.asarray(places), held, own)
 
 
 def _advance_in_boxes(

@@ -98,8 +98,8 @@ def _two_means(
     """
     balance = torch.addcmul(literal(1.02, side), side, side, value=-1)
     half = torch.addcmul(moment, side, gap, value=-1) / balance
-    power = half.square().sum(0)
-    variance = (spread - gap.square().sum(0)).clamp(min=0.0) + LEARNED.variance_floor
+    power, squared_gap = torch.stack([half, gap]).square().sum(1).unbind()
+    variance = (spread - squared_gap).clamp(min=0.0) + LEARNED.variance_floor
     direction = half / power.add(variance, alpha=0.05 / 4)
     place = (torch.addcmul(gap, side, half, value=-1) * direction).sum(0)
     return place, power * balance / variance, direction

@@ -97,7 +97,7 @@ def links_of(
         kinds["along"] = steep.reciprocal()
     present = linked.sign()
     weights = torch.stack([kinds[kind] for kind in design.links], 1) * present[:, None]
-    totals = torch.linalg.vector_norm(weights, 1, 2, True) + LEARNED.link_floor
+    totals = weights.abs().sum(2, True) + LEARNED.link_floor
     neighbours = _by_pixel(linked - present)
     if aggregate is None:
         return [Links(*x) for x in zip(neighbours, _by_pixel(weights / totals), strict=True)]

@@ -1,5 +1,6 @@
 """Parts of bounded memory from a band, and for each, the image's fields as a table of pixels."""
 
+import functools
 import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -131,14 +132,18 @@ def _locate(
         places[LEVEL_SET, j] = n
 
 
+@functools.lru_cache(64)
+def _steps(spacing: tuple[float, ...], design: Design) -> np.ndarray:
+    return np.array([[three(step, 0) for step in ring] for ring in ring_steps(spacing, design)])
+
+
 class Tables:
     """A level's fields with a row for each pixel, and zeros as far around as the rings reach."""
 
     def __init__(self, state: LevelState, design: Design) -> None:
         self.state, self.shape = state, three(state.phi.shape[2:], 1)
         self.colours = state.level.image.shape[1] - bool(state.level.halved)
-        rings = ring_steps(state.level.spacing, design)
-        self.steps = np.array([[three(step, 0) for step in ring] for ring in rings])
+        self.steps = _steps(state.level.spacing, design)
         self.margins = self.steps.max((0, 1))
         self.held: tuple[range, range] | None = None
 
