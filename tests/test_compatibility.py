@@ -120,3 +120,8 @@ def test_a_pretrained_layer_saved_today_needs_only_public_names_to_load(tmp_path
 def test_a_pickled_function_opens(path):
     module, name = path.rsplit(".", 1)
     assert pickle.loads(f"ctorch_rdlse.{module}\n{name}\n.".encode()) is getattr(rd, name)
+
+
+def test_a_pickle_keeps_whether_gradients_skip_the_features():
+    layer = load_pickles("83eed13", True)["pretrained"]["module"]
+    assert layer.cascade.detach_features and not layer.as_is

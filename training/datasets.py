@@ -188,7 +188,7 @@ class Shapes(Dataset[Sample]):
 
 
 class Scribbled(Dataset[Sample]):
-    """Another source's masks, thinned to strokes: the skeleton of each label."""
+    """Another source's masks, reduced to strokes: the skeleton of each label."""
 
     def __init__(self, source: Any) -> None:
         self.source = source

@@ -18,7 +18,7 @@ def standardize(image: Tensor) -> Tensor:
 
 
 def class_margins(logits: Tensor) -> Tensor:
-    """Each class's lead over the best of the others."""
+    """Each class's margin over the best of the others."""
     first, second = logits.topk(2, dim=1).values.split(1, dim=1)
     return logits - second.where(logits == first, first)
 

@@ -51,7 +51,7 @@ class LearnedStart(Alone):
         """The result as logits, and the network's own."""
         own = super().both(image)[0].float()
         margins = foreground_margins(own.detach() if detach else own)
-        # Chan-Vese's gate all but shuts where |φ| is large, so it moves only what is in doubt.
+        # Chan-Vese's gate all but shuts where |φ| is large, so it moves only what is uncertain.
         gated = isinstance(self.layer.model, rd.ChanVese)
         start = margins.clamp(-_SURE, _SURE) if gated else (margins / 2).tanh()
         # Two phases of a standardised image differ by at least 2, and Chan-Vese's weights suit 1.

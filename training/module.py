@@ -77,7 +77,7 @@ class Segmenter(L.LightningModule):
         network_checkpoint: A checkpoint of these recipes whose network training starts from.
         lr: The peak learning rate of a one-cycle schedule.
         refiner: ``windowed`` is ``Refine()``. ``pretrained`` is ``Refine.pretrained()``, which is
-            trained on, and takes no ``steps``, ``window`` or ``weights``.
+            fine-tuned, and takes no ``steps``, ``window`` or ``weights``.
         scribbles: Taken from the data.
         solver: The model of mode ``solver``.
         instances: Taken from the data.

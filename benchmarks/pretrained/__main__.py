@@ -70,7 +70,11 @@ def report(results: dict[str, dict[str, np.ndarray]]) -> str:
         notes.append(_targets(case, scores))
         if SAM in scores:
             notes.append(f"{case}, {SAM}: {scores[SAM][0]:.1f} / {scores[SAM][1]:.1f}")
-    rows["mean"] = np.mean(list(rows.values()), 0)
+    kinds: dict[str, list[np.ndarray]] = {}
+    for case, row in rows.items():
+        kind = "pooled true masks" if case.endswith("-pooled") else "networks"
+        kinds.setdefault(kind, []).append(row)
+    rows |= {f"mean of {len(x)} {kind}": np.mean(x, 0) for kind, x in kinds.items()}
     cells = [[case, *(f"{iou:.1f} / {f:.1f}" for iou, f in x)] for case, x in rows.items()]
     header = ["", "IoU over the network", "F", "best rival", "IoU over it", "F"]
     return "\n".join([table(["IoU / F", *columns], cells), table(header, gaps), *notes, ""])

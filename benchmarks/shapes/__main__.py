@@ -85,7 +85,7 @@ def accuracy(experiments: dict[str, list[Experiment]], split: str | None) -> str
 
 
 def learning(experiments: dict[str, list[Experiment]], split: str | None, weight: float) -> str:
-    """Both networks are trained on for as long, on the same batches."""
+    """Both networks are fine-tuned for as long, on the same batches."""
     rows = []
     for name, seeds in experiments.items():
         task = TASKS[name]

@@ -86,7 +86,7 @@ class Experiment:
         return itertools.starmap(warped, source) if len(task.crop) == 2 else source
 
     def trained(self, weight: float | None = None) -> nn.Module:
-        """With a ``weight``, it is trained on with the prior's loss on unlabelled whole images."""
+        """With a ``weight``, it is fine-tuned with the prior's loss on unlabelled whole images."""
         network = self._network() if weight is None else self.trained()
 
         def supervised(image: Tensor, labels: Tensor, progress: float) -> Tensor:

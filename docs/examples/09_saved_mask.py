@@ -4,7 +4,7 @@ Take the staircase off a saved mask
 
 A mask that was predicted at a low resolution and enlarged has stairs. ``refine_mask`` finds their
 size and removes them. Given the image, it also moves the outline onto the image's. Its polygons
-are sub-pixel, and a tolerance thins them.
+are sub-pixel, and a tolerance simplifies them.
 """
 
 import matplotlib.pyplot as plt

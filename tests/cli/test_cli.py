@@ -15,7 +15,7 @@ from benchmarks.support.scenes import iou
 from torch_rdlse._cli import batch
 
 from ..io.test_files import GREY, MASK, VOLUME, medical_volume, rdlse
-from ..problems import touching_disks
+from ..problems import FAULTS, ball, cell, touching_disks
 
 
 @pytest.fixture(autouse=True)
@@ -279,3 +279,15 @@ def test_an_edge_map_and_a_signed_speed(capsys):
     ):
         assert run(f"segment in/a.png {flags} -o b.png") == status
         assert message in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    "command", ["segment", "segment --instances", "refine --prediction p.npy",
+                "refine --pretrained --prediction p.npy"]
+)  # fmt: skip
+def test_an_image_can_be_taken_as_it_is(command):
+    np.save("a.npy", FAULTS["deep scale bar"](cell()))
+    np.save("p.npy", ball((16, 16), 4.2))
+    assert rdlse(f"{command} a.npy -o guessed.png") == 0
+    assert rdlse(f"{command} a.npy -o plain.png --as-is") == 0
+    assert not np.array_equal(mask("plain.png"), mask("guessed.png"))

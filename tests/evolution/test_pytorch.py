@@ -77,6 +77,8 @@ def test_inductor_sees_no_loop(inputs):
 @pytest.mark.slow
 @pytest.mark.untraced
 def test_export(build, inputs, choice):
+    if build == rd.Refine.pretrained and choice == "auto":
+        pytest.skip("test_an_export_follows_the_band_of_each_input exports the same")
     module, inputs = build(backend=choice), tuple(exact_enough(build, inputs))
     program = torch.export.export(module, inputs)
     assert ("ops.torch_rdlse" in program.graph_module.print_readable(False)) == (choice == "fused")

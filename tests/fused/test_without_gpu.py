@@ -99,6 +99,7 @@ def test_launches_a_step(name, shape, expected, launches):
 @every_problem
 @pytest.mark.parametrize("shape", [(6, 7), (6, 7, 8)])
 @pytest.mark.slow
+@pytest.mark.untraced
 def test_every_kernel_compiles_without_spills_or_float64(problem, shape, launches):
     inputs = problem.inputs(shape, dtype=torch.float32)
     with FakeTensorMode():
@@ -176,3 +177,30 @@ def test_a_missing_c_compiler_is_named_on_cuda(monkeypatch):
     monkeypatch.delenv("CC", raising=False)
     assert "C compiler" in fallback.verdict_of(lambda _: 1 / 0, torch.device("cuda"))
     assert "ZeroDivisionError" in fallback.verdict_of(lambda _: 1 / 0, torch.device("cpu"))
+
+
+@pytest.mark.slow
+def test_a_damaged_triton_cache_is_passed_over(tmp_path, monkeypatch):
+    from torch_rdlse._fused.gpu.kernels import sum_along
+    from torch_rdlse._runtime import gpu
+
+    compiled, field = [], torch.empty(9)
+    arguments = field, field, 9, 9, 1, 2, 128
+
+    class Compiling:
+        """A launch compiles first, and only that needs no GPU."""
+
+        fn = sum_along.fn
+
+        def __getitem__(self, grid):
+            return lambda *x, num_warps: compiled.append(ptx.compile_for(80, sum_along, x))
+
+    monkeypatch.setenv("TRITON_CACHE_DIR", str(tmp_path))
+    gpu.launch(Compiling(), 1, field, *arguments)
+    next(tmp_path.rglob("sum_along.json")).write_text("{")
+    with pytest.raises(ValueError):
+        ptx.compile_for(80, sum_along, arguments)
+    gpu.launch(Compiling(), 1, field, *arguments)
+    assert compiled[0].asm["cubin"] == compiled[1].asm["cubin"]
+    with pytest.raises(fallback.KernelError, match="sum_along"):
+        gpu.launch(Compiling(), 1, field, *arguments[:-1], 100)  # a block must be a power of 2

@@ -7,9 +7,11 @@ import numpy as np
 import pytest
 import SimpleITK as sitk
 import tifffile
+import torch
 from PIL import Image
 
 import torch_rdlse as rd
+from torch_rdlse import io
 from torch_rdlse._cli.main import main
 from torch_rdlse._io.read import read
 
@@ -195,3 +197,12 @@ def test_a_missing_extra_is_named(tmp_path, monkeypatch, capsys):
     monkeypatch.setitem(sys.modules, "nibabel", None)
     assert rdlse("segment", tmp_path / "a.nii", "-o", tmp_path / "out") == 1
     assert 'pip install ".[medical]"' in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("name", ["mask.png", "mask.nii.gz", "mask.npy"])
+def test_a_tensor_is_written_like_its_array(name, tmp_path):
+    for mask in (torch.tensor(MASK), 3 * torch.tensor(MASK).long()):
+        io.write_mask(tmp_path / name, mask)
+        found = io.read(tmp_path / name, labels=True).pixels
+        io.write_mask(tmp_path / name, mask.numpy())
+        assert found.any() and np.array_equal(found, io.read(tmp_path / name, labels=True).pixels)

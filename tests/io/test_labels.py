@@ -12,7 +12,7 @@ import pytest
 import SimpleITK as sitk
 import skimage.data
 import tifffile
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 from PIL import Image
 from scipy import ndimage
@@ -86,7 +86,6 @@ def test_colours_of_16_bits_come_back():
         assert agreement(imagecodecs.imread(name), tones[THREE]) > 0.99
 
 
-@settings(max_examples=20)
 @given(
     st.sampled_from(["i1", "u2", "i4", "u4", "i8", "u8"]).flatmap(
         lambda x: st.lists(
@@ -239,7 +238,6 @@ def cells(count, shape, seed):
     return seeds, seeds[tuple(ndimage.distance_transform_edt(seeds == 0, return_indices=True)[1])]
 
 
-@settings(max_examples=30)
 @given(st.integers(5, 255), st.sampled_from([(64, 64), (6, 40, 40)]), st.integers(0, 999))
 def test_true_labels_are_never_taken_for_blends(count, shape, seed):
     band = np.where(ndimage.binary_dilation(DISK), 128 + 127 * DISK, 0).astype("u1")

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 import SimpleITK as sitk
 import tifffile
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 from PIL import Image, ImageOps
 
@@ -42,7 +42,6 @@ def rearranged(image, turn, margins):
     return image.slicer[tuple(box)].as_reoriented(np.column_stack(turn))
 
 
-@settings(max_examples=25)
 @given(TURNS, MARGINS, VALUES, st.sampled_from([AFFINE, np.eye(4)]))
 def test_no_flip_transposition_crop_or_relabelling_changes_the_result(
     turn, margins, values, affine
@@ -58,7 +57,6 @@ def test_no_flip_transposition_crop_or_relabelling_changes_the_result(
     assert np.array_equal(found.pixels[0].T, names[LABELS])
 
 
-@settings(max_examples=15)
 @given(TURNS, MARGINS, st.sampled_from(["nrrd", "mha"]))
 def test_coarse_probabilities_in_any_orientation_and_format(turn, margins, kind):
     chances = ROUGH_BALL.reshape(14, 2, 16, 2, 18, 2).mean((1, 3, 5)).astype("f4")
@@ -72,7 +70,6 @@ def test_coarse_probabilities_in_any_orientation_and_format(turn, margins, kind)
     assert np.array_equal(loaded("m.nii"), loaded("n.nii")) and iou(loaded("m.nii") > 0, BALL) > 0.9
 
 
-@settings(max_examples=20)
 @given(st.integers(0, 10**6), st.booleans(), st.booleans())
 def test_any_grid_is_sampled_as_itk_does(seed, labels, oblique):
     from scipy.spatial.transform import Rotation

@@ -114,3 +114,13 @@ def test_the_command_reads_and_writes_zarr(kind, in_tmp_path, capsys, monkeypatc
     for flags, cause in (([], "exists"), (["-o", "p.zarr"], "is an input"), (["--gif"], "--gif")):
         assert main(command + flags) == 2 and cause in capsys.readouterr().err
     assert main([*command, "--overwrite", "--quiet"]) == 0
+
+
+@torch.no_grad()
+def test_blocks_can_take_an_image_as_it_is():
+    logits, image = problem()
+    found = rd.Refine(as_is=True)(logits, da.from_array(image, (1, 1, 160, 200))).compute()
+    whole, clipped = (
+        rd.Refine(as_is=x)(torch.tensor(logits), torch.tensor(image)).numpy() for x in (True, False)
+    )
+    assert np.abs(found - whole).mean() < 0.02 * np.abs(clipped - whole).mean()

@@ -67,7 +67,11 @@ def test_a_graph_keeps_its_tables_and_copies_none(capturing, monkeypatch):
 def test_an_export_follows_the_band_of_each_input():
     layer = rd.Refine.pretrained().double()
     smooth, noisy, image = (x[..., 6:34, 10:38] for x in (SMOOTH, NOISY, IMAGE))
-    program = torch.export.export(layer, (smooth, image)).module()
+    exported = torch.export.export(layer, (smooth, image))
+    assert "ops.torch_rdlse" not in exported.graph_module.print_readable(False)
+    program, inputs = exported.module(), {"logits": noisy, "image": image}
+    found = gradients(lambda logits, image: program(logits, image), inputs)
+    torch.testing.assert_close(found, gradients(layer, inputs), atol=1e-4, rtol=1e-3)
     for logits in (smooth, noisy, -smooth.abs()):
         torch.testing.assert_close(program(logits, image), layer(logits, image))
     assert work(program, smooth, image) < 0.7 * work(program, noisy, image)

@@ -8,6 +8,9 @@ import torch.nn.functional as F
 
 import torch_rdlse as rd
 from benchmarks.support.scenes import iou
+from torch_rdlse._refiner.grids import Grid
+from torch_rdlse._refiner.guide import read_guide
+from torch_rdlse._runtime.mode import mode_of
 
 from ..problems import FAULTS, ball, cell
 
@@ -100,3 +103,39 @@ def test_flat_and_empty_inputs(build):
     found.sum().backward()
     assert found.isfinite().all() and logits.grad.isfinite().all()
     assert build()(logits[:0], image[:0]).shape == (0, 2, 16, 16)
+
+
+@pytest.mark.parametrize("fault", ["hot pixel", "field of view"])
+@torch.no_grad()
+def test_an_image_can_be_taken_as_it_is(build, fault):
+    """The guide is then the plain standardised image, so a fault does set its scale."""
+    image = torch.tensor(FAULTS[fault](cell())).float()[None, None]
+    assert torch.equal(build(as_is=True)(ROUGH, IMAGE), build()(ROUGH, IMAGE))
+    assert (build(as_is=True)(ROUGH, image) - build()(ROUGH, image)).abs().max() > 0.5
+    guide = read_guide(image, None, None, Grid(image, mode_of(image)), as_is=True).pixels
+    expected = (image - image.mean()) / image.std(correction=0)
+    torch.testing.assert_close(guide, expected, atol=1e-3, rtol=1e-4)
+
+
+def test_refine_mask_and_the_heads_take_an_image_as_it_is():
+    image, mask = torch.tensor(FAULTS["hot pixel"](cell())).float(), ROUGH[0, 0] > 0
+    layer = rd.Refine.pretrained()
+    plain, as_is = (rd.refine_mask(mask, image, layer=layer, as_is=x).phi for x in (False, True))
+    assert not layer.as_is and not torch.equal(plain, as_is)
+    assert torch.equal(
+        rd.refine_mask(mask, image, layer=rd.Refine.pretrained(as_is=True)).phi, as_is
+    )
+    model = rd.Refined(torch.nn.AvgPool2d(8), in_channels=1, classes=1, layer=rd.Refine(as_is=True))
+    read = []
+    model.heads["detail"].register_forward_pre_hook(lambda _, x: read.append(x[0][0, 0]))
+    model(image[None, None])
+    assert read[0][5, 7] > 60
+
+
+def test_weights_are_those_that_have_an_effect(build):
+    layer = build()
+    assert len(layer.weights()) == (6 if build is rd.Refine else 3)
+    for name, value in layer.weights().items():
+        changed = build()
+        setattr(changed, name, value / 2 + 0.1)
+        assert not torch.equal(changed(ROUGH, IMAGE), layer(ROUGH, IMAGE)), name

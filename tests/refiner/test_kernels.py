@@ -7,7 +7,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import torch_rdlse as rd
-from torch_rdlse._refiner.constants import REFINER
 from torch_rdlse._refiner.learned.constants import LEARNED
 from torch_rdlse._runtime import lanes
 from torch_rdlse._runtime.kernels import kernel
@@ -70,7 +69,6 @@ def test_work_beyond_the_budgets_is_split_without_seams(shape, spacing, learning
         set_constants(monkeypatch, LEARNED, strip_pixels=500, part_pixels=300, joined_pixels=200)
         set_constants(monkeypatch, LEARNED, cpu_group_pixels=10000, group_pixels=10000)
         set_constants(monkeypatch, LEARNED, neighbours=2**14)
-        set_constants(monkeypatch, REFINER, large_guide=1000)
         for layer in layers:
             torch.testing.assert_close(layer(logits, image, roi=roi), expected, atol=2e-3, rtol=0)
 

@@ -235,3 +235,9 @@ def test_what_does_not_fit_is_named(message, labels, options):
 def test_a_small_mask_that_seems_transposed_gets_a_warning():
     with pytest.warns(UserWarning, match="labels.T"):
         rd.refine_mask(SMALL, np.zeros((48, 32)))
+
+
+@pytest.mark.parametrize("shape", [(10**6, 10**6), (10**10, 10**10)])
+def test_a_result_beyond_memory_is_refused(shape):
+    with pytest.raises(ValueError, match="GB, and this machine has"):
+        rd.refine_mask(np.eye(4, dtype=bool), shape=shape)

@@ -303,8 +303,8 @@ def test_many_classes_need_little_beyond_the_output():
 def test_caution_holds_back_small_changes(refine):
     bold, logits = copy.deepcopy(refine), rd.disk((64, 64), radius=20)[None, None]
     bold.caution, noise = 0.0, torch.randn_like(logits)
-    wary, full = ((layer(logits, noise) - logits).abs() for layer in (refine, bold))
-    assert (wary <= full + 1e-5).all() and (wary < 0.11 * full).any()
+    cautious, full = ((layer(logits, noise) - logits).abs() for layer in (refine, bold))
+    assert (cautious <= full + 1e-5).all() and (cautious < 0.11 * full).any()
 
 
 def test_caution_holds_back_unsure_changes_and_not_sure_ones():

@@ -8,9 +8,8 @@ import torch.nn.functional as F
 from scipy.ndimage import gaussian_filter
 
 import torch_rdlse as rd
-from torch_rdlse._refiner.windowed.constants import WINDOWED
 
-from ..problems import disk_image, gradients, set_constants, touching_disks
+from ..problems import disk_image, gradients, touching_disks
 
 
 @pytest.mark.parametrize("ndim", [2, 3])
@@ -187,11 +186,8 @@ def test_untrained_heads_change_next_to_nothing(detail):
     [((41, 50), 3, 3, 19), ((3, 90), 1, 1, 41), ((30, 9), 2, 1, 3), ((13, 20, 18), 5, 2, 13)],
 )
 @pytest.mark.parametrize("masked", [False, True])
-def test_the_kernels_for_inference_agree_with_torch(
-    shape, channels, classes, window, masked, monkeypatch
-):
+def test_the_kernels_for_inference_agree_with_torch(shape, channels, classes, window, masked):
     torch.set_num_threads(1 + masked)
-    set_constants(monkeypatch, WINDOWED, min_kernel_pixels=0)
     logits = 3 * torch.randn(2, classes, *(size // 6 + 1 for size in shape))
     image, roi = torch.rand(2, channels, *shape), torch.rand(2, 1, *shape) < 0.9 if masked else None
     options = {"window": window, "caution": 0.3, "steps": 12, "learn": "noise"}

@@ -1,4 +1,4 @@
-"""Polygons and meshes for each label, and their thinning."""
+"""Polygons and meshes for each label, and their simplification."""
 
 import numpy as np
 import pytest
@@ -43,15 +43,15 @@ def test_a_polygon_is_rounder_than_the_masks_pixels():
 
 
 @given(st.floats(0.05, 30))
-def test_a_thinned_line_stays_closed_and_within_the_tolerance(tolerance):
+def test_a_simplified_line_stays_closed_and_within_the_tolerance(tolerance):
     phi = rd.disk((50, 50), radius=20)
-    (line,), (thinned,) = rd.contours(phi), rd.contours(phi, tolerance=tolerance)
-    assert 4 <= len(thinned) < len(line) / 2 and np.array_equal(thinned[0], thinned[-1])
-    assert distances(line, thinned).max() <= tolerance
+    (line,), (simplified,) = rd.contours(phi), rd.contours(phi, tolerance=tolerance)
+    assert 4 <= len(simplified) < len(line) / 2 and np.array_equal(simplified[0], simplified[-1])
+    assert distances(line, simplified).max() <= tolerance
 
 
 @pytest.mark.parametrize(("tolerance", "share"), [(0.1, 0.5), (0.5, 0.2), (50, 0.05)])
-def test_a_thinned_torus_stays_one_and_within_the_tolerance(tolerance, share):
+def test_a_simplified_torus_stays_one_and_within_the_tolerance(tolerance, share):
     def depth(z, y, x):
         return 6 - np.hypot(np.hypot(y - 21.3, x - 21.6) - 13, z - 8.4)
 

@@ -69,14 +69,12 @@ def test_random_logits_get_the_shape_and_those_that_have_it_stay(problem):
     assert torch.equal(found[0][:, kept], logits[0][:, kept])
 
 
-@settings(max_examples=8)
 @given(st.integers(0, 999), st.integers(0, 3))
 def test_volumes_that_are_first_grown_on_a_coarser_grid(seed, holes):
     values = ndimage.gaussian_filter(noise((41, 38, 44), 1, seed=seed), 3.5) + 0.002
     assert has_shape(shaped(200 * values, parts=2, holes=holes), parts=2, holes=holes)
 
 
-@settings(max_examples=30)
 @given(st.integers(0, 999), st.sampled_from([(9, 11), (1, 5), (5, 6, 7), (4, 1, 9)]), st.booleans())
 def test_components_and_eulers_number_are_scikit_images(seed, shape, diagonal):
     mask = np.random.default_rng(seed).random(shape) < (0.2, 0.5)[seed % 2]
@@ -167,7 +165,6 @@ def test_a_ring_is_closed_along_its_likeliest_path(ndim):
     assert gap[changed].all() and (found[gap & ~likely] == 1).sum() < 0.1 * (changed & likely).sum()
 
 
-@settings(max_examples=10)
 @given(st.integers(0, 999))
 def test_no_other_wall_is_cheaper(seed):
     costs = np.random.default_rng(seed).integers(1, 65, (3, 3, 4)).astype(float)

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 import pytest
+import torch
 from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
@@ -37,3 +38,15 @@ def test_contours_and_surfaces_are_sub_pixel():
     assert np.linalg.norm(np.cross(b - a, c - a), axis=1).sum() / 2 == pytest.approx(
         4 * math.pi * 6.2**2, rel=0.02
     )
+
+
+@pytest.mark.parametrize("convert", [np.asarray, torch.from_numpy])
+@pytest.mark.parametrize("shape", [(9, 11), (5, 9, 11)])
+def test_signed_distance_of_a_plain_image_or_volume(shape, convert):
+    mask, spacing = rd.disk(shape, radius=2).numpy() > 0, (2, 1, 1)[: len(shape)]
+    phi = rd.signed_distance(convert(mask), spacing)
+    assert type(phi) is type(convert(mask)) and phi.shape == shape
+    assert np.array_equal(phi, rd.signed_distance(mask[None, None], spacing)[0, 0])
+    for wrong in (mask.ravel(), mask[:0]):
+        with pytest.raises(ValueError, match=r"must have shape \(H, W\)"):
+            rd.signed_distance(wrong)

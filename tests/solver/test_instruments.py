@@ -132,3 +132,37 @@ def test_every_regulariser_with_its_defaults(name, model, init):
         truth + noise((64, 64), 0.2), model, init=init, regularizer=name, max_steps=600
     )
     assert iou(result.mask, truth) > 0.95 and result.converged
+
+
+STROKES = np.zeros((64, 64), int)
+STROKES[32, 28:36], STROKES[12, 24:40] = 2, 1
+SOLVERS = {
+    "segment": rd.segment,
+    "scribbles": lambda image, **options: rd.segment_scribbles(image, STROKES, **options),
+    "instances": rd.segment_instances,
+}
+
+
+@pytest.mark.parametrize("name", SOLVERS)
+def test_an_image_can_be_taken_as_it_is(name):
+    """A bright bar is then an object, or for strokes, a pixel like any other."""
+    run, bar = SOLVERS[name], FAULTS["deep scale bar"](cell())
+    assert not run(bar).mask[55:60, 6:34].any() and run(bar, as_is=True).mask[55:60, 6:34].all()
+    assert np.array_equal(run(cell(), as_is=True).phi, run(cell()).phi)
+    missing = FAULTS["missing columns"](cell())
+    assert np.array_equal(run(missing, as_is=True).phi, run(missing).phi)
+
+
+def test_one_bright_pixel_can_be_the_object():
+    star = FAULTS["hot pixel"](cell())
+    assert not rd.segment(star).mask[5, 7]
+    assert np.argwhere(rd.segment(star, rd.ChanVese(mu=0), dt2=0, as_is=True).mask).tolist() == [
+        [5, 7]
+    ]
+
+
+@pytest.mark.parametrize("name", SOLVERS)
+def test_every_solver_takes_the_options_of_its_schedule(name, capsys):
+    result = SOLVERS[name](cell(), max_steps=110, tolerance=None, progress=True)
+    assert (result.steps, result.converged) == (110, False) and "110" in capsys.readouterr().err
+    assert SOLVERS[name](cell(), max_steps=110, tolerance=1e6).steps == 25

@@ -149,3 +149,13 @@ def test_crops_of_thin_volumes_in_any_type_and_region(dtype, region, monkeypatch
     set_constants(monkeypatch, SPEEDUPS, crop_above_pixels=0)
     near = rd.segment(image, rd.GAC(), **options)
     assert near.phi.dtype == whole.phi.dtype and iou(near.mask.numpy(), whole.mask.numpy()) > 0.95
+
+
+def test_max_steps_only_ends_a_run():
+    image, seed = ball((200, 200), 80) + noise((200, 200), 0.03), [(100, 100)]
+    states = []
+    whole = rd.segment(image, rd.GAC(0.5), init=seed, callback=states.append, callback_every=25)
+    for limit in (25, 4999, 10**6):
+        found = rd.segment(image, rd.GAC(0.5), init=seed, max_steps=limit)
+        expected = states[0] if limit == 25 else whole
+        assert found.steps == expected.steps and np.array_equal(found.phi, expected.phi)

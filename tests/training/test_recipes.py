@@ -135,6 +135,7 @@ def test_a_checkpoint_alone_segments_a_folder_of_any_sizes(monkeypatch):
 
 
 @pytest.mark.untraced
+@pytest.mark.untraced
 def test_exports_run_without_the_recipes():
     image = torch.rand(1, 1, 24, 40) + disk_image(40)[:24]
     module = Segmenter.load_from_checkpoint(FORMAT_1, weights_only=True).eval()
@@ -306,20 +307,18 @@ def logged(path, *arguments, write=callbacks.write_mask, **options):
     write(path, *arguments, **options)
 
 callbacks.write_mask = logged
-run = cli.main()
-if run.subcommand == "fit":
-    torch.save(dict(run.model.named_parameters()), f"rank{run.trainer.global_rank}.pt")
-if run.subcommand == "test":
-    torch.save(run.trainer.callback_metrics["test_iou"], "iou.pt")
+flags = "--config tiny.yaml --trainer.devices 2 --trainer.strategy ddp".split()
+run = cli.main(["fit", *flags])
+torch.save(dict(run.model.named_parameters()), f"rank{run.trainer.global_rank}.pt")
+cli.main(["predict", *flags])
+torch.save(cli.main(["test", *flags]).trainer.callback_metrics["test_iou"], "iou.pt")
 """
 
 
 @pytest.mark.untraced
 def test_two_processes():
     Path("run.py").write_text(DISTRIBUTED)
-    flags = "--config", "tiny.yaml", "--trainer.devices", 2, "--trainer.strategy", "ddp"
-    for command in ("fit", "predict", "test"):
-        python("run.py", command, *flags, cwd=".")
+    python("run.py", cwd=".")
     first, second = stored("rank0.pt"), stored("rank1.pt")
     assert first["model.layer.raw.region"] != 0
     torch.testing.assert_close(first, second, rtol=0, atol=0)

@@ -88,10 +88,10 @@ class Batch:
         if len(paths) != 1:
             folder = getattr(self.arguments, flag)
             raise ValueError(f"{folder} has {len(paths)} files of its name; it needs one.")
-        with naming(paths[0]), warnings.catch_warnings(record=True) as doubts:
+        with naming(paths[0]), warnings.catch_warnings(record=True) as caught:
             found = self.solver.read(flag, paths[0], source)
-        for doubt in doubts:
-            tqdm.write(f"warning: {paths[0]}: {doubt.message}", sys.stderr)
+        for warning in caught:
+            tqdm.write(f"warning: {paths[0]}: {warning.message}", sys.stderr)
         return frames_of(found)
 
     def _frame_by_frame(self, items: list[Item]) -> list[Outcome]:

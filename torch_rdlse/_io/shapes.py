@@ -10,7 +10,7 @@ import numpy as np
 
 from .._files import atomic
 from .._shapes.outlines import contours, surface
-from .._shapes.thinning import thin_line
+from .._shapes.simplification import simplify_line
 from .geometry import Geometry
 from .picture import Picture
 
@@ -37,7 +37,7 @@ def _polygons(phi: np.ndarray, tolerance: float) -> list[list[np.ndarray]]:
     for hole in (ring for ring in rings if _area(ring) < 0):
         around = (polygon for polygon in polygons if points_in_poly(hole[:1], polygon[0])[0])
         next(around, []).append(hole)  # the smallest outline that holds it
-    return [[thin_line(ring, tolerance) for ring in polygon] for polygon in polygons]
+    return [[simplify_line(ring, tolerance) for ring in polygon] for polygon in polygons]
 
 
 def write_contours(

@@ -54,9 +54,9 @@ def soft_labels(
     labels = with_fallback(with_backend(mode, "auto"), evolved).softmax(1)
 
     # Strokes of one class alone would claim all of an image, so there the network must agree.
-    contested = strokes.any(spatial_axes(strokes), keepdim=True).sum(1, keepdim=True) > 1
+    several = strokes.any(spatial_axes(strokes), keepdim=True).sum(1, keepdim=True) > 1
     agreed = (labels * log_probabilities).sum(1, keepdim=True) > SCRIBBLE_LOSS.agreement
-    trusted = contested | agreed
+    trusted = several | agreed
     return labels * (trusted if guide.valid is None else trusted & guide.valid)
 
 

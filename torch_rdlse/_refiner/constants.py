@@ -6,7 +6,6 @@ from dataclasses import dataclass
 @dataclass(frozen=True)
 class Constants:
     forbidden_gap: float = 10.0  # a forbidden class takes part this far below the lowest logit
-    large_guide: int = 2**21  # numbers; the CPU standardises so large an image in strips
     outlier_samples: int = 2**16  # pixels of a Dask array from which its outliers are told
 
     # Refine.instances

@@ -8,7 +8,6 @@ from torch import Tensor
 from .. import _checks
 from .._imaging.outliers import clip_outliers, suspicions
 from .._imaging.scaling import Scaling, standardize
-from .constants import REFINER
 from .grids import Grid
 
 
@@ -77,6 +76,6 @@ def read_guide(
     pixels = grid.field("image", image) if features is None else grid.field("features", features)
     if not as_is and (findings.outliers or valid is not None or features is not None):
         pixels = clip_outliers(pixels.contiguous(), valid, grid.mode)
-    if valid is None and grid.mode.plain(pixels) and pixels.numel() >= REFINER.large_guide:
+    if valid is None and grid.mode.plain(pixels) and len(pixels):
         return Guide(pixels, None, Scaling.of(pixels))
     return Guide(standardize(pixels.contiguous(), valid), valid)

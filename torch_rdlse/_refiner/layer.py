@@ -284,7 +284,7 @@ class Refine(nn.Module):
                 −inf, or the lowest float, forbids its class there.
             image: ``(B, C, *S)``, in any normalisation.
             roi: ``(B, 1, *S)``, true where to work. Elsewhere, and where the image is NaN, the
-                image is not looked at and the logits stay the network's.
+                image is not read and the logits stay the network's.
             features: ``(B, F, *S')``, on which the means are taken in place of the image.
             edge: An edge indicator in [0, 1], ``(B, 1 or K, *S')``.
             velocity: ``(B, len(S), *S')``: how far to carry the boundary in ten steps, in pixels.

@@ -88,7 +88,7 @@ def _power_of_two(builder: Any, whole: Any) -> Any:
     return builder.bitcast(builder.shl(exponent, filled(I32, 23, count)), whole.type)
 
 
-def _octave(builder: Any, value: Any) -> Any:
+def _exponent(builder: Any, value: Any) -> Any:
     """⌊log₂⌋ of a positive number."""
     count = value.type.count
     exponent = builder.lshr(
@@ -105,7 +105,7 @@ def _builtin(name: str) -> Any:
 
 lanes, maximum, minimum = _lanewise(lambda _, a: a, 1), _extreme(">"), _extreme("<")
 sqrt, absolute, _rounded = _builtin("sqrt"), _builtin("fabs"), _builtin("rint")
-_two_to_the, _floor_log2 = _lanewise(_power_of_two, 1), _lanewise(_octave, 1)
+_two_to_the, _floor_log2 = _lanewise(_power_of_two, 1), _lanewise(_exponent, 1)
 
 
 @helper
@@ -146,11 +146,11 @@ def tanh(x: Any) -> Any:
 @helper
 def log(x: Any) -> Any:
     """Of a positive number, by the series of artanh."""
-    octave = _floor_log2(x * 1.414213562)
-    x = x * _two_to_the(0.0 - octave)
+    exponent = _floor_log2(x * 1.414213562)
+    x = x * _two_to_the(0.0 - exponent)
     x = (x - 1.0) / (x + 1.0)
     y = x * x
-    return octave * 0.693147181 + x * (2.0 + y * (2 / 3 + y * (2 / 5 + y * (2 / 7))))
+    return exponent * 0.693147181 + x * (2.0 + y * (2 / 3 + y * (2 / 5 + y * (2 / 7))))
 
 
 @intrinsic

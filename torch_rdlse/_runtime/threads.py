@@ -42,7 +42,7 @@ def share(work: Callable[[int, int], Any], parts: int, *, elements: int) -> None
     helps the others from the far end of theirs.
     """
     threads = min(torch.get_num_threads(), parts)
-    if threads <= 1:
+    if threads <= 1 or elements < _PARALLEL_IN_TORCH:  # too little to repay waking a thread
         work(0, parts)
         return
     shares = [_ranges(parts * k // threads, parts * (k + 1) // threads) for k in range(threads)]

@@ -105,10 +105,10 @@ class FromClicks(nn.Module):
     def trusting(self, margin: Tensor, clicks: np.ndarray) -> Tensor:
         """A class's ``(*S)`` margin, raised around the clicks that it contradicts."""
         lack = (CLICKS.trusted_logit - margin).cpu().numpy()
-        doubted = clicks & (lack > 1)
-        if not doubted.any():
+        disputed = clicks & (lack > 1)
+        if not disputed.any():
             return margin
-        distance, nearest = ndimage.distance_transform_edt(~doubted, return_indices=True)
+        distance, nearest = ndimage.distance_transform_edt(~disputed, return_indices=True)
         sigma = max(CLICKS.reach * float(self.depth), CLICKS.seed_radius)
         rise = lack[tuple(nearest)] * np.exp(-0.5 * (distance / sigma) ** 2)
         return margin + torch.from_numpy(rise.astype(np.float32)).to(margin.device)

@@ -83,17 +83,17 @@ class _Predictor:
         """From a network with a stride."""
         random, scene, stride = self.random, self.scene, self._stride()
         shares = self._misjudged() if random.random() < 0.3 else self.truth
-        doubt = random.uniform(0.25, 1)  # in strides: a network blurs by about as much as it errs
-        error = stride * doubt * log_uniform(random, 0.12, 0.45)
+        uncertainty = random.uniform(0.25, 1)  # in strides: a network blurs about as far as it errs
+        error = stride * uncertainty * log_uniform(random, 0.12, 0.45)
         error = min(error, random.uniform(0.3, 1.2)) if scene.by_convention else error
         length = max(stride, 4) * random.uniform(1.2, 4) * (1 + scene.by_convention)
         shares = self._displaced(shares, error, length)
         volumes, cells = shares.reshape(len(shares), -1).mean(1), self._cells(stride)
         if random.random() < (0.7 if scene.by_convention else 0.2):
-            ramp = stride * (0.5 + 1.5 * doubt)  # scores that grow with the distance
+            ramp = stride * (0.5 + 1.5 * uncertainty)  # scores that grow with the distance
             scores = stretch(np.tanh(self._depths(shares) / ramp), cells, "area") / 2
         else:
-            shares = blur(stretch(shares, cells, "area"), 0.2 + 0.6 * doubt)
+            shares = blur(stretch(shares, cells, "area"), 0.2 + 0.6 * uncertainty)
             scores = self._bent(shares, straight=random.random() < 0.35)
         if random.random() < (0.3 if scene.by_convention else 0.85):
             noise = self._noise(cells, 1) + random.uniform(0, 1) * self._noise(cells, 3)
@@ -265,7 +265,7 @@ _OF_SCANS = {
 def predict(
     random: Generator, scene: Scene, labels: np.ndarray, classes: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """``(K, *S)`` scores, whose winner leads by about 4, and the labels that they should give."""
+    """``(K, *S)`` scores, whose winning margin is about 4, and the labels that they should give."""
     chances = _OF_THINGS if scene.of_things else _OF_CELLS if scene.glows else _OF_SCANS
     weights = np.array(list(chances.values()))
     kind = random.choice(list(chances), p=weights / weights.sum())

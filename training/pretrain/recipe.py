@@ -24,7 +24,7 @@ _SAVE_EVERY = 250
 
 
 def _margins(scores: Tensor, truth: Tensor) -> Tensor:
-    """How far the true class leads. ``truth`` is one-hot."""
+    """The true class's margin. ``truth`` is one-hot."""
     if scores.shape[1] == 1:
         return torch.where(truth[:, 1], scores[:, 0], -scores[:, 0])
     return (scores * truth).sum(1) - scores.masked_fill(truth, -torch.inf).amax(1)

@@ -2,16 +2,11 @@
 
 import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor
-
-from ..._runtime.mode import Mode
-from ..._runtime.threads import share
-from .constants import BAND
 
 Box = tuple[Any, ...]
 
@@ -79,19 +74,3 @@ def disjoint_cover(mask: np.ndarray, most: int) -> list[Box]:
             return boxes
         for box in boxes:
             mask[box] = 1
-
-
-def for_each_box(
-    advance: Callable[[int], None], boxes: list[Box], mode: Mode, *, elements: int
-) -> None:
-    """Call ``advance`` with the number of each box, and no gradients. It may be on any thread."""
-
-    @torch.no_grad()
-    def work(first: int, last: int) -> None:
-        for index in range(first, last):
-            advance(index)
-
-    if mode.backend == "fused" and all(box_pixels(box) < BAND.shared_box for box in boxes):
-        share(work, len(boxes), elements=elements)
-    else:
-        work(0, len(boxes))

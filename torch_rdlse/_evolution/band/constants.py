@@ -5,8 +5,6 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class Constants:
-    shared_box: int = 2**16  # pixels; threads share a larger box, and take a smaller one each
-
     # The moving band
     block: int = 4  # pixels; its boxes are made of such blocks
     max_boxes: int = 16  # each costs a call, so more than these are taken as one

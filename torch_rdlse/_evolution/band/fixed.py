@@ -9,7 +9,7 @@ from torch import Tensor
 from ..._runtime.memory import empty
 from ..._runtime.mode import Mode, uses_triton
 from ..equation import Equation
-from .boxes import Box, for_each_box, whole_box
+from .boxes import Box, whole_box
 from .constants import BAND
 from .listed import advance_listed
 from .pixels import Band, strides
@@ -111,12 +111,10 @@ def _advance_in_boxes(
     """The band's new values, from the CPU's kernels on boxes that each take all the steps."""
     pixels, grid = band.pixels.numpy(), phi[:, 0]
     spans = np.searchsorted(pixels, _spans(grid.shape, _REACH * steps))
-    # Off the band there is only diffusion, which carries a wall's effect a pixel a step.
-    parts = [_part(pixels, x, grid.shape, steps + 1) for x in spans if x[3] > x[2]]
     moved = np.empty(len(pixels), np.float32)
-
-    def advance(index: int) -> None:
-        box, places, held, own = parts[index]
+    for span in spans[spans[:, 3] > spans[:, 2]]:
+        # Off the band there is only diffusion, which carries a wall's effect a pixel a step.
+        box, places, held, own = _part(pixels, span, grid.shape, steps + 1)
         start = grid.numpy()[box]
         fields = empty(1 + len(terms), len(start), 1, *start.shape[1:])
         first, *others = fields.numpy()
@@ -128,6 +126,4 @@ def _advance_in_boxes(
         named = dict(zip(_OFF_BAND, inputs, strict=True))
         inner = equation.problem(inner, mode, dt2=dt2, **named).advance(inner, steps)
         moved[own] = inner.numpy().take(places[own.start - held.start : own.stop - held.start])
-
-    for_each_box(advance, [part.box for part in parts], mode, elements=phi.numel())
     return moved

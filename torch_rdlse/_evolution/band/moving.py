@@ -18,7 +18,6 @@ from .boxes import (
     any_in_blocks,
     box_pixels,
     disjoint_cover,
-    for_each_box,
     hull,
     whole_box,
     within,
@@ -56,16 +55,11 @@ class MovingBand:
         if all(own == [whole_box(self.shape)] for own in self.boxes):
             return self.problem.advance(phi, steps, first)
         moved = to_numpy(phi).copy()
-        parts = [(sample, box) for sample, own in enumerate(self.boxes) for box in own]
-
-        def advance(index: int) -> None:
-            sample, box = parts[index]
+        for sample, box in [(k, box) for k, own in enumerate(self.boxes) for box in own]:
             terms = [x if x is None else _part(x, sample, box) for x in self.problem.terms]
             part = self.problem._replace(terms=Terms(*terms))  # type: ignore[arg-type]
             inner = part.advance(_part(phi, sample, box), steps, first)
             moved[sample, 0][box] = to_numpy(inner)[0, 0]
-
-        for_each_box(advance, [box for _, box in parts], self.problem.mode, elements=phi.numel())
         return torch.from_numpy(moved)
 
     def _rebuild(self, phi: Tensor) -> None:

@@ -23,7 +23,7 @@ class Constants:
 
     max_classes: int = 256  # more labels are separate objects
     mask_logit: float = 3.0
-    doubt: float = 0.05  # of a label's logit, for an undecided pixel
+    undecided_share: float = 0.05  # of a label's logit, for an undecided pixel
     sum_tolerance: float = 0.02  # of probabilities that add up to 1
 
 

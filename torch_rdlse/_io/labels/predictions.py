@@ -85,7 +85,7 @@ def _decided(values: np.ndarray, void: np.ndarray) -> np.ndarray:
 
 def _doubted(logits: np.ndarray, void: np.ndarray) -> np.ndarray:
     """Undecided pixels lean, barely, toward the nearest decided one."""
-    return np.where(void, LABELS.doubt * logits, logits) if void.any() else logits
+    return np.where(void, LABELS.undecided_share * logits, logits) if void.any() else logits
 
 
 def mask_logits(

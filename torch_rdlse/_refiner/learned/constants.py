@@ -62,7 +62,6 @@ class Constants:
 
     # The fused backend on a CPU has smaller ones, since its caches are small and launches cheap.
     cpu_group_pixels: int = 2**23
-    cpu_neighbours: int = 2**16
     kernel_colours: int = 256  # the kernels keep each one's sums on the stack
     strip_pixels: int = 2**18  # of an image, for torch's operators
     table_pixels: int = 2**20  # of an image, for the kernel that reads the rings

@@ -72,7 +72,7 @@ def _rings(sources: Sources, places: Tensor, rings: int, kernels: str, mode: Mod
         from .gpu import rings as gpu
 
         return gpu.ring_means(sources, places, rings)
-    pixels = pixels_within(LEARNED.cpu_neighbours if kernels else LEARNED.neighbours, sources)
+    pixels = pixels_within(LEARNED.neighbours, sources)
     if not mode.eager or places.shape[1] <= pixels:
         return ring_means(sources, places, rings)
     parts = [ring_means(sources, x, rings) for x in places.split(pixels, 1)]

@@ -17,7 +17,6 @@ class Constants:
     steps: int = 2  # in a round
     diffusion: float = 0.5  # Δt₂ as a share of its limit
     broad: float = 1.4  # σ of the part of the change that is given back
-    short_axis: int = 128  # up to this length, that blur is a matrix product
     dirac_width: float = 4.0
     hold: float = 0.14  # the least |φ| at a block's centre
     thin_hold: float = 0.15  # more, for each axis along which its part is one block thick

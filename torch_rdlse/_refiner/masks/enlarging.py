@@ -23,7 +23,7 @@ def _cubic(places: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
     return blocks.clip(0, count - 1), weights.astype(np.float32)
 
 
-def mix(field: Tensor, dim: int, weights: Tensor) -> Tensor:
+def _mix(field: Tensor, dim: int, weights: Tensor) -> Tensor:
     """Along one dimension, the sums with ``(old size, new size)`` weights."""
     if dim == field.ndim - 1:
         return field @ weights
@@ -36,7 +36,7 @@ def _interpolated(phi: Tensor, dim: int, places: np.ndarray) -> Tensor:
     blocks, taps = _cubic(places, phi.shape[dim])
     weights = np.zeros((phi.shape[dim], len(places)), np.float32)
     np.add.at(weights, (blocks, np.arange(len(places))[:, None]), taps)
-    return mix(phi, dim, uploaded(weights, phi.device).to(phi.dtype))
+    return _mix(phi, dim, uploaded(weights, phi.device).to(phi.dtype))
 
 
 def enlarge(phi: Tensor, places: Sequence[np.ndarray]) -> Tensor:

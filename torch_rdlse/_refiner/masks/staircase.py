@@ -15,7 +15,6 @@ from ..._equation.terms import diffusion_limit
 from ..._evolution.equation import Equation
 from ..._runtime.mode import Mode
 from .constants import MASKS
-from .enlarging import mix
 
 
 def _distance(inside: Tensor, steps: list[float], limit: float) -> Tensor:
@@ -69,22 +68,12 @@ def _least_depth(inside: Tensor) -> Tensor:
     return thin.float().mul_(MASKS.thin_hold).add_(MASKS.hold)
 
 
-def _broad_part(change: Tensor, spacing: tuple[float, ...]) -> Tensor:
-    """A Gaussian blur. Along a short axis, a matrix is much faster than its taps."""
-    for axis, h in enumerate(spacing):
-        if (size := change.shape[axis + 2]) <= MASKS.short_axis:
-            unit = torch.eye(size, device=change.device, dtype=change.dtype)[None, None]
-            change = mix(change, axis + 2, stencils.gaussian_blur(unit, [0, MASKS.broad / h])[0, 0])
-        else:
-            change = stencils.gaussian_blur(change, [0] * axis + [MASKS.broad / h])
-    return change
-
-
 def smooth_level_sets(inside: Tensor, spacing: tuple[float, ...], mode: Mode) -> Tensor:
     """φ at the centres of ``(K, 1, *S)`` masks' blocks, whose finest ``spacing`` is 1."""
     phi = start = _start(inside, spacing)
     sign = 2.0 * inside - 1
     least, force = _least_depth(inside), torch.zeros_like(phi)
+    broad = [MASKS.broad / h for h in spacing]
     equation = Equation(
         GivenForce(mu=0.0, width=MASKS.dirac_width),
         dt1=math.pi * MASKS.dirac_width / MASKS.steps,
@@ -95,5 +84,5 @@ def smooth_level_sets(inside: Tensor, spacing: tuple[float, ...], mode: Mode) ->
         free = equation.problem(phi, mode, force=force).advance(phi, MASKS.steps)
         phi = (sign * free).clamp_(min=least).mul_(sign)
         if remaining:
-            force.add_(phi).sub_(free).add_(_broad_part(start - phi, spacing))
+            force.add_(phi).sub_(free).add_(stencils.gaussian_blur(start - phi, broad))
     return phi

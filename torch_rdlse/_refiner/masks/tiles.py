@@ -14,7 +14,7 @@ from .constants import MASKS
 
 class Tile(NamedTuple):
     core: Box  # the pixels that it decides
-    window: Box  # those that it looks at
+    window: Box  # those that it reads
     places: list[np.ndarray]  # of the window's pixels along each axis, among the blocks below
     ranks: np.ndarray  # the label of each of its blocks
     owners: np.ndarray  # (K, *blocks): the label that a class stands for at each block, or 0

@@ -21,7 +21,6 @@ class Constants:
     caution_floor: float = 1e-6  # added to caution², which may be zero
     group_pixels: int = 2**26  # classes are refined together up to this many pixels,
     cpu_group_pixels: int = 2**19  # or as suits a CPU's cache
-    min_kernel_pixels: int = 2**16  # smaller images are not worth compiling a kernel for
 
 
 WINDOWED = Constants()

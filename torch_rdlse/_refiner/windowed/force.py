@@ -27,8 +27,7 @@ class RegionForce:
     ) -> None:
         self.window = window = BlockWindow(guide.shape[2:], radii)
         self.guide, self.planes, self.valid = guide, window.grid.block(guide).split(1, 1), valid
-        large = guide[:, :1].numel() >= WINDOWED.min_kernel_pixels
-        self.mode, self.fused = mode, mode.suits_numba(guide) and large
+        self.mode, self.fused = mode, mode.suits_numba(guide)
         if self.fused:
             sums = force_cpu.block_sums(None, guide, valid, window.grid)
             sums = stencils.window_sum(sums, window.radii)

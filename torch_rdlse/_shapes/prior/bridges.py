@@ -130,7 +130,7 @@ def _prizes(numbered: np.ndarray, gain: np.ndarray, most: int, anchored: bool) -
     """What each component is worth, against bridges that are one pixel wide.
 
     A line is cheaper than almost any island, and would tie false ones on. So but for the best
-    components, a bridge counts as wide as its component, and a doubted one is worth far less.
+    components, a bridge counts as wide as its component, and an uncertain one is worth far less.
     """
     sums, sizes = _totals(numbered.ravel(), gain.ravel(), int(anchored))
     sums, sizes = sums.clip(1e-12), sizes.clip(1)
@@ -138,7 +138,7 @@ def _prizes(numbered: np.ndarray, gain: np.ndarray, most: int, anchored: bool) -
     best, shares = np.argsort(-sums, kind="stable")[:most], sizes ** (1 / numbered.ndim - 1)
     if not anchored:
         confidence = np.sqrt(sums / sizes)
-        shares *= (confidence / confidence[best[0]]).clip(1e-2, 1) ** PRIOR.doubt_power
+        shares *= (confidence / confidence[best[0]]).clip(1e-2, 1) ** PRIOR.confidence_power
     shares[best] = 1
     return sums * shares * np.linspace(1 + 1e-7, 1, len(sums))  # equal ones would go at one toll
 

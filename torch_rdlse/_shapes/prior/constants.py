@@ -6,7 +6,9 @@ from dataclasses import dataclass
 @dataclass(frozen=True)
 class Constants:
     barely: float = 1e-3  # the least margin of a pixel that was overruled
-    doubt_power: int = 8  # of a part's confidence over the best one's; chosen on validation splits
+    confidence_power: int = (
+        8  # of a part's confidence over the best one's; chosen on validation splits
+    )
     margin: int = 4  # pixels around a class, in which a bridge may make a detour
     wall_reach: int = 8  # pixels from a gap in a ring, in which its closing is sought
     coarse_above: int = 2**14  # pixels of a ball that is first made on a coarser grid

@@ -34,7 +34,7 @@ def _depths(costs: Any, mask: Any, strides: Any) -> Any:
 
 
 def urgencies(mask: np.ndarray, gain: np.ndarray) -> np.ndarray:
-    """Bytes that rise with the depth, on either side. A thin or a doubted place is shallow."""
+    """Bytes that rise with the depth, on either side. A thin or an uncertain place is shallow."""
     strides = np.array(mask.strides) // mask.itemsize
     costs = np.abs(gain).ravel()
     depth = _depths(costs, mask.ravel(), strides)

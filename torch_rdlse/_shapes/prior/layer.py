@@ -25,7 +25,7 @@ class ShapePrior(nn.Module):
     Overruling a pixel costs the square of the margin by which it was won. So two parts are joined
     where a bridge costs less than dropping one, a handle is cut where it is weakest, and a ring is
     closed along its likeliest path. Logits that have the shape come back as they are. A bridge
-    counts as wide as its part, and for more the longer it is or the more that part is doubted;
+    counts as wide as its part, and for more the longer it is or the less certain that part is;
     else false islands would be tied on by lines.
 
     A class is connected across corners, and its holes across faces. The background goes on beyond

@@ -21,10 +21,10 @@ def _planes_of_labels(mask: np.ndarray, phi: np.ndarray, names: list[Any]) -> np
     """A label's rivals all score about 0, and the commonest nearby the most."""
     from scipy.ndimage import uniform_filter
 
-    planes, lead = np.empty((len(names), *mask.shape), np.float32), np.abs(phi) + 2 * PRIOR.barely
+    planes, margin = np.empty((len(names), *mask.shape), np.float32), np.abs(phi) + 2 * PRIOR.barely
     for plane, name in zip(planes, names, strict=True):
         uniform_filter((mask == name).astype(np.float32), 9, plane)
-        plane[...] = np.where(mask == name, lead, PRIOR.barely * plane)
+        plane[...] = np.where(mask == name, margin, PRIOR.barely * plane)
     return planes
 
 

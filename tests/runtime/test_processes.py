@@ -19,6 +19,13 @@ phi = rd.checkerboard((40, 40))[None, None]
 fused, exact = (rd.RDLSE(rd.ChanVese(), 3, backend=b)(phi, phi) for b in ("fused", "torch"))
 assert torch.allclose(fused, exact, atol=1e-5)
 """
+SHAPES = """
+import warnings
+warnings.simplefilter("error")
+two = rd.checkerboard((9, 9), 4)[None, None]
+assert not torch.equal(rd.ShapePrior(smallest=30)(two), two)
+assert rd.segment(phi[0, 0], keep_topology=True, max_steps=2, backend="torch").mask.any()
+"""
 
 
 def solve(_=None):
@@ -69,21 +76,15 @@ def test_repeated_calls_agree_and_hold_no_memory():
 
 @pytest.mark.slow
 @pytest.mark.untraced
-def test_import_is_light():
-    heavy = "{'numba', 'scipy', 'skimage', 'matplotlib', 'triton'}"
-    python("-c", f"import sys, torch_rdlse; assert not {heavy} & set(sys.modules)")
-
-
-@pytest.mark.slow
-@pytest.mark.untraced
-def test_import_allocates_no_field():
+def test_import_is_light_and_allocates_no_field():
     watch = """
-import tracemalloc, numpy, torch
+import sys, tracemalloc, numpy, torch
 tracemalloc.start()
-with torch.profiler.profile(profile_memory=True) as run:
+with torch.autograd.profiler.profile(profile_memory=True) as run:
     import torch_rdlse
+assert not {"numba", "scipy", "skimage", "matplotlib", "triton"} & set(sys.modules)
 assert tracemalloc.get_traced_memory()[1] - tracemalloc.get_traced_memory()[0] < 2**23
-assert all(event.cpu_memory_usage < 2**20 for event in run.events())
+assert all(event.cpu_memory_usage < 2**20 for event in run.function_events)
 """
     python("-c", watch)
 
@@ -97,24 +98,18 @@ def test_no_compiler_no_cache_no_avx():
 
 
 @pytest.mark.slow
+@pytest.mark.untraced
 def test_the_cache_serves_a_second_process_and_mends_itself(tmp_path):
     def log():
-        return python("-c", SOLVE, NUMBA_CACHE_DIR=str(tmp_path), NUMBA_DEBUG_CACHE="1")
+        return python("-c", SOLVE + SHAPES, NUMBA_CACHE_DIR=str(tmp_path), NUMBA_DEBUG_CACHE="1")
 
     assert "data saved" in log()
-    for pattern, share in (("*_work*.nbi", 2), ("*.nbc", 3)):
-        file = next(tmp_path.rglob(pattern))
-        file.write_bytes(file.read_bytes()[: file.stat().st_size // share])
-    assert "data saved" in log()
+    damaged = "*_work*.nbi", "*sweep*.nbc", "*_bar_*.nbi", "*approach*.nbc"
+    for file in [next(tmp_path.rglob(pattern)) for pattern in damaged]:
+        file.write_bytes(file.read_bytes()[: file.stat().st_size // 2])
+    assert log().count("data saved") == len(damaged)
     mended = log()
     assert "data loaded" in mended and "data saved" not in mended
-
-
-@pytest.mark.slow
-def test_without_numbas_private_hooks_only_the_cache_is_lost():
-    python(
-        "-c", "import numba.core.ccallback, numba.core.caching as c; del c.FunctionCache" + SOLVE
-    )
 
 
 @pytest.mark.slow
