@@ -288,6 +288,6 @@ def test_an_edge_map_and_a_signed_speed(capsys):
 def test_an_image_can_be_taken_as_it_is(command):
     np.save("a.npy", FAULTS["deep scale bar"](cell()))
     np.save("p.npy", ball((16, 16), 4.2))
-    assert rdlse(f"{command} a.npy -o guessed.png") == 0
-    assert rdlse(f"{command} a.npy -o plain.png --as-is") == 0
+    assert rdlse(*f"{command} a.npy -o guessed.png".split()) == 0
+    assert rdlse(*f"{command} a.npy -o plain.png --as-is".split()) == 0
     assert not np.array_equal(mask("plain.png"), mask("guessed.png"))

@@ -112,7 +112,7 @@ def test_an_image_can_be_taken_as_it_is(build, fault):
     image = torch.tensor(FAULTS[fault](cell())).float()[None, None]
     assert torch.equal(build(as_is=True)(ROUGH, IMAGE), build()(ROUGH, IMAGE))
     assert (build(as_is=True)(ROUGH, image) - build()(ROUGH, image)).abs().max() > 0.5
-    guide = read_guide(image, None, None, Grid(image, mode_of(image)), as_is=True).pixels
+    guide = read_guide(image, None, None, Grid(image, mode_of(image)), as_is=True).scaled().pixels
     expected = (image - image.mean()) / image.std(correction=0)
     torch.testing.assert_close(guide, expected, atol=1e-3, rtol=1e-4)
 

@@ -22,9 +22,10 @@ assert torch.allclose(fused, exact, atol=1e-5)
 SHAPES = """
 import warnings
 warnings.simplefilter("error")
-two = rd.checkerboard((9, 9), 4)[None, None]
-assert not torch.equal(rd.ShapePrior(smallest=30)(two), two)
-assert rd.segment(phi[0, 0], keep_topology=True, max_steps=2, backend="torch").mask.any()
+speck = rd.disk((9, 9), radius=2)[None, None]
+assert (rd.ShapePrior(smallest=30)(speck) <= 0).all()
+options = dict(init=speck[0, 0], keep_topology=True, max_steps=9, backend="torch")
+assert rd.segment(speck[0, 0], rd.Motion(1.0), **options).mask.sum() > 20
 """
 
 
@@ -68,10 +69,10 @@ def test_repeated_calls_agree_and_hold_no_memory():
     phi, image = torch.randn(1, 1, 96, 128, 128), torch.rand(1, 2, 96, 128, 128)
     layer, used = rd.RDLSE(rd.ChanVese(), 3), []
     expected = layer(phi, image)
-    for _ in range(10):
+    for _ in range(40):  # the heap takes some calls to settle
         assert torch.equal(layer(phi, image), expected)
         used.append(psutil.Process().memory_info().rss)
-    assert used[-1] - used[2] < 3 * phi.nbytes
+    assert used[-1] - used[-8] < 3 * phi.nbytes
 
 
 @pytest.mark.slow

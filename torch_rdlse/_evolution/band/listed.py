@@ -1,8 +1,8 @@
 """Algorithm 1 with its reaction on a band's list alone, for the torch backend.
 
-On a device, a step costs what its launches do. Written with matrices, this one takes 11, a quarter
-of the definition's on the whole grid. It has the Lorentzian gate and no other terms than those of
-a ``GivenForce``. Tests hold it to the definition, in values and in gradients.
+On a device, a step costs what its launches do. This one takes 11; the definition's takes four times
+as many on the whole grid, and 16 if it is put on the list. It has only the terms and the gate of a
+``GivenForce``. Tests hold it to the definition, in values and in gradients.
 """
 
 import itertools

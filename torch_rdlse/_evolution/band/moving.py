@@ -13,15 +13,7 @@ from torch import Tensor
 from ..._arrays import to_numpy
 from ..._equation.terms import Terms, travel_limit
 from ..problem import Problem
-from .boxes import (
-    Box,
-    any_in_blocks,
-    box_pixels,
-    disjoint_cover,
-    hull,
-    whole_box,
-    within,
-)
+from .boxes import Box, any_in_blocks, box_pixels, disjoint_cover, hull, whole_box, within
 from .constants import BAND
 
 
@@ -74,8 +66,8 @@ def _band_boxes(
 ) -> list[Box]:
     """Boxes that do not overlap, and that no contour of one sample leaves within ``every`` steps.
 
-    The contours lie in the ``last`` boxes. They ``travel`` at most so far:
-    outward if ``heading`` is positive, inward if it is negative, and either way at zero.
+    The contours lie in the ``last`` boxes. They ``travel`` at most so far: outward if ``heading``
+    is positive, inward if it is negative, and either way at zero.
     """
     from scipy.ndimage import maximum_filter
 

@@ -84,12 +84,11 @@ class Cascade(nn.Module):
         )
         terms, carried = group.predict(self.design, state, call)
         phi = self.evolution(phi, band, terms, level.spacing, call)
-        coarse_state = (
-            CoarseState(band.numbers, carried, level.halved) if self.design.carried else None
-        )
-        return phi if band.overflowed is None else phi + torch.where(
-            band.overflowed, torch.nan, 0.0
-        ), coarse_state
+        if band.overflowed is not None:
+            phi = phi + torch.where(band.overflowed, torch.nan, 0.0)
+        if not self.design.carried:
+            return phi, None
+        return phi, CoarseState(band.numbers, carried, level.halved)
 
     def _inherit(
         self, start: Tensor, levels: list[Level], group: Group, call: Call, depth: int

@@ -57,10 +57,8 @@ def refine_scores(cascade: Cascade, scores: Tensor, call: Call, settings: Settin
 
 def _moved(cascade: Cascade, competing: Tensor, call: Call, settings: Settings) -> Tensor:
     """``(M, K, *S)`` scores, of which each image has as many in a row."""
-    operations, (image, known, scaling) = (
-        _operations(call),
-        call.guide if call.inference else call.guide.scaled(),
-    )
+    operations = _operations(call)
+    image, known, scaling = call.guide if call.inference else call.guide.scaled()
     classes, each = competing.shape[1], len(competing) // len(image)
     valid = known if known is None or each == 1 else known.repeat_interleave(each, 0)
     ranking = operations.ranking_of(competing)
@@ -70,9 +68,8 @@ def _moved(cascade: Cascade, competing: Tensor, call: Call, settings: Settings) 
         return competing
     valid = None if known is None else known.to(image.dtype)
     coarser = levels.count_coarser(coarsest, image.shape[2:])
-    pyramid = operations.pyramid_of(
-        levels.Level(image, valid, call.spacing, scaling=scaling), coarser
-    )
+    finest = levels.Level(image, valid, call.spacing, scaling=scaling)
+    pyramid = operations.pyramid_of(finest, coarser)
     log_scales = torch.stack([scale.coarseness, scale.grain]).flatten(1).log2()
     pixels = len(image) * image.shape[2:].numel()
     capacity = None if settings.capacity is None else math.ceil(settings.capacity * pixels)

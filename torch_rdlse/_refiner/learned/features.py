@@ -118,30 +118,23 @@ def _predict(
     places, in_coarser, in_blocks, blocks = _places(state, margins)
     kernels, aggregate = _kernels(call.mode)
     few = state.level.image.shape[1] <= LEARNED.kernel_colours
-    if (
-        kernels == "numba"
-        and few
-        and call.mode.plain(state.ring_phi, state.start, state.level.image)
-    ):
+    plain = call.mode.plain(state.ring_phi, state.start, state.level.image)
+    if kernels == "numba" and few and plain:
         from .cpu.predictor import extract_features
 
         forces, features, (affinity, rise, linked) = extract_features(state, design)
     else:
         steps = [step for ring in ring_steps(spacing, design) for step in ring]
-        rings = _rings(
-            _sources(state, steps, margins), places, len(design.ring_radii), kernels, call.mode
-        )
-        (forces, features), (affinity, rise, linked) = (
-            forces_and_features(rings, design),
-            rings[-3:],
-        )
+        sources = _sources(state, steps, margins)
+        rings = _rings(sources, places, len(design.ring_radii), kernels, call.mode)
+        forces, features = forces_and_features(rings, design)
+        affinity, rise, linked = rings[-3:]
     if "bias" in call.maps:
         forces = (forces + band.values(call.maps["bias"]) / 3).clamp(-1.0, 1.0)
     inputs = joined([Feature(forces), *features, *_context(state, in_coarser, design)])
     if band.member is not None:  # no link leads to a spare entry, so none may leave one
         linked = linked * band.member
     links = links_of(affinity, rise, linked, design, aggregate)
-    terms, carried = network(
-        forces, inputs, links, Blocks(in_blocks, blocks, band.member), call.mode
-    )
+    pooling = Blocks(in_blocks, blocks, band.member)
+    terms, carried = network(forces, inputs, links, pooling, call.mode)
     return terms, F.pad(carried, (1, 0)) if state.depth else carried

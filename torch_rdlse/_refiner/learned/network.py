@@ -83,7 +83,7 @@ class Network(nn.Module):
         layers = zip(LEARNED.hops, self.own, self.heard, self.update, strict=True)
         for depth, (ring, of_own, of_messages, update) in enumerate(layers):
             if depth == LEARNED.summary_layer:
-                # Whether an outline shows is inherited better from a long stretch of it.
+                # Whether an outline shows is judged better from a long stretch of it.
                 summary = blocks.average(F.silu(_apply(self.summarize, state)))
                 state = _apply(self.recall, summary, state, in_place)
             messages = links[ring].messages(state, mode)

@@ -67,14 +67,8 @@ class LearnedRefiner(NamedTuple):
         if compiling and not learning and mode.backend == "fused" and self.capacity is None:
             fields = [call.guide.scaled().pixels, *call.maps.values()], call.guide.valid, weights
             options = " ".join(call.maps), list(call.spacing), call.steps, cascade.version
-            return _infer(
-                scores,
-                *fields,
-                *options,
-                prediction.multilabel,
-                float(self.caution),
-                mode.may_fall_back,
-            )
+            own = prediction.multilabel, float(self.caution), mode.may_fall_back
+            return _infer(scores, *fields, *options, *own)
         return refine_scores(cascade, scores, call, settings)
 
     def save(self, path: str | os.PathLike[str]) -> None:

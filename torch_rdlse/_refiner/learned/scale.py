@@ -18,7 +18,7 @@ class LogitScale(NamedTuple):
     """Each is ``(B, 1, *ones)``."""
 
     unit: Tensor  # a quarter of the winner's typical margin
-    coarseness: Tensor  # the pixels over which a margin goes from minus that margin to plus it
+    coarseness: Tensor  # the pixels over which φ goes from minus its typical size to plus it
     grain: Tensor  # the pixels over which its slope holds: about half the stride of the logits
 
 
