@@ -4,6 +4,7 @@ import math
 import re
 import subprocess
 import tempfile
+from pathlib import Path
 from typing import Any
 from unittest import mock
 
@@ -48,10 +49,20 @@ def compile_for(architecture: int, kernel: Any, arguments: tuple[Any, ...]) -> A
     return triton.compile(code, GPUTarget("cuda", architecture, 32), {"num_warps": gpu.WARPS})
 
 
-def resources(compiled: Any) -> dict[str, int]:
+def assembled_for(architecture: int, compiled: Any) -> bytes:
+    """A kernel's PTX as the machine code of a later architecture."""
+    with tempfile.TemporaryDirectory() as folder:
+        source, cubin = Path(folder, "kernel.ptx"), Path(folder, "kernel.cubin")
+        source.write_text(compiled.asm["ptx"], "utf-8")
+        ptxas = triton.knobs.nvidia.ptxas.path
+        subprocess.run([ptxas, f"--gpu-name=sm_{architecture}", source, "-o", cubin], check=True)
+        return cubin.read_bytes()
+
+
+def resources(cubin: bytes) -> dict[str, int]:
     """Registers, and the bytes that spill to ``STACK`` and ``LOCAL``."""
     with tempfile.NamedTemporaryFile() as file:
-        file.write(compiled.asm["cubin"])
+        file.write(cubin)
         file.flush()
         command = [triton.knobs.nvidia.cuobjdump.path, "-res-usage", file.name]
         usage = subprocess.check_output(command, encoding="utf-8")
@@ -72,7 +83,7 @@ def _row(model: Any, shape: tuple[int, ...]) -> list[Any]:
         loads += sum("ld." in x and "global" in x for x in code) * threads
         barriers += sum(x.startswith("bar") for x in code)
         doubles += sum("f64" in x for x in code)
-        registers = max(registers, resources(compiled)["REG"])
+        registers = max(registers, resources(compiled.asm["cubin"])["REG"])
     sizes = [tuple(n + axis for axis in range(len(shape))) for n in range(1, 211, 7)]
     variants = {(k, variant(k, x)) for size in sizes for k, _, x in launches(model, size, 3)}
     return [len(step), f"{every:.0f}", f"{loads:.1f}", barriers, doubles, registers, len(variants)]

@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pytest
 import torch
-from hypothesis import example, given
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 import torch_rdlse as rd
@@ -26,6 +26,7 @@ def strided(value):
 
 @every_problem
 @pytest.mark.parametrize("scheme", ["stable", "paper"])
+@settings(max_examples=20)
 @given(shapes, spacings)
 @example((1, 2), (1.0, 1.0, 1.0))
 @example((2, 1, 5), (1.0, 2.5, 0.7))

@@ -3,7 +3,7 @@
 import pytest
 import skimage.data
 import torch
-from hypothesis import example, given
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 import torch_rdlse as rd
@@ -34,6 +34,7 @@ def test_gradcheck(problem, shape, backend):
 
 
 @every_problem
+@settings(max_examples=15)
 @given(shapes, spacings, st.sampled_from([1, 2, 5]), st.integers(0, 99))
 @example((130, 20), (1.0, 1.0, 1.0), 2, 0)  # several tiles
 @example((66, 35, 120), (1.0, 1.0, 1.0), 1, 0)

@@ -1,6 +1,5 @@
 """What can be checked of the GPU path with no GPU: compilation, fake tensors and the fallback."""
 
-import itertools
 import re
 import warnings
 
@@ -108,11 +107,13 @@ def test_every_kernel_compiles_without_spills_or_float64(problem, shape, launche
 
 
 def assert_lean(launches):
-    for (kernel, arguments), architecture in itertools.product(dict(launches).items(), (80, 90)):
-        compiled = ptx.compile_for(architecture, kernel, arguments)
-        usage = ptx.resources(compiled)
-        assert usage["STACK"] == usage["LOCAL"] == 0, (kernel, usage)
+    """Triton makes the PTX once, and it is assembled for both architectures, as a driver would."""
+    for kernel, arguments in dict(launches).items():
+        compiled = ptx.compile_for(80, kernel, arguments)
         assert not any("f64" in word for word in ptx.instructions(compiled))
+        for cubin in (compiled.asm["cubin"], ptx.assembled_for(90, compiled)):
+            usage = ptx.resources(cubin)
+            assert usage["STACK"] == usage["LOCAL"] == 0, (kernel, usage)
 
 
 @pytest.mark.parametrize(("around", "rings", "shares"), [(8, 5, 3), (14, 5, 3), (8, 4, 1)])
@@ -149,7 +150,7 @@ def test_offsets_past_two_to_the_31(launches):
     stages = dict(launches)
     assert len(stages) == 3
     for kernel, arguments in stages.items():
-        code = ptx.compile_for(80, kernel, arguments).asm["ttir"]
+        code = ptx.compile_for(90, kernel, arguments).asm["ttir"]
         offsets = re.findall(r"tt\.addptr .*(i32|i64)\b", code)
         assert offsets and set(offsets) == {"i64"}
 

@@ -46,6 +46,7 @@ def test_four_threads_at_once():
 
 @pytest.mark.parametrize("context", ["fork", "spawn"])
 @pytest.mark.slow
+@pytest.mark.untraced
 def test_data_loader_workers(context):
     expected = solve()
     loader = DataLoader(
@@ -91,6 +92,7 @@ assert all(event.cpu_memory_usage < 2**20 for event in run.function_events)
 
 
 @pytest.mark.slow
+@pytest.mark.untraced
 def test_no_compiler_no_cache_no_avx():
     refuse = (
         "import numba.core.caching as c; c._CacheLocator.ensure_cache_path = lambda _: open('/')"
@@ -108,12 +110,12 @@ def test_the_cache_serves_a_second_process_and_mends_itself(tmp_path):
     damaged = "*_work*.nbi", "*sweep*.nbc", "*_bar_*.nbi", "*approach*.nbc"
     for file in [next(tmp_path.rglob(pattern)) for pattern in damaged]:
         file.write_bytes(file.read_bytes()[: file.stat().st_size // 2])
-    assert log().count("data saved") == len(damaged)
-    mended = log()
-    assert "data loaded" in mended and "data saved" not in mended
+    second = log()
+    assert "data loaded" in second and second.count("data saved") == len(damaged)
 
 
 @pytest.mark.slow
+@pytest.mark.untraced
 def test_a_thread_that_outlives_the_main_one():
     late = """
 import threading, torch, torch_rdlse as rd

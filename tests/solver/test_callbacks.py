@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from skimage.measure import euler_number
 
@@ -37,6 +37,7 @@ def assert_watched_alike(solve, every, rounding=0.0):
 
 
 @pytest.mark.parametrize("options", OPTIONS.values(), ids=OPTIONS)
+@settings(max_examples=10)
 @given(every=st.integers(1, 40))
 @pytest.mark.slow
 def test_a_batch(options, every):

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import torch
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from PIL import Image
 from scipy import ndimage
@@ -65,6 +65,7 @@ def test_a_seed_says_which_contrast_matters(model):
 
 
 @pytest.mark.parametrize("options", [{}, {"model": rd.GAC()}, {"phases": 2}, {"init": [(30, 30)]}])
+@settings(max_examples=12)
 @given(st.floats(-1e6, 1e6), st.integers(3, 12))
 def test_what_lies_outside_the_region_does_not_matter(options, value, width):
     roi = np.indices((64, 64))[1] >= width

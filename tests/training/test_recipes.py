@@ -265,6 +265,7 @@ def ascii_locale():
 @pytest.mark.parametrize(
     "config", sorted((ROOT / "training/configs").iterdir()), ids=lambda p: p.stem
 )
+@pytest.mark.untraced
 def test_configs_read_the_same_with_a_bom_and_crlf(config, capsys, ascii_locale):
     text = config.read_text("utf-8")
     Path("notepad.yaml").write_text(text, "utf-8-sig", newline="\r\n")
@@ -284,6 +285,7 @@ def test_a_misspelt_key_is_named(capsys):
     assert "bakbone" in capsys.readouterr().err
 
 
+@pytest.mark.untraced
 @pytest.mark.untraced
 def test_resume_after_a_kill():
     flags = "--trainer.max_steps 60 --trainer.limit_train_batches 5 --trainer.limit_val_batches 1"
