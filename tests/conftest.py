@@ -1,9 +1,13 @@
+import contextlib
+import gc
 import os
 import sys
 
 import pytest
 import torch
 from hypothesis import HealthCheck, settings
+
+from torch_rdlse._runtime import kernels
 
 os.environ["MPLBACKEND"] = "agg"
 settings.register_profile(
@@ -18,19 +22,43 @@ def pytest_ignore_collect(collection_path, config):
     return True if quick and collection_path.parts[-2:] == ("tests", "training") else None
 
 
+def pytest_collection_finish():
+    """Compilers make millions of objects, and each collection would walk all that was imported."""
+    gc.freeze()
+    gc.set_threshold(50_000, 20, 20)
+
+
+@contextlib.contextmanager
+def untraced():
+    """Coverage doubles the time of compilers and exporters, which are plain Python."""
+    tracer = sys.gettrace()
+    sys.settrace(None)
+    try:
+        yield
+    finally:
+        sys.settrace(tracer)
+
+
 @pytest.hookimpl(wrapper=True)
 def pytest_pyfunc_call(pyfuncitem):
-    """Coverage doubles the time of compilers and exporters, which are plain Python."""
     if not pyfuncitem.get_closest_marker("untraced"):
         return (yield)
-    with pytest.MonkeyPatch.context() as patch:
+    with pytest.MonkeyPatch.context() as patch, untraced():
         patch.delenv("COVERAGE_PROCESS_CONFIG", raising=False)
-        tracer = sys.gettrace()
-        sys.settrace(None)
-        try:
-            return (yield)
-        finally:
-            sys.settrace(tracer)
+        return (yield)
+
+
+@pytest.fixture(autouse=True, scope="session")
+def compile_untraced():
+    """But for the adjoint's kernels, which run all the code that records a stage."""
+
+    def compile_(function, variant, build, original=kernels._compile):
+        with contextlib.nullcontext() if "adjoint" in variant else untraced():
+            return original(function, variant, build)
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(kernels, "_compile", compile_)
+        yield
 
 
 @pytest.fixture(autouse=True)

@@ -25,7 +25,7 @@ def evolved(route, spacing, *, phi, force, mu, edge, dt2, steps=3):
     mode = with_backend(mode_of(phi), "fused" if route == "fused" else "torch")
     band = find_band(phi, Extent([1] * len(spacing), 0.0, None), mode_of(phi))
     terms = BandTerms(*map(band.values, (force, mu, edge)))
-    equation = Equation(GivenForce(width=2.0, eps=1.5), 1.0, spacing=spacing)
+    equation = Equation.stable(GivenForce(width=2.0, eps=1.5), spacing, 1.0)
     if route != "definition":
         return evolve_band(equation, phi, band, terms, dt2, steps, mode)
     problem = equation.problem(phi, mode, dt2=dt2, **terms.on_grid(band))

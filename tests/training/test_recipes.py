@@ -138,10 +138,13 @@ def test_a_checkpoint_alone_segments_a_folder_of_any_sizes(monkeypatch):
 @pytest.mark.untraced
 def test_exports_run_without_the_recipes():
     image = torch.rand(1, 1, 24, 40) + disk_image(40)[:24]
-    module = Segmenter.load_from_checkpoint(FORMAT_1, weights_only=True).eval()
+    checkpoint = stored(FORMAT_1)
+    checkpoint["hyper_parameters"]["steps"] = 2  # each step is exported anew
+    torch.save(checkpoint, "short.ckpt")
+    module = Segmenter.load_from_checkpoint("short.ckpt", weights_only=True).eval()
     expected = module(standardize(image)).detach()
     for name in ("a.pt2", "a.onnx"):
-        export.main(["--ckpt_path", FORMAT_1, "--out", name, "--size", "24", "40"])
+        export.main(["--ckpt_path", "short.ckpt", "--out", name, "--size", "24", "40"])
     torch.save(300 * image, "image.pt")
     code = "import torch; model = torch.export.load('a.pt2').module()\n"
     python(
@@ -151,7 +154,7 @@ def test_exports_run_without_the_recipes():
     (found,) = onnxruntime.InferenceSession("a.onnx").run(None, {"image": 300 * image.numpy()})
     torch.testing.assert_close(torch.from_numpy(found), expected, atol=1e-2, rtol=1e-3)
     with pytest.raises(SystemExit):
-        export.main(["--ckpt_path", FORMAT_1, "--out", "a.pt2", "--size", "24", "40"])
+        export.main(["--ckpt_path", "short.ckpt", "--out", "a.pt2", "--size", "24", "40"])
 
 
 def test_named_weights_are_learned_from_their_start():

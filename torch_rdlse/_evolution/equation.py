@@ -23,12 +23,19 @@ class Equation(NamedTuple):
     """A model with its numerical options. ``RDLSE``, solvers and refiners all go through it."""
 
     model: Model
-    dt1: float | None = None
-    dt2: float | None = None
-    spacing: _checks.Spacing = None
-    scheme: str = "stable"
-    regularizer: _Regularizer = DEFAULT_REGULARIZER
-    backend: str = "auto"
+    dt1: float | None
+    dt2: float | None
+    spacing: _checks.Spacing
+    scheme: str
+    regularizer: _Regularizer
+    backend: str
+
+    @staticmethod
+    def stable(
+        model: Model, spacing: tuple[float, ...], dt1: float, dt2: float | None = None
+    ) -> "Equation":
+        """RD-LSE in the stable scheme, for options that are this package's own."""
+        return Equation(model, dt1, dt2, spacing, "stable", DEFAULT_REGULARIZER, "auto")
 
     @staticmethod
     def checked(

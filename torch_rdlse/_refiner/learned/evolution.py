@@ -34,7 +34,7 @@ class Evolution(nn.Module):
         self, phi: Tensor, band: Band, terms: PredictedTerms, spacing: tuple[float, ...], call: Call
     ) -> Tensor:
         """The call's ``maps`` are those of these level sets. Inference may overwrite ``phi``."""
-        equation, maps = Equation(_MODEL, _DURATION / LEARNED.steps, spacing=spacing), call.maps
+        equation, maps = Equation.stable(_MODEL, spacing, _DURATION / LEARNED.steps), call.maps
         dt2 = torch.sigmoid(self.diffusion.to(phi.dtype)) * diffusion_limit(spacing)
         most = LEARNED.steps * curvature_limit(equation.scheme_for(len(spacing)))
         force = terms.force * band.values(maps["region"]) if "region" in maps else terms.force

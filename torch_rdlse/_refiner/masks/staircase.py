@@ -74,11 +74,11 @@ def smooth_level_sets(inside: Tensor, spacing: tuple[float, ...], mode: Mode) ->
     sign = 2.0 * inside - 1
     least, force = _least_depth(inside), torch.zeros_like(phi)
     broad = [MASKS.broad / h for h in spacing]
-    equation = Equation(
+    equation = Equation.stable(
         GivenForce(mu=0.0, width=MASKS.dirac_width),
+        spacing,
         dt1=math.pi * MASKS.dirac_width / MASKS.steps,
         dt2=MASKS.diffusion * diffusion_limit(spacing),
-        spacing=spacing,
     )
     for remaining in reversed(range(MASKS.rounds)):
         free = equation.problem(phi, mode, force=force).advance(phi, MASKS.steps)

@@ -98,7 +98,7 @@ class WindowedRefiner(NamedTuple):
         bias = unstacked(maps["bias"].expand_as(phi)) if "bias" in maps else None
         force = maps["region"] * stacked(region_force.of(margins, bias, self.caution, self.noise))
         duration = WINDOWED.steps_per_round * _DT1
-        problem = Equation(_MODEL, _DT1, spacing=call.spacing).problem(
+        problem = Equation.stable(_MODEL, call.spacing, _DT1).problem(
             phi,
             call.mode,
             dt2=self.diffusion * diffusion_limit(call.spacing),
