@@ -48,10 +48,10 @@ class Problem(NamedTuple):
         def run(mode: Mode) -> Tensor:
             if mode.backend == "fused":
                 return ops.evolve(phi, self.terms, self.scheme, steps, mode)
-            return _advance_in_torch(self, phi, steps, first)
+            with full_precision(phi.device):
+                return _advance_in_torch(self, phi, steps, first)
 
-        with full_precision(phi.device):
-            return with_fallback(self.mode, run)
+        return with_fallback(self.mode, run)
 
 
 def _advance_in_torch(problem: Problem, phi: Tensor, steps: int, first: int) -> Tensor:

@@ -50,6 +50,9 @@ def constants(scheme: Scheme, shape: tuple[int, ...]) -> list[float]:
 
 def _packed(name: str, term: Tensor, phi: Tensor) -> Tensor:
     """Contiguous within a sample, and either uniform or on the whole grid."""
+    whole = term.shape[2:] == phi.shape[2:] or (name in WEIGHTS and term.shape[2:].numel() == 1)
+    if whole and term.shape[0] == phi.shape[0] and term.is_contiguous():
+        return term
     shared = term.stride(0) == 0
     source = term[:1] if shared else term
     if name not in WEIGHTS or term.shape[2:].numel() > 1:

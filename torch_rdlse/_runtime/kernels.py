@@ -88,14 +88,23 @@ class Kernel:
     def __call__(self, *arguments: Any) -> Any:
         return self._for(arguments)(*arguments)
 
-    def run(self, parts: int, *arguments: Any) -> None:
+    def run(self, parts: int, *arguments: Any, serial_below: int = 0) -> None:
         """Call it as ``(*arguments, first, last)`` on ranges of its parts, on torch's threads.
 
         Tensors and arrays reach it as contiguous arrays, so one that it writes must be contiguous.
+        Unless one has ``serial_below`` elements, one thread does it all.
         """
         values = [_contiguous(x) for x in arguments]
         work = functools.partial(self._for((*values, 0, 0)), *values)
-        share(work, parts, elements=max([getattr(x, "size", 0) for x in values]))
+        elements = max([getattr(x, "size", 0) for x in values])
+        if elements < serial_below:
+            work(0, parts)
+        else:
+            share(work, parts, elements=elements)
+
+    def sweep(self, parts: int, *arguments: Any) -> None:
+        """:meth:`run`, for a kernel that does so little with each number that threads pay late."""
+        self.run(parts, *arguments, serial_below=2**20)
 
     def _for(self, arguments: tuple[Any, ...]) -> Any:
         # All that Numba's types depend on, which is quicker to find than they are.

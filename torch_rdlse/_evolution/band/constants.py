@@ -11,7 +11,7 @@ class Constants:
     max_share: float = 0.8  # of the image; larger boxes save less than their copies cost
 
     # The fixed band on a CPU
-    joined_pixels: int = 2**17  # small level sets share a box up to so many, to spare calls
+    joined_pixels: int = 2**18  # small level sets share a box up to so many, to spare calls
     slab_pixels: int = 2**20  # larger ones are cut into slabs, to spare memory
 
 

@@ -89,7 +89,7 @@ def _spans(shape: torch.Size, halo: int) -> np.ndarray:
 def _part(pixels: np.ndarray, span: np.ndarray, shape: torch.Size, margin: int) -> _Part:
     rest, box, places = pixels[span[0] : span[1]], [], np.int64(0)
     held, own = slice(*span[:2]), slice(*span[2:])
-    if shape.numel() <= BAND.joined_pixels:  # finding a box would take longer than it saves
+    if shape.numel() < BAND.joined_pixels:  # finding a box would take longer than it saves
         return _Part(whole_box(shape), rest, held, own)
     for axis, (size, stride) in enumerate(zip(shape, strides(shape), strict=True)):
         along = rest // stride

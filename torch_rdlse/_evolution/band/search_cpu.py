@@ -110,10 +110,10 @@ def list_band(
     within = np.ones((len(phi), 1, 1, 1), bool) if allowed is None else planes(allowed)
     sides, near = np.empty((2, *values.shape), np.uint8)
     present, lines = np.empty(values.shape[:3], np.uint8), values[..., 0].size
-    _sides_along.run(lines, values, sides, present, int(reach[2]))
+    _sides_along.sweep(lines, values, sides, present, int(reach[2]))
     counts = np.empty(lines, np.int64)
-    _mark.run(lines, values, sides, present, reach, float(uncertainty), within, near, counts)
+    _mark.sweep(lines, values, sides, present, reach, float(uncertainty), within, near, counts)
     ends, numbers = counts.cumsum(), empty(*phi.shape).view(torch.int32)
     pixels = np.empty(ends[-1], np.int64)
-    _number.run(lines, near.reshape(lines, -1), counts, ends, numbers.view(lines, -1), pixels)
+    _number.sweep(lines, near.reshape(lines, -1), counts, ends, numbers.view(lines, -1), pixels)
     return torch.from_numpy(pixels), numbers

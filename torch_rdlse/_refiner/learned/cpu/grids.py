@@ -34,7 +34,7 @@ def _halve(fine: Any, coarse: Any, by: Any, lo: int, hi: int) -> None:
 def halve(field: Tensor, axes: tuple[int, ...]) -> Tensor:
     sizes = [(size + 1) // 2 if k in axes else size for k, size in enumerate(field.shape[2:])]
     coarse = empty(len(field), 1, *sizes)
-    _halve.run(coarse[..., 0].numel(), planes(field), planes(coarse), factors(axes, len(sizes)))
+    _halve.sweep(coarse[..., 0].numel(), planes(field), planes(coarse), factors(axes, len(sizes)))
     return coarse
 
 
@@ -74,7 +74,7 @@ def _inherit(start: Any, moved: Any, coarse: Any, phi: Any, by: Any, lo: int, hi
 
 def inherited(start: Tensor, moved: Tensor, coarse: Tensor, axes: tuple[int, ...]) -> Tensor:
     phi, by = empty(*start.shape), factors(axes, start.ndim - 2)
-    _inherit.run(phi[..., 0].numel(), *map(planes, (start, moved, coarse, phi)), by)
+    _inherit.sweep(phi[..., 0].numel(), *map(planes, (start, moved, coarse, phi)), by)
     return phi
 
 
@@ -113,5 +113,5 @@ def energy_of(colours: Tensor, valid: Tensor | None, spacing: tuple[float, ...])
     weights = np.array(three([1 / (2 * len(spacing) * h**2) for h in spacing], 0.0), f32)
     known = planes(energy)[:0] if valid is None else planes(valid)
     values = colours.reshape(*colours.shape[:2], *shape)
-    _add_energy.run(energy[..., 0].numel(), values, known, weights, planes(energy))
+    _add_energy.sweep(energy[..., 0].numel(), values, known, weights, planes(energy))
     return energy

@@ -159,7 +159,7 @@ class Tables:
             corner = np.array(
                 [box[0].start - samples.start, box[2].start - planes.start + depth, *margins]
             )
-            _interleave.run(fields[:, 0, ..., 0].numel(), fields, self.table, corner)
+            _interleave.sweep(fields[:, 0, ..., 0].numel(), fields, self.table, corner)
         self.held = samples, planes
 
     def of(self, part: Part) -> tuple[Any, np.ndarray, np.ndarray, tuple[int, ...]]:
@@ -183,7 +183,7 @@ class Tables:
         )
         places = np.empty((5, math.ceil(len(part.pixels) / TILE) * TILE), np.int64)
         pixels = state.band.pixels[part.pixels.start : part.pixels.stop]
-        _locate.run(places.shape[1], pixels, np.array(self.shape), frames, origins, places)
+        _locate.sweep(places.shape[1], pixels, np.array(self.shape), frames, origins, places)
         steps = np.vstack([*self.steps, (0, 0, 0)])
         offsets = np.stack([steps @ in_table[1:], steps @ strides(self.shape)])
         return self.table, places, offsets, (len(part.sets), *blocks)

@@ -112,7 +112,7 @@ def _pool(
 ) -> None:
     blocks, pooled = level.places[IN_BLOCKS, :count], np.empty((*level.blocks, WIDTH), f32)
     layers.pool.run(1, heads, blocks, matrix, level.state.phi.ndim - 2, pooled)
-    layers.add_pooled.run(count, state, blocks, pooled)
+    layers.add_pooled.sweep(count, state, blocks, pooled)
 
 
 def _layers(
@@ -150,7 +150,7 @@ def _predict(
     for part in level.parts:
         level.extract(part, bias, weights.read, states[0])
         _layers(level, part, weights, states, heads)
-        layers.output_terms.run(len(level.features), heads, level.features, outputs)
+        layers.output_terms.sweep(len(level.features), heads, level.features, outputs)
         own, core = slice(part.core.start, part.core.stop), part.within(part.core)
         terms.numpy()[:, own] = outputs[:, core]
         if state.depth:

@@ -49,7 +49,7 @@ def ranking_of(scores: Tensor) -> Ranking:
     first, second, winner = (empty(len(scores), 1, *scores.shape[2:]) for _ in range(3))
     fields = first, second, winner.view(torch.int32)
     wins = scores.new_zeros(scores.shape[:2], dtype=torch.bool)
-    _rank.run(len(scores) * _runs(scores), *map(_flat, (scores, *fields)), wins)
+    _rank.sweep(len(scores) * _runs(scores), *map(_flat, (scores, *fields)), wins)
     return Ranking(*fields, wins)
 
 
@@ -111,8 +111,8 @@ class LevelSets:
         self.fields = [_flat(x) for x in (scores, ranking.first, second)]
         self.fields += [unit.flatten().numpy(), planes.numpy()]
         self.parts = (int(rows[-1] - rows[0]) + 1) * _runs(scores)
-        _transfer.run(self.parts, *self.fields, _flat(self.start), -1.0)
+        _transfer.sweep(self.parts, *self.fields, _flat(self.start), -1.0)
 
     def moved_to(self, phi: Tensor, caution: float) -> Tensor:
-        _transfer.run(self.parts, *self.fields, _flat(phi), max(float(caution), 0.0))
+        _transfer.sweep(self.parts, *self.fields, _flat(phi), max(float(caution), 0.0))
         return self.scores
