@@ -337,7 +337,9 @@ def test_a_setting_of_the_windowed_refiner_is_not_ignored_in_silence():
 
 def test_a_subclass_gets_its_own_kind():
     class Mine(rd.Refine):
-        pass
+        def __init__(self, **options):
+            assert "as_is" not in options  # one that was written for 83eed13 may not take it
+            super().__init__(**options)
 
     assert type(Mine.pretrained()) is Mine and type(rd.Refine.pretrained()) is rd.Refine
 

@@ -213,9 +213,6 @@ def evolve(phi: Tensor, terms: Terms, scheme: Scheme, steps: int, mode: Mode) ->
     present = {name: term for name, term in zip(terms._fields, terms) if term is not None}  # noqa: B905
     tensors = [term.expand(phi.shape[0], *term.shape[1:]) for term in present.values()]
     keep = torch.is_grad_enabled() and any(t.requires_grad for t in (phi, *present.values()))
-    if mode.readable and not keep:  # on a small grid, dispatching costs more than the steps do
-        timeline = Timeline(phi, dict(zip(present, tensors, strict=True)), scheme)
-        return timeline.forward(steps, keep)[0]
     header = " ".join([scheme.gate, "stable" if scheme.stable else "paper", *present])
     numbers = [float(scheme.eps), float(scheme.width), float(scheme.well), *scheme.spacing]
     options = (header, numbers, list(scheme.window), steps, keep)

@@ -186,10 +186,9 @@ class Refine(nn.Module):
             multilabel=multilabel,
             align_corners=align_corners,
             keep_topology=keep_topology,
-            as_is=as_is,
         )
         layer.cascade = load_cascade(shipped(version) if path is None else path)
-        layer.capacity = capacity
+        layer.capacity, layer.as_is = capacity, bool(as_is)
         return layer
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -212,9 +211,7 @@ class Refine(nn.Module):
         """What does the work, with the present settings. The layer only holds them."""
         cascade: Any = self._modules.get("cascade")
         if cascade is None:
-            return WindowedRefiner(
-                steps=self.steps, window=self.window, **self._weights(_LEARNABLE)
-            )
+            return WindowedRefiner(steps=self.steps, window=self.window, **self.weights())
         return LearnedRefiner(cascade, self.region, self.mu, self.caution, self.capacity)
 
     def __setattr__(self, name: str, value: Any) -> None:
@@ -241,10 +238,8 @@ class Refine(nn.Module):
         Returns:
             For each name a number, or a scalar tensor if it is learned.
         """
-        return self._weights([x for x in _LEARNABLE if x in self._refiner().settings()])
-
-    def _weights(self, names: Sequence[str]) -> dict[str, Weight]:
-        return {name: self._weight(name) for name in names}
+        names = self._refiner().settings() if "cascade" in self._modules else _LEARNABLE
+        return {name: self._weight(name) for name in names if name in _LEARNABLE}
 
     def _weight(self, name: str) -> Weight:
         start = getattr(self, name)
