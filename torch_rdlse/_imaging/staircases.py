@@ -16,6 +16,9 @@ class Constants:
     min_interpolated: float = 2.2
     min_coherence: float = 0.7  # of the changes' phases; 1 if all lie on the blocks' borders
     min_evidence: float = 8.0  # −log of the chance that they lie so by accident
+    min_repeated: float = 0.55  # of the changes that come again one period on, in a regular pattern
+    periods: int = 8  # that are tried,
+    period_pixels: int = 2**20  # on about so many pixels
 
 
 STAIRS = Constants()
@@ -130,13 +133,32 @@ def _walls(faces: np.ndarray, axis: int) -> np.ndarray:
     return faces
 
 
+def _first_period(labels: np.ndarray, axis: int) -> np.ndarray:
+    """Which places count. In a regular pattern, the copies are no further evidence of blocks."""
+    lines = np.moveaxis(labels, axis, 0)
+    step = math.ceil((lines.size / STAIRS.period_pixels) ** (1 / (lines.ndim - 1)))
+    lines = lines[(slice(None), *[slice(None, None, step)] * (lines.ndim - 1))]
+    rising, places = (
+        (lines[1:] > lines[:-1]).reshape(len(lines) - 1, lines[0].size),
+        np.arange(len(lines)),
+    )
+    counts = np.count_nonzero(rising, 1)
+    if counts.any():
+        overlaps = np.correlate(counts, counts, "full")[len(counts) : len(counts) * 4 // 3]
+        for period in np.sort(1 + np.argsort(-overlaps)[: STAIRS.periods]):
+            again = np.count_nonzero(rising[period:] & rising[:-period])
+            if again > STAIRS.min_repeated * counts.sum():
+                return places <= np.flatnonzero(counts)[0] + period
+    return places >= 0
+
+
 def find_blocks(labels: np.ndarray) -> list[Blocks]:
     """For each axis. Where there are none, they are the pixels."""
     exact, interpolated = [], []
     for axis in range(labels.ndim):
-        faces = changes(labels, axis)
-        exact.append(list(_exact(_by_place(faces, axis))))
-        interpolated.append(list(_interpolated(_by_place(_walls(faces, axis), axis))))
+        faces, counted = changes(labels, axis), _first_period(labels, axis)
+        exact.append(list(_exact(counted * _by_place(faces, axis))))
+        interpolated.append(list(_interpolated(counted * _by_place(_walls(faces, axis), axis))))
     pairs = zip(_chosen(exact), _chosen(interpolated), strict=True)
     # An interpolated outline may skip every fourth border, which looks like very small blocks.
     return [max(sharp, rough) if sharp.size < 1.4 else sharp for sharp, rough in pairs]
