@@ -28,6 +28,8 @@ def test_examples_and_links(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     text, namespace = page.read_text(encoding="utf-8"), {}
     for language, code in re.findall(r"```(\w+)\n(.*?)```", text, re.DOTALL):
+        if "from_pretrained" in code and not os.environ.get("CI"):
+            continue  # it downloads a model
         if language == "python":
             exec(code, namespace)
         elif language == "console":

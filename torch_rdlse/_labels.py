@@ -6,12 +6,39 @@ from typing import Any
 import numpy as np
 
 _LEAST_DEPTH = 1e-3  # so that no outline passes through a pixel's centre
+_SLIGHT_SHIFT = 0.03  # pixels; a mean shift below this is next to nothing
 
 
 def changes(labels: np.ndarray, axis: int) -> np.ndarray:
     """For each border between two pixels along an axis, whether their labels differ."""
     before = (slice(None),) * axis
     return labels[(*before, slice(1, None))] != labels[(*before, slice(-1))]
+
+
+def face_count(labels: np.ndarray) -> int:
+    """The length of all outlines, in borders between pixels."""
+    return sum(int(np.count_nonzero(changes(labels, axis))) for axis in range(labels.ndim))
+
+
+def mean_shift(before: np.ndarray, after: np.ndarray) -> float:
+    """About how many pixels the outlines have moved: the area that changed, over their length."""
+    return np.count_nonzero(before != after) / max(face_count(before), 1)
+
+
+def notice_of(
+    given: np.ndarray, found: np.ndarray, *, image: bool, reach: float | None
+) -> str | None:
+    """If a call has changed next to nothing: that, and the option that would change more."""
+    if mean_shift(given, found) >= _SLIGHT_SHIFT:
+        return None
+    if (given == given.flat[0]).all():
+        return "The mask has one label alone, so there is no outline to move."
+    said = f"The mask is unchanged{' but for a few pixels' * bool((given != found).any())}."
+    if not image:
+        return f"{said} If it has a staircase, give the size of its blocks, as in block=4."
+    if reach is None:
+        return f"{said} If its outlines are off, say by how many pixels, as in reach=8."
+    return f"{said} No better outline shows nearby; to look further, try reach={2 * reach:g}."
 
 
 def label_values(labels: np.ndarray) -> np.ndarray:

@@ -1,5 +1,7 @@
 """Dask arrays and Zarr stores, against the run on the whole array."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 import skimage.data
@@ -39,7 +41,9 @@ def agreement(found, expected):
     return (found == expected)[near].mean()
 
 
-@pytest.mark.parametrize("make", [rd.Refine, rd.Refine.pretrained])
+@pytest.mark.parametrize(
+    "make", [rd.Refine, rd.Refine.pretrained, partial(rd.Refine.pretrained, version=2)]
+)
 @pytest.mark.parametrize(
     ("classes", "options"),
     [(3, {}), (2, {"multilabel": True, "align_corners": True}), (1, {"spacing": (3, 1, 1)})],

@@ -34,6 +34,8 @@ def assert_inference_agrees(logits, image, options=None, **maps):
     [
         ((40, 50), 3, 3, {}),
         ((3, 90), 1, 1, {"version": 1}),
+        ((33, 40), 3, 3, {"version": 2}),
+        ((45, 38), 2, 1, {"new_holes": True}),
         ((30, 21), 9, 3, {"multilabel": True, "spacing": (1, 2.5)}),
         ((14, 20, 18), 5, 2, {}),
         ((7, 20, 19), 1, 1, {"spacing": (3, 1, 1)}),
@@ -60,9 +62,13 @@ def test_inference_agrees_under_maps(names):
 @pytest.mark.parametrize(("shape", "spacing"), [((330, 14), None), ((171, 5, 6), (1, 1, 2))])
 @pytest.mark.parametrize("learning", [False, True])
 def test_work_beyond_the_budgets_is_split_without_seams(shape, spacing, learning, monkeypatch):
+    version = 3 if learning or spacing else 2  # only a global scale is summed in strips
     logits, image = scene(shape, 2, 3)
     roi = None if len(shape) == 2 else torch.rand(2, 1, *shape) < 0.97
-    layers = [rd.Refine.pretrained(backend=x, spacing=spacing) for x in ("fused", "torch")]
+    layers = [
+        rd.Refine.pretrained(backend=x, spacing=spacing, version=version)
+        for x in ("fused", "torch")
+    ]
     layers[0].cascade.detach_features = True  # then a kernel reads the rings in training too
     with torch.set_grad_enabled(learning):
         expected = layers[0](logits, image, roi=roi)

@@ -213,7 +213,7 @@ def test_weights_round_trip_and_bad_files_are_named(refine, tmp_path):
             rd.Refine.pretrained(path)
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_weights_of_each_format_still_mean_the_same(version):
     stored = torch.load(ROOT / f"tests/stored/refiner_{version}.pt", weights_only=True)
     layer = rd.Refine.pretrained(ROOT / f"tests/stored/refiner_{version}.pt")
@@ -222,18 +222,22 @@ def test_weights_of_each_format_still_mean_the_same(version):
         torch.testing.assert_close(layer(logits, image), output, atol=5e-3, rtol=0)
 
 
-def test_version_1_has_the_weights_that_it_had():
-    released = rd.Refine.pretrained(ROOT / "tests/stored/refiner_1.pt").state_dict()
+@pytest.mark.parametrize("version", [1, 2, 3])
+def test_each_version_has_the_weights_that_it_had(version):
+    released = rd.Refine.pretrained(ROOT / f"tests/stored/refiner_{version}.pt").state_dict()
     torch.testing.assert_close(
-        rd.Refine.pretrained(version=1).state_dict(), released, atol=0, rtol=0
+        rd.Refine.pretrained(version=version).state_dict(), released, atol=0, rtol=0
     )
-    with pytest.raises(ValueError, match=r"one of \[1, 2\]"):
-        rd.Refine.pretrained(version=3)
+
+
+def test_a_wrong_version_is_named():
+    with pytest.raises(ValueError, match=r"one of \[1, 2, 3\]"):
+        rd.Refine.pretrained(version=4)
     with pytest.raises(ValueError, match="not both"):
         rd.Refine.pretrained("mine.pt", version=1)
 
 
-@pytest.mark.parametrize(("held", "loaded"), [(1, 2), (2, 1)])
+@pytest.mark.parametrize(("held", "loaded"), [(1, 2), (2, 1), (3, 2), (1, 3)])
 def test_a_layer_takes_on_the_version_of_a_state_dict(held, loaded, tmp_path):
     layer, source = (rd.Refine.pretrained(version=x) for x in (held, loaded))
     inputs = torch.randn(1, 1, 4, 4), torch.rand(1, 1, 24, 24)

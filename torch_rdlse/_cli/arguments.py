@@ -45,6 +45,7 @@ _SEGMENT_EXAMPLES = """examples:
 """
 _REFINE_EXAMPLES = """examples:
   rdlse refine photo.jpg --prediction rough.png --pretrained -o mask.png
+  rdlse refine photo.jpg --prediction polygon.png --reach 8 -o mask.png
   rdlse refine images/ --prediction logits/ -o masks/ --overlay
 """
 _SMOOTH_EXAMPLES = """examples:
@@ -86,6 +87,12 @@ def _distance(text: str) -> float:
     if len(numbers) != 1 or not 0 <= numbers[0] < math.inf:
         raise argparse.ArgumentTypeError(f"{text!r} is not a number from 0")
     return numbers[0]
+
+
+def _length(text: str) -> float:
+    if (length := _distance(text)) == 0:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a positive number")
+    return length
 
 
 def _file_command(commands: Any, name: str, summary: str, examples: str) -> argparse.ArgumentParser:
@@ -185,6 +192,9 @@ def build_parser() -> argparse.ArgumentParser:
     add("--instances", action="store_true", help="the labels are separate objects, not classes")
     add("--pretrained", action="store_true", help="use the pretrained refiner: better, and slower")
     add("--weights", type=Path, metavar="FILE", help="the same, with weights from Refine.save")
+    meaning = "how many pixels a hard mask's outlines may be off (default: estimated)"
+    add("--reach", type=_length, metavar="X", help=meaning)
+    add("--new-holes", action="store_true", help="let holes open anywhere, for lace and spokes")
     add("--align-corners", action="store_true", help="for a network trained with this option")
     add("--steps", type=_count, metavar="N", help="more steps move the boundary further")
     add("--region", type=float, metavar="X", help="raise it to trust the image more")
@@ -193,6 +203,8 @@ def build_parser() -> argparse.ArgumentParser:
 
     smooth = _file_command(commands, "smooth", "take the staircase off masks", _SMOOTH_EXAMPLES)
     smooth.set_defaults(device="cpu", batch_size=1, instances=False, as_is=False)
+    meaning = "the size of the mask's blocks, in place of the one that is found"
+    smooth.add_argument("--block", type=_numbers, metavar="[Z,Y,]X", help=meaning)
     add = smooth.add_argument_group("a finer grid").add_mutually_exclusive_group().add_argument
     add("--scale", type=_numbers, metavar="[Z,Y,]X", help="enlarge by this factor, or these")
     add("--shape", type=_numbers, metavar="[Z,]Y,X", help="enlarge to this shape")

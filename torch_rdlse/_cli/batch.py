@@ -1,5 +1,6 @@
 """Running the jobs: equal-sized images together, and one failure never stopping the rest."""
 
+import re
 import sys
 import warnings
 from argparse import Namespace
@@ -130,6 +131,9 @@ class Batch:
         for row in rows:
             result = results[row.get("frame", 0)]
             row.update(steps=result.steps, converged=result.converged, backend=result.backend)
+        if all(notices := [result.notice or "" for result in results]):
+            flagged = re.sub(r"(\w+)=", r"--\1 ", notices[0])
+            tqdm.write(f"warning: {job.source}: {flagged}", sys.stderr)
         self._record(job, "done", rows)
 
     def _record(self, job: Job, status: str, rows: list[dict[str, Any]]) -> None:

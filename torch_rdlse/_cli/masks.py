@@ -2,6 +2,7 @@
 
 from argparse import Namespace
 from pathlib import Path
+from typing import Any
 
 from .. import refine_mask
 from .._io.companions import read_labels
@@ -14,7 +15,7 @@ from .items import Item, Outcome, regions, stack
 from .sources import Source
 
 
-def refined_mask(item: Item, arguments: Namespace, *, with_image: bool) -> Outcome:
+def refined_mask(item: Item, arguments: Namespace, *, with_image: bool, **options: Any) -> Outcome:
     """Of an item whose prediction is a ``(*S')`` map of ranks."""
     ranks, picture = item.companions["prediction"], item.picture
     image = stack([picture.pixels], arguments.device)[0] if with_image else None
@@ -27,6 +28,7 @@ def refined_mask(item: Item, arguments: Namespace, *, with_image: bool) -> Outco
         roi=regions([item], arguments.device),
         as_is=arguments.as_is,
         backend=arguments.backend,
+        **options,
     )
     before = [middle(enlarged(ranks, picture.shape), ranks.ndim)] if arguments.gif else []
     return Outcome(result, before, labelled=True)
@@ -50,4 +52,7 @@ class Smoothing:
         return Item.of(picture, companions, coding, prediction=coding.encode(found.pixels[0]))
 
     def __call__(self, items: list[Item], progress: bool) -> list[Outcome]:
-        return [refined_mask(item, self.arguments, with_image=False) for item in items]
+        return [
+            refined_mask(item, self.arguments, with_image=False, block=self.arguments.block)
+            for item in items
+        ]

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .. import Refine, Segmentation, segment_batch
+from .._arrays import to_numpy
 from .._io.companions import labels_in, read_stored
 from .._io.labels import predictions
 from .._io.labels.coding import Coding, ignored_label
@@ -15,6 +16,7 @@ from .._io.labels.constants import LABELS
 from .._io.labels.reading import is_in_colour
 from .._io.picture import Picture
 from .._io.placement import Placing
+from .._labels import enlarged, notice_of
 from .._margins import labels_of, margins
 from .items import Item, Outcome, frames_of, given, outcomes, regions, stack, still
 from .masks import refined_mask
@@ -27,22 +29,31 @@ def _backend_in_use(arguments: Namespace) -> str:
     return segment_batch(pixel, max_steps=0, backend=arguments.backend).backend
 
 
+def _with_notice(outcome: Outcome, given: Tensor) -> Outcome:
+    """For a hard mask that went to the layer as it is."""
+    mask = outcome.result.mask
+    notice = notice_of(enlarged(to_numpy(given), mask.shape), mask, image=True, reach=None)
+    return outcome._replace(result=dataclasses.replace(outcome.result, notice=notice))
+
+
 class Refining:
     def __init__(self, arguments: Namespace) -> None:
         self.arguments = arguments
         options = given(arguments, ("backend", "align_corners", "keep_topology", "as_is"))
         weights = given(arguments, ("steps", "region", "mu", "window"))
-        if not (arguments.pretrained or arguments.weights):
+        pretrained = arguments.pretrained or arguments.reach or arguments.new_holes
+        if not (pretrained or arguments.weights):
             self.layer = Refine(**options, **weights)
         elif weights:
             raise ValueError(f"The pretrained refiner has nothing to tune; drop --{min(weights)}.")
         else:
+            options["new_holes"] = arguments.new_holes
             self.layer = Refine.pretrained(arguments.weights, **options).to(arguments.device)
         self.steps = self.layer.steps
         # The other flags speak of the prediction as it is, with its staircase.
-        self.takes_masks = arguments.pretrained and not (
-            arguments.weights or arguments.keep_topology or arguments.align_corners
-        )
+        as_it_is = arguments.weights or arguments.keep_topology or arguments.align_corners
+        self.takes_masks = bool(arguments.reach or (pretrained and not as_it_is))
+        self.mask_layer = self.layer if as_it_is or arguments.new_holes else None
 
     def read(self, flag: str, path: Path, source: Source) -> Picture:
         """A prediction comes as whole labels, or as logits."""
@@ -81,14 +92,20 @@ class Refining:
     def __call__(self, items: list[Item], progress: bool) -> list[Outcome]:
         device = self.arguments.device
         if self.takes_masks and items[0].companions["prediction"].dtype.kind != "f":
-            return [refined_mask(item, self.arguments, with_image=True) for item in items]
+            options = {"reach": self.arguments.reach, "layer": self.mask_layer}
+            return [refined_mask(x, self.arguments, with_image=True, **options) for x in items]
+        if self.arguments.reach:
+            raise ValueError(
+                "--reach is for a hard mask with no undecided pixels; drop it for this prediction."
+            )
         images = stack([item.picture.pixels for item in items], device)
         logits = stack([item.companions["prediction"] for item in items], device)
         if not logits.is_floating_point():
             self.layer.steps, self.layer.spacing = self.steps, items[0].picture.spacing
             labels = self.layer.instances(logits.long(), images, roi=regions(items, device))
             batch = self._result(labels, 2.0 * (labels > 0) - 1)
-            return [outcome._replace(labelled=True) for outcome in outcomes(batch, [])]
+            noted = map(_with_notice, outcomes(batch, []), logits)
+            return [outcome._replace(labelled=True) for outcome in noted]
 
         def run(steps: int) -> tuple[Tensor, Tensor]:
             self.layer.steps, self.layer.spacing = steps, items[0].picture.spacing
@@ -98,7 +115,9 @@ class Refining:
 
         shown = range(0, self.steps, self.steps // 20 + 1) if self.arguments.gif else ()
         batch = self._result(*run(self.steps))
-        return outcomes(batch, [still(run(steps)[0]) for steps in shown])
+        found = outcomes(batch, [still(run(steps)[0]) for steps in shown])
+        pairs = zip(found, items, labels_of(logits)[:, 0], strict=True)
+        return [x if item.coding is None else _with_notice(x, before) for x, item, before in pairs]
 
     def _result(self, masks: Tensor, phi: Tensor) -> Segmentation[Tensor]:
         steps, done = (

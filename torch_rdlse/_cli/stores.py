@@ -23,7 +23,7 @@ from .arguments import EXTRAS
 from .refining import Refining
 from .sources import Source, naming
 
-_NEED_THE_WHOLE = (*EXTRAS, *DECLARED, "csv", "instances", "keep_topology", "format")
+_NEED_THE_WHOLE = (*EXTRAS, *DECLARED, "csv", "instances", "keep_topology", "format", "reach")
 
 
 def _check(arguments: Namespace) -> None:

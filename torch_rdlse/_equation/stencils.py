@@ -7,7 +7,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .._runtime.mode import exporting_to_onnx
+from .._runtime.mode import Mode, exporting_to_onnx
 
 
 def pad(field: Tensor, axis: int, radius: int = 1, *, odd: bool = False) -> Tensor:
@@ -174,6 +174,23 @@ def dilate(field: Tensor, radii: Sequence[int]) -> Tensor:
             field = higher(field.narrow(axis + 2, 0, size), field.narrow(axis + 2, shift, size))
             covered += shift
     return field
+
+
+def dilate_by(field: Tensor, radius: int, mode: Mode) -> Tensor:
+    """:func:`dilate` of floats, alike on all axes, in whichever way is faster."""
+    # Pooling is slow on a CPU, and in 3D its gradient is summed in no fixed order.
+    if mode.readable or (field.ndim == 5 and field.requires_grad):
+        return dilate(field, [radius] * (field.ndim - 2))
+    return (F.max_pool2d if field.ndim == 4 else F.max_pool3d)(field, 2 * radius + 1, 1, radius)
+
+
+def adjacent(field: Tensor, *, centre: bool = False) -> Tensor:
+    """``(B, C, 2 len(S), *S)``: the ``centre``, if wanted, and the next pixels on each axis."""
+    sides = [field] * centre
+    for axis, size in enumerate(field.shape[2:]):
+        padded = pad(field, axis)
+        sides += [padded.narrow(axis + 2, shift, size) for shift in (0, 2)]
+    return torch.stack(sides, 2)
 
 
 def spatial_axes(field: Tensor) -> tuple[int, ...]:

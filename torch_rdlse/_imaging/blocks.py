@@ -42,6 +42,10 @@ class BlockGrid:
         columns = torch.cat([field.sum(self.inner) for field in blocked], 1)
         return columns.unflatten(-1, (-1, self.sides[-1])).sum(-1)
 
+    def maxima(self, blocked: Tensor) -> Tensor:
+        """The highest value in each block, of a field that is nowhere negative."""
+        return blocked.amax(self.inner).unflatten(-1, (-1, self.sides[-1])).amax(-1)
+
     def spread(self, values: Tensor) -> Tensor:
         """A value for each block, shaped to broadcast against a blocked field."""
         values = values.unsqueeze(-1).expand(*values.shape, self.sides[-1]).flatten(-2)

@@ -16,6 +16,7 @@ class Call(NamedTuple):
     steps: int
     mode: Mode
     scale: Any = None  # for a chunk: the temperatures or the logit scale of the whole prediction
+    new_holes: bool = False  # whether a front lets the outside arise away from the contour
     inference: bool = False  # whether the learned refiner runs wholly in its CPU kernels
 
     def maps_at(self, samples: Tensor, classes: Tensor) -> dict[str, Tensor]:

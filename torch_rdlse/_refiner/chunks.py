@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from .._arrays import as_tensor
+from .grids import places_of
 from .refiner import Footprint
 
 
@@ -30,13 +31,6 @@ class Chunk(NamedTuple):
     roi: Tensor | None
     places: tuple[Tensor, ...]  # empty if the logits are not coarse
     core: tuple[Any, ...]  # the index of its own pixels
-
-
-def _places(size: int, coarse: int, align_corners: bool) -> np.ndarray:
-    """Where linear interpolation reads each pixel."""
-    if align_corners:
-        return np.linspace(0, coarse - 1, size)
-    return ((np.arange(size) + 0.5) * (coarse / size) - 0.5).clip(0, coarse - 1)
 
 
 def _spans(chunks: tuple[int, ...], places: np.ndarray, reach: int, period: int) -> list[Span]:
@@ -68,7 +62,7 @@ class OverlappingChunks:
         self.is_coarse = logits.shape[2:] != image.shape[2:]
         axes = zip(self.chunks, logits.shape[2:], *footprint, strict=True)
         self.spans = [
-            _spans(chunks, _places(sum(chunks), coarse, align_corners), reach, period)
+            _spans(chunks, places_of(sum(chunks), coarse, align_corners), reach, period)
             for chunks, coarse, reach, period in axes
         ]
         pixels = [[span.pixels for span in spans] for spans in self.spans]

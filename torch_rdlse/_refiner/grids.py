@@ -1,7 +1,9 @@
 """Bringing logits and maps onto the image's grid."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
+import numpy as np
 import torch.nn.functional as F
 from torch import Tensor
 
@@ -16,6 +18,23 @@ def resize(field: Tensor, like: Tensor, *, align_corners: bool = False) -> Tenso
         return field
     mode = "bilinear" if like.ndim == 4 else "trilinear"
     return F.interpolate(field, like.shape[2:], mode=mode, align_corners=align_corners)
+
+
+def places_of(size: int, coarse: int, align_corners: bool) -> np.ndarray:
+    """Where linear interpolation reads each pixel along an axis."""
+    if align_corners:
+        return np.linspace(0, coarse - 1, size)
+    return ((np.arange(size) + 0.5) * (coarse / size) - 0.5).clip(0, coarse - 1)
+
+
+def interpolated(field: Tensor, places: Sequence[Tensor]) -> Tensor:
+    """Linearly, at these places along each axis."""
+    for dim, wanted in reversed(list(enumerate(places, 2))):
+        before = wanted.long()
+        after = (before + 1).clamp(max=field.shape[dim] - 1)
+        weight = (wanted - before).to(field).view(-1, *[1] * (field.ndim - 1 - dim))
+        field = field.index_select(dim, before).lerp(field.index_select(dim, after), weight)
+    return field
 
 
 class Grid(NamedTuple):
@@ -48,12 +67,7 @@ class Grid(NamedTuple):
             )
 
     def resize(self, field: Tensor) -> Tensor:
-        field = field.to(self.like.dtype)
-        for dim, places in enumerate(self.places, 2):
-            before = places.long()
-            after = (before + 1).clamp(max=field.shape[dim] - 1)
-            weight = (places - before).to(field).view(-1, *[1] * (field.ndim - 1 - dim))
-            field = field.index_select(dim, before).lerp(field.index_select(dim, after), weight)
+        field = interpolated(field.to(self.like.dtype), self.places)
         return resize(field, self.like, align_corners=self.align_corners)
 
     def field(self, name: str, value: Tensor, *, channels: int | None = None) -> Tensor:

@@ -16,14 +16,16 @@ from .._evolution.backends import BACKENDS, with_backend
 from .._evolution.bounded import bounded, bounded_weight
 from .._evolution.onnx import ForOnnx
 from .._evolution.problem import full_precision
+from .._margins import Ranking
 from .._runtime.fallback import with_fallback
 from .._runtime.literals import literal
 from .._runtime.mode import Mode, exporting_to_onnx, mode_of
 from .call import Call
 from .grids import Grid
 from .guide import Guide, read_guide, screen
-from .instances import RefineLogits, refine_labels, refine_stack
+from .instances import Options, refine_instances
 from .learned.constants import LEARNED
+from .learned.local_scale import Winners, local_scale
 from .learned.refiner import LearnedRefiner
 from .learned.weights import load_cascade, shipped
 from .logits import Logits
@@ -85,7 +87,8 @@ class Refine(nn.Module):
         True
     """
 
-    capacity: float | None = None  # of a pretrained layer
+    capacity: float | None = None  # of a pretrained layer, like the next
+    new_holes = False
 
     def __init__(
         self,
@@ -142,12 +145,14 @@ class Refine(nn.Module):
         keep_topology: bool = False,
         as_is: bool = False,
         capacity: float | None = None,
+        new_holes: bool = False,
     ) -> "Refine":
         """A refiner with nothing to tune, for any channels, classes and stride, in 2D or 3D.
 
         Near each contour, the local colour densities of both sides give forces. A small network
         weighs them and predicts the edge indicator, and RD-LSE moves the contour, first on coarse
-        grids and last on the image's. It was trained on generated scenes, and can be fine-tuned.
+        grids and last on the image's. The contour moves as a front, and as far as the logits around
+        each object call for. It was trained on generated scenes, and can be fine-tuned.
 
         The layer's attributes ``region`` and ``mu``, which are 1, multiply the force and the
         smoothing that the network predicts; so do a call's, in their place, and its ``edge``.
@@ -157,7 +162,9 @@ class Refine(nn.Module):
 
         Args:
             path: A file from :meth:`save`. The default is the weights that ship with the package.
-            version: Which of those, 1 or 2. The default is the latest; name one to fix its results.
+            version: Which of those, 1 to 3. The default is the latest; name one to fix its results.
+                Versions 1 and 2 can erase small or thin objects, and open holes.
+            new_holes: Let holes open away from the contour, as in lace or between spokes.
             capacity: For CUDA graphs, and for exports that must have fixed shapes: the most pixels
                 near contours, over all classes, as a share of the images' pixels. If there are
                 more, the whole result is NaN. With none, a CUDA graph visits every pixel. Eager
@@ -188,7 +195,7 @@ class Refine(nn.Module):
             keep_topology=keep_topology,
         )
         layer.cascade = load_cascade(shipped(version) if path is None else path)
-        layer.capacity, layer.as_is = capacity, bool(as_is)
+        layer.capacity, layer.as_is, layer.new_holes = capacity, bool(as_is), bool(new_holes)
         return layer
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -212,7 +219,9 @@ class Refine(nn.Module):
         cascade: Any = self._modules.get("cascade")
         if cascade is None:
             return WindowedRefiner(steps=self.steps, window=self.window, **self.weights())
-        return LearnedRefiner(cascade, self.region, self.mu, self.caution, self.capacity)
+        return LearnedRefiner(
+            cascade, self.region, self.mu, self.caution, self.capacity, self.new_holes
+        )
 
     def __setattr__(self, name: str, value: Any) -> None:
         is_setting = name in WindowedRefiner._fields and "cascade" in vars(self).get("_modules", ())
@@ -369,47 +378,57 @@ class Refine(nn.Module):
         return refine_blockwise(layer, logits, image, roi)
 
     @torch.no_grad()
-    def instances(self, objects: Tensor, image: Tensor, *, roi: Tensor | None = None) -> Tensor:
+    def instances(
+        self,
+        objects: Tensor,
+        image: Tensor,
+        *,
+        roi: Tensor | None = None,
+        boxes: Tensor | None = None,
+        as_labels: bool = False,
+    ) -> Tensor:
         """Refine the outlines of separate objects. The same objects come out, with no gradient.
 
-        Each stays within 6 pixels of its bounding box.
+        Each stays within 6 pixels of its bounding box, or within 2 of its own grid's if those are
+        larger. A stack's objects are refined in windows around them, so small ones cost little.
 
         Args:
             objects: Integer labels ``(B, *S)``, as from Cellpose or StarDist, with 0 for
-                background. Or, for one image, masks or probabilities ``(N, 1, *S)`` that may
-                overlap, as from Mask R-CNN.
+                background. Or, for one image, a stack ``(N, 1, *S')`` on any grid, whose objects
+                may overlap: masks, probabilities, or logits as from SAM. It counts as logits if
+                any value lies outside [0, 1].
             image: ``(B, C, *S)``.
             roi: As for :meth:`forward`.
+            boxes: ``(N, 4)`` as ``(x0, y0, x1, y1)`` in the image's pixels, if each object's grid
+                covers its box and not the image, as in Mask R-CNN's head. In 3D, z follows y.
+            as_labels: Return a stack as ``(1, *S)`` labels, and so hold no plane for each object.
+                Object k has the label k + 1. Where several overlap, the highest logit wins.
 
         Returns:
-            A tensor of the shape and dtype of ``objects``.
+            Labels of the shape and dtype of ``objects``; or a stack ``(N, 1, *S)`` of that dtype,
+            which holds masks, probabilities or logits as ``objects`` does.
 
         Raises:
-            ValueError: If ``objects`` has neither form, labels are negative, a stack's values lie
-                outside [0, 1], or the layer is ``multilabel``.
+            ValueError: If ``objects`` has neither form or holds NaN, labels are negative,
+                ``boxes`` does not go with the stack, or the layer is ``multilabel``.
         """
         _checks.batch("image", image)
         if self.multilabel:
             raise ValueError(
                 "instances needs a layer without multilabel; a stack may overlap anyway."
             )
-        spacing, shape = _checks.relative_spacing(self.spacing, image.ndim - 2), image.shape[2:]
+        spacing = _checks.relative_spacing(self.spacing, image.ndim - 2)
+        options = Options(spacing, self.align_corners, self._is_local(), boxes, as_labels)
+        return refine_instances(self, objects, image, roi, options)
 
-        def refiner(index: int) -> RefineLogits:
-            region = roi if roi is None or len(roi) == 1 else roi[index, None]
-            return lambda logits: self(logits, image[index, None], roi=region)
+    def _unit(self, logits: Tensor) -> Tensor | float:
+        """What a pretrained layer divides these full-size logits by, where that is local."""
+        if not self._is_local():
+            return 1.0
+        spacing = _checks.relative_spacing(self.spacing, logits.ndim - 2)
+        return local_scale(Winners.of(Ranking.of(logits)), None, spacing, mode_of(logits)).unit
 
-        if isinstance(objects, Tensor) and objects.shape[1:] == (1, *shape) and len(image) == 1:
-            return refine_stack(objects[:, 0], refiner(0), spacing)[:, None]
-        if (
-            not isinstance(objects, Tensor)
-            or objects.shape != (len(image), *shape)
-            or objects.is_floating_point()
-        ):
-            raise ValueError(
-                f"objects must be a tensor of integer labels, {(len(image), *shape)}; or for one "
-                f"image a stack of masks, (N, 1, {', '.join(map(str, shape))})."
-            )
-        return torch.stack(
-            [refine_labels(x.long(), refiner(i), spacing) for i, x in enumerate(objects)]
-        ).to(objects.dtype)
+    def _is_local(self) -> bool:
+        """Whether it refines each object as it would that object alone."""
+        cascade: Any = self._modules.get("cascade")
+        return cascade is not None and cascade.design.local

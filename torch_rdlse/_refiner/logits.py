@@ -76,6 +76,8 @@ def _warn_of_letterbox(logits: Tensor, like: Tensor) -> None:
     sizes = list(zip(logits.shape[2:], like.shape[2:], strict=True))
     if logits.ndim != 4:
         return  # networks for volumes do have such strides
+    if logits.shape[2:] == REFINER.sam_grid:
+        return
     least = max(full / (size + 1) for size, full in sizes)
     most = min(full / (size - 1) if size > 1 else math.inf for size, full in sizes)
     if least > 1.15 * most:

@@ -1,7 +1,7 @@
 """A mask with its level set."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Generic
 
 import numpy as np
@@ -16,7 +16,7 @@ from .outlines import contours, surface
 class Segmentation(Generic[Array]):
     """The result of a solver or of :func:`refine_mask`: of tensors if it was given one.
 
-    From :func:`segment_batch`, each field but ``backend`` has a leading batch axis.
+    From :func:`segment_batch`, each field but the last two has a leading batch axis.
 
     Attributes:
         mask: ``(*S)``. It is Boolean, or holds labels where there are phases, strokes or instances.
@@ -25,6 +25,8 @@ class Segmentation(Generic[Array]):
         steps: The iterations that ran.
         converged: Whether the contour came to rest within ``max_steps``.
         backend: ``"fused"`` or ``"torch"``.
+        notice: If :func:`refine_mask` has changed nothing or next to nothing, a sentence that says
+            so, and names the option that would. Otherwise None.
     """
 
     mask: Array
@@ -32,6 +34,7 @@ class Segmentation(Generic[Array]):
     steps: int | Array
     converged: bool | Array
     backend: str
+    notice: str | None = field(default=None, kw_only=True)
 
     def contours(
         self, *, spacing: _checks.Spacing = None, tolerance: float = 0.0

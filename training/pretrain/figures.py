@@ -2,6 +2,7 @@
 
 import numpy as np
 import skimage.draw
+import skimage.measure
 from numpy.random import Generator
 
 from .patterns import Shape, fractal, log_uniform
@@ -100,6 +101,22 @@ def figure(random: Generator, shape: Shape, radius: float) -> list[np.ndarray]:
     return parts
 
 
+def tree(random: Generator, shape: Shape, radius: float) -> np.ndarray:
+    """Winding branches, as of vessels or cracks, that thin out to a pixel."""
+    mask, winding = np.zeros(shape, bool), random.choice([0, 0.2, 0.5, 0.8], p=(0.1, 0.3, 0.4, 0.2))
+    heading = _direction(random, len(shape)) if random.random() < 0.8 else np.eye(len(shape))[-1]
+    tips = [(_anywhere(random, shape) - heading * shape[0] / 4, heading, radius)]
+    for _ in range(random.integers(8, 50 if len(shape) == 2 else 20)):
+        joint, heading, width = tips.pop(0)
+        step, end = heading * random.uniform(4, 12), max(width * random.uniform(0.85, 1.05), 0.55)
+        mask |= rod(shape, joint, step, (width, end))
+        branches = [(winding, end), (1.2, max(0.6 * end, 0.55))][: 1 + (random.random() < 0.2)]
+        for turn, thickness in branches:
+            turned = heading + turn * _direction(random, len(shape))
+            tips.append((joint + step, turned / np.linalg.norm(turned), thickness))
+    return mask
+
+
 def spot(random: Generator, within: np.ndarray, radius: float) -> np.ndarray:
     """A marking on a mask that is not empty."""
     places = np.argwhere(within)
@@ -108,6 +125,16 @@ def spot(random: Generator, within: np.ndarray, radius: float) -> np.ndarray:
         step, width = _direction(random, within.ndim) * 5 * radius, max(radius / 4, 0.7)
         return within & rod(within.shape, centre - step / 2, step, (width, width))
     return within & body(random, within.shape, centre, radius)
+
+
+def as_polygons(mask: np.ndarray, tolerance: float) -> np.ndarray:
+    """A 2D mask, with each outline replaced by a polygon that stays within so many pixels of it."""
+    result = np.zeros(mask.shape, bool)
+    for outline in skimage.measure.find_contours(np.pad(mask, 1).astype(float), 0.5):
+        corners = skimage.measure.approximate_polygon(outline - 1, tolerance)
+        if len(corners) > 3:
+            result ^= skimage.draw.polygon2mask(mask.shape, corners)
+    return result
 
 
 def crowd(random: Generator, shape: Shape, radius: float) -> tuple[np.ndarray, np.ndarray]:

@@ -5,8 +5,18 @@ from numpy.random import Generator
 
 import torch_rdlse as rd
 
-from .patterns import blur, depth_in, fractal, log_uniform, stretch, warp, waves
+from .figures import as_polygons, ellipsoid
+from .patterns import Shape, blur, depth_in, fractal, log_uniform, stretch, warp, waves
 from .scenes import Scene
+
+
+def _cone(random: Generator, shape: Shape) -> np.ndarray:
+    """A small object on a grid that resolves it: 1 at its centre, and falling without end."""
+    stride = log_uniform(random, 1, 5.5 if len(shape) == 2 else 2)
+    cells = tuple(round(size / stride) for size in shape)
+    radius = log_uniform(random, 1.6, 4) * max(1, 1.5 / stride)
+    centre = random.uniform(0.1, 0.9, len(cells)) * cells
+    return stretch(1 - np.sqrt(ellipsoid(random, cells, centre, radius, 0.2)), shape)
 
 
 class _Predictor:
@@ -72,7 +82,56 @@ class _Predictor:
 
     def far(self) -> np.ndarray:
         """Scores that keep growing with the distance from the outline."""
-        return self._depths(self.truth)
+        depths = self._depths(self.truth)
+        return depths if self.random.random() < 0.75 else blur(depths, 0.6)
+
+    def sure(self) -> np.ndarray:
+        """Nearly right, on a fine grid, and far surer of the background than of small objects."""
+        random = self.random
+        depths = self._displaced(self._depths(self.truth), log_uniform(random, 0.2, 2), 20)
+        depths = depths.clip(-log_uniform(random, 8, 60), log_uniform(random, 3, 30))
+        depths[0] = -depths[1:].max(0)
+        stride = log_uniform(random, 1, 2.2 if self.scene.detailed else 5)
+        return stretch(stretch(depths, self._cells(stride), "area"), self.shape)
+
+    def outlined(self) -> np.ndarray:
+        """A mask that is off by up to some pixels, as ``refine_mask`` takes it with a ``reach``."""
+        random, flat = self.random, len(self.shape) == 2
+        reach = log_uniform(random, 2, float(np.clip(self.scene.size / 2, 2.5, 14)))
+        if flat and random.random() < 0.65:
+            labels = np.zeros_like(self.labels)
+            for k in range(1, len(self.classes)):
+                labels[as_polygons(self.labels == k, reach)] = k
+        else:
+            shares = self._displaced(blur(self.truth, reach / 3), reach / 3, 4 * reach + 4)
+            labels = shares.argmax(0)
+        return np.tanh(self._depths(labels == self.classes) / reach)
+
+    def with_sure_object(self, scores: np.ndarray) -> np.ndarray:
+        """One more small object, which the image need not show. It is to stay."""
+        random, label = self.random, self.random.integers(1, len(self.classes))
+        cone, rival = _cone(random, self.shape), np.delete(scores, label, 0).max(0)
+        margin = scores[label] - rival
+        if (self.labels[cone > -1] == label).any() or not (cone > 0).any():
+            return scores
+        height = np.abs(margin[cone > 0]).mean() * log_uniform(random, 0.15, 1)
+        scores[label] = rival + np.maximum(margin, height * cone)
+        self.labels = np.where(cone > 0, label, self.labels)
+        return scores
+
+    def with_weak_specks(self, scores: np.ndarray, label: int) -> np.ndarray:
+        """Single cells of a coarse grid in which a label barely wins, and should not."""
+        random = self.random
+        cells = self._cells(log_uniform(random, 6, 18) / (len(self.shape) - 1))
+        others = np.flatnonzero(stretch(self.labels == label, cells, "area") == 0)
+        if len(others) == 0:
+            return scores
+        bumps = np.zeros(cells, np.float32)
+        bumps.flat[random.choice(others, random.integers(1, 5))] = 1
+        bumps = stretch(blur(bumps[None], random.uniform(0.1, 1))[0], self.shape)
+        margin = scores[label] - np.delete(scores, label, 0).max(0)
+        scores[label] -= np.minimum(margin, 0) * bumps / bumps.max() * random.uniform(1.05, 1.6)
+        return scores
 
     def _bent(self, shares: np.ndarray, straight: bool) -> np.ndarray:
         """From a straight line to the logarithm, which keeps falling away from the boundary."""
@@ -234,13 +293,16 @@ class _Predictor:
 _OF_THINGS = {
     "pooled": 38,
     "strided": 10,
-    "probed": 25,
-    "decoded": 13,
+    "probed": 30,
+    "decoded": 16,
     "prompted": 12,
     "right": 2,
     "traced": 1,
     "hard": 3,
-    "blocks": 20,
+    "blocks": 16,
+    "far": 2,
+    "sure": 5,
+    "outlined": 9,
 }
 _OF_CELLS = {
     "pooled": 10,
@@ -250,6 +312,9 @@ _OF_CELLS = {
     "traced": 12,
     "hard": 2,
     "blocks": 10,
+    "far": 3,
+    "sure": 3,
+    "outlined": 2,
 }
 _OF_SCANS = {
     "pooled": 30,
@@ -258,8 +323,22 @@ _OF_SCANS = {
     "right": 3,
     "traced": 3,
     "hard": 3,
-    "blocks": 22,
+    "blocks": 18,
+    "far": 3,
+    "sure": 2,
+    "outlined": 6,
 }
+_OF_DETAIL = {
+    "pooled": 16,
+    "strided": 8,
+    "decoded": 12,
+    "right": 6,
+    "traced": 4,
+    "blocks": 5,
+    "far": 50,
+    "sure": 12,
+}
+_SURE_OBJECT, _WEAK_SPECKS, _WEAK_HOLES = 0.08, 0.3, 0.45  # their chances
 
 
 def predict(
@@ -267,6 +346,7 @@ def predict(
 ) -> tuple[np.ndarray, np.ndarray]:
     """``(K, *S)`` scores, whose winning margin is about 4, and the labels that they should give."""
     chances = _OF_THINGS if scene.of_things else _OF_CELLS if scene.glows else _OF_SCANS
+    chances = _OF_DETAIL if scene.detailed else chances
     weights = np.array(list(chances.values()))
     kind = random.choice(list(chances), p=weights / weights.sum())
     predictor = _Predictor(random, scene, labels, classes)
@@ -279,6 +359,12 @@ def predict(
         scores = np.stack([0 * margin, margin])
     if kind in ("strided", "decoded") and random.random() < 0.04:
         scores += log_uniform(random, 0.02, 0.15) * random.standard_normal(scores.shape)
+    if kind in ("strided", "probed") and random.random() < _WEAK_SPECKS:
+        scores = predictor.with_weak_specks(scores, int(random.integers(1, classes)))
+    if kind in ("strided", "probed", "pooled") and random.random() < _WEAK_HOLES:
+        scores = predictor.with_weak_specks(scores, 0)
+    if random.random() < _SURE_OBJECT * (3 if kind in ("far", "sure") else 0.7):
+        scores = predictor.with_sure_object(scores)
     return _standardised(scores), predictor.labels
 
 
@@ -288,6 +374,17 @@ def predict_in_the_dark(
     """Scores that are to stay as they are, for an image that shows nothing."""
     predictor = _Predictor(random, scene, labels, classes)
     return _standardised(getattr(predictor, random.choice(["right", "clean", "far", "far"]))())
+
+
+def predict_lone_objects(
+    random: Generator, shape: Shape, classes: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Sure objects on a far surer background, and their own labels, whatever the image shows."""
+    scores = np.full((classes, *shape), -log_uniform(random, 2.5, 12), np.float32)
+    scores[0] = 0
+    for label in random.integers(1, classes, random.integers(1, 5)):
+        scores[label] = np.maximum(scores[label], _cone(random, shape))
+    return _standardised(scores), scores.argmax(0)
 
 
 def _standardised(scores: np.ndarray) -> np.ndarray:

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.random import Generator
 
-from .figures import crowd, ellipsoid, figure
-from .patterns import Shape, blur, depth_in, fractal, log_uniform, surface, waves
+from .figures import crowd, ellipsoid, figure, tree
+from .patterns import Shape, blur, depth_in, fractal, log_uniform, surface, warp, waves
 from .photographs import snapshot
 
 
@@ -18,6 +18,7 @@ class Scene(NamedTuple):
     of_things: bool = False
     by_convention: bool = False  # the outline follows a rule that only a trained network knows
     glows: bool = False  # its objects are brighter than the rest
+    detailed: bool = False  # its labels are of things, some of which are small or thin
 
 
 def _photograph(random: Generator, shape: Shape) -> Scene:
@@ -131,6 +132,27 @@ def _scan(random: Generator, shape: Shape) -> Scene:
     return Scene(np.broadcast_to(image, (3, *shape)), labels, size, parts, False, kind != "step")
 
 
+def _anatomy(random: Generator, shape: Shape) -> Scene:
+    """Many organs of all sizes, and vessels beside them. Some hardly differ from what is around."""
+    things, count = np.zeros(shape, np.uint8), random.choice([0, 1, 2, 5, 9, 14])
+    sizes = sorted(log_uniform(random, 2, shape[0] / 3.5) for _ in range(count))[::-1]
+    masks = [_organ(random, shape, x) if x > 5 else figure(random, shape, x)[0] for x in sizes]
+    trees = random.integers(count < 2, 3)
+    masks += [tree(random, shape, log_uniform(random, 0.7, 3.5)) for _ in range(trees)]
+    for thing, mask in enumerate(masks, 1):
+        things[mask] = thing
+    levels = random.normal(0, 0.2, len(masks) + 1) * (random.random(len(masks) + 1) < 0.8)
+    levels[0], levels[count + 1 :] = 0, random.choice([-1, 1]) * log_uniform(random, 0.05, 0.5)
+    fading = np.exp(random.uniform(0, 0.6) * waves(random, shape, 25))
+    image = blur((levels[things] * fading)[None], random.uniform(0.5, 1.5))
+    if random.random() < 0.7:  # whoever drew the labels was a little off
+        image = warp(image, random.uniform(0.2, 0.8) * waves(random, shape, 10, len(shape)))
+    image = surface(random, shape, np.full(3, 0.5), log_uniform(random, 0.02, 0.15)) + image
+    image = image + log_uniform(random, 0.005, 0.06) * waves(random, shape, random.uniform(1, 1.8))
+    grey = len(shape) == 3 or random.random() < 0.5
+    return Scene(image[[0, 0, 0]] if grey else image, things, 5.0, things, detailed=True)
+
+
 def _drawing(random: Generator, shape: Shape) -> Scene:
     """Flat colours with no noise."""
     size, things = log_uniform(random, 0.07, 0.3) * shape[0], np.zeros(shape, np.uint8)
@@ -141,19 +163,24 @@ def _drawing(random: Generator, shape: Shape) -> Scene:
 
 
 def scene(random: Generator, shape: Shape, chances: tuple[float, ...]) -> Scene:
-    """``chances`` are those of a photograph, cells, sheaths, a scan and a drawing."""
-    kinds = (_photograph, _cells, _sheaths, _scan, _drawing)
+    """``chances`` are those of a photograph, cells, sheaths, a scan, a drawing and anatomy."""
+    kinds = (_photograph, _cells, _sheaths, _scan, _drawing, _anatomy)
     while True:
         found = kinds[random.choice(len(kinds), p=chances)](random, shape)
-        if np.bincount(found.labels.ravel()).max() < 0.99 * found.labels.size:
+        if (
+            np.bincount(found.labels.ravel()).max()
+            < (0.999 if found.detailed else 0.99) * found.labels.size
+        ):
             return found._replace(image=found.image.astype(np.float16))
 
 
 def classes_of(random: Generator, scene: Scene, classes: int) -> np.ndarray:
     """Labels below ``classes``. In a photograph, the foremost thing is of class 1."""
-    if not scene.of_things:
+    if not (scene.of_things or scene.detailed):
         return np.minimum(scene.labels, classes - 1)
     count = scene.labels.max() + 1
     names = random.integers(classes, size=count) * (random.random(count) < 0.25 * classes - 0.2)
+    if scene.detailed and random.random() < 0.6:
+        names = 1 + np.arange(count) % (classes - 1)
     names[0], names[-1] = 0, 1
     return names.astype(np.uint8)[scene.labels]

@@ -11,6 +11,7 @@ from ..._runtime.mode import Mode, uses_triton
 from ..equation import Equation
 from .boxes import Box, whole_box
 from .constants import BAND
+from .front import Front
 from .listed import advance_listed
 from .pixels import Band, strides
 
@@ -44,11 +45,13 @@ def evolve_band(
     steps: int,
     mode: Mode,
     *,
+    front: Front | None = None,
     overwrite: bool = False,
 ) -> Tensor:
     """φ with the band's pixels after so many steps, and all others as they were.
 
-    With ``overwrite``, the result may take the memory of ``phi``.
+    The contour moves as a ``front``, if one is given. With ``overwrite``, the result may take
+    the memory of ``phi``.
     """
     if mode.backend == "torch":
         assert equation.dt1 is not None
@@ -56,12 +59,15 @@ def evolve_band(
         moved = advance_listed(phi, band, *terms, equation.dt1, dt2, scheme, steps)
     elif mode.plain(phi, dt2, *terms) and not uses_triton(mode.device):
         values = _advance_in_boxes(equation, phi, band, terms, dt2, steps, mode)
+        if front is not None:
+            front.hold(phi, band.pixels.numpy(), values)
         result = phi if overwrite else phi.clone(memory_format=torch.contiguous_format)
         result.view(-1).numpy()[band.pixels.numpy()] = values
         return result
     else:
         moved = equation.problem(phi, mode, dt2=dt2, **terms.on_grid(band)).advance(phi, steps)
-    return band.where(moved, phi)
+    moved = band.where(moved, phi)
+    return moved if front is None else front.advanced(phi, moved, mode)
 
 
 class _Part(NamedTuple):

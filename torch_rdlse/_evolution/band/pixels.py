@@ -63,10 +63,14 @@ def strides(shape: Sequence[int]) -> list[int]:
     return [math.prod(shape[axis + 1 :]) for axis in range(len(shape))]
 
 
+def sides_of(phi: Tensor) -> Tensor:
+    """Two channels: one is positive inside, and the other outside, which includes 0."""
+    signs, floors = literal([[1, -1], [0, 1e-30]], phi).view(2, 2, *[1] * (phi.ndim - 2)).unbind()
+    return torch.addcmul(floors, phi.detach(), signs)
+
+
 def _near_contour(phi: Tensor, extent: Extent) -> Tensor:
-    phi, ndim = phi.detach(), phi.ndim - 2
-    signs, floors = literal([[1, -1], [0, 1e-30]], phi).view(2, 2, *[1] * ndim).unbind()
-    sides = torch.addcmul(floors, phi, signs)  # positive inside, and outside, which includes 0
+    phi, sides, ndim = phi.detach(), sides_of(phi), phi.ndim - 2
     for axis, radius in enumerate(extent.radii):
         radii = [radius * (other == axis) for other in range(ndim)]
         pool = F.max_pool2d if ndim == 2 else F.max_pool3d

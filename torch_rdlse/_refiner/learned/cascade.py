@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
+from ..._evolution.band.front import Front
 from ..._evolution.band.pixels import Band, Extent, find_band
 from ..._imaging import pyramid
 from ..._runtime.mode import Mode
@@ -19,6 +20,7 @@ from .cpu import grids
 from .evolution import Evolution
 from .levels import Level
 from .network import Network
+from .scale import LogitScale
 from .state import CoarseState, LevelState, Predictor
 
 
@@ -26,7 +28,8 @@ class Group(NamedTuple):
     """N level sets that are refined together."""
 
     samples: Tensor  # (N,): the image of each
-    log_scales: Tensor  # (2, N): log₂ of the logits' coarseness and grain
+    rows: Tensor  # (N,): the row of each in the scale
+    scale: LogitScale  # on the level at hand
     present: Tensor | None  # (N,): whether its class wins anywhere; None is all
     alike: bool  # whether all have the coarseness that set the number of levels
     predict: Predictor
@@ -79,11 +82,10 @@ class Cascade(nn.Module):
         if band.member is None and len(band.pixels) == 0:
             return phi, None
         ring_phi = phi.detach() if self.detach_features else phi
-        state = LevelState(
-            band, phi, ring_phi, start, level, depth, group.samples, group.log_scales, coarse_state
-        )
+        state = LevelState(band, phi, ring_phi, start, level, depth, *group[:3], coarse_state)
+        front = Front(call.steps, call.new_holes) if self.design.local else None
         terms, carried = group.predict(self.design, state, call)
-        phi = self.evolution(phi, band, terms, level.spacing, call)
+        phi = self.evolution(phi, band, terms, level.spacing, call, front)
         if band.overflowed is not None:
             phi = phi + torch.where(band.overflowed, torch.nan, 0.0)
         if not self.design.carried:
@@ -106,28 +108,34 @@ class Cascade(nn.Module):
             (grids.halve, grids.inherited) if call.inference else (pyramid.halve, _inherited)
         )
         coarse = halve(start, axes)
+        coarse_group = group._replace(scale=group.scale.halved(axes))
         moved, coarse_state = self._descend(
-            coarse, levels, group, call._replace(maps=maps), depth + 1
+            coarse, levels, coarse_group, call._replace(maps=maps), depth + 1
         )
         levels.pop()
         return inherited(start, moved, coarse, axes), coarse_state
 
-    def _extent(self, level: Level, group: Group, depth: int) -> Extent:
-        half_width = LEARNED.half_width if depth else self.design.finest_half_width
+    def _extent(self, level: Level, group: Group, call: Call, depth: int) -> Extent:
+        half_width = self.design.half_widths[depth]
         allowed = group.present
-        if depth > 1 and not group.alike:
-            coarse = group.log_scales[0] > math.log2(LEARNED.min_ramp_pixels) + depth
-            allowed = coarse if allowed is None else allowed & coarse
         if allowed is not None:
             allowed = allowed.view(-1, 1, *[1] * len(level.spacing))
+        if depth > 1 and not group.alike:
+            coarse = group.scale.logs[:, :1] > math.log2(LEARNED.min_ramp_pixels) + depth
+            coarse = coarse if len(coarse) == 1 else coarse.index_select(0, group.rows)
+            allowed = coarse if allowed is None else allowed & coarse
         if level.valid is not None:
             valid = (level.valid > 0).index_select(0, group.samples)
             allowed = valid if allowed is None else allowed & valid
         radii = [max(round(half_width / h), 1) for h in level.spacing]
-        return Extent(radii, self.design.uncertainty if depth else 0.0, allowed)
+        if allowed is not None:
+            allowed = allowed.expand(len(group.rows), *allowed.shape[1:])
+        # A front has no business away from the contour.
+        anywhere = depth > 0 and (call.new_holes or not self.design.local)
+        return Extent(radii, self.design.uncertainty if anywhere else 0.0, allowed)
 
     def _band(self, phi: Tensor, level: Level, group: Group, call: Call, depth: int) -> Band:
-        extent, mode = self._extent(level, group, depth), call.mode
+        extent, mode = self._extent(level, group, call, depth), call.mode
         band = find_band(phi, extent, mode, _capacity(phi, group, depth, mode))
         return band if call.inference else band._replace(coordinates=band.located())
 

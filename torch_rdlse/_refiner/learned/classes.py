@@ -13,14 +13,17 @@ from torch import Tensor
 
 from ..._margins import Ranking
 from ..._runtime.literals import literal
-from ..._runtime.mode import uses_triton
+from ..._runtime.mode import Mode, uses_triton
 from ..call import Call
 from . import levels
 from .cascade import Cascade, Group
 from .constants import LEARNED
 from .features import predictor_of
+from .local_scale import Winners, local_scale
 from .network import Network
+from .polarity import oriented
 from .scale import LogitScale, logit_scale
+from .scores import LevelSets, relabelled
 from .state import Predictor
 
 
@@ -47,40 +50,67 @@ def infer(cascade: Cascade, scores: Tensor, call: Call, settings: Settings) -> T
 def refine_scores(cascade: Cascade, scores: Tensor, call: Call, settings: Settings) -> Tensor:
     competing = competing_scores(scores, settings.multilabel)
     if scores.shape[1] != 2 or settings.multilabel:
-        return _moved(cascade, competing, call, settings).view(scores.shape)
+        return _oriented(cascade, competing, call, settings).view(scores.shape)
     maps = {name: x if name == "velocity" else x[:, -1:] for name, x in call.maps.items()}
     spare = competing.clone() if call.inference else competing
-    change = _moved(cascade, spare, call._replace(maps=maps), settings) - competing
+    change = _oriented(cascade, spare, call._replace(maps=maps), settings) - competing
     halves = literal([-0.5, 0.5], scores).view(2, *[1] * len(call.spacing))
     return torch.addcmul(scores, change, halves)
 
 
+def _oriented(cascade: Cascade, competing: Tensor, call: Call, settings: Settings) -> Tensor:
+    if competing.shape[1] > 1 or not cascade.design.local or call.new_holes:
+        return _moved(cascade, competing, call, settings)
+    return oriented(lambda margins, own: _moved(cascade, margins, own, settings), competing, call)
+
+
 def _moved(cascade: Cascade, competing: Tensor, call: Call, settings: Settings) -> Tensor:
     """``(M, K, *S)`` scores, of which each image has as many in a row."""
-    operations = _operations(call)
-    image, known, scaling = call.guide if call.inference else call.guide.scaled()
-    classes, each = competing.shape[1], len(competing) // len(image)
-    valid = known if known is None or each == 1 else known.repeat_interleave(each, 0)
+    operations, valid = _operations(call), call.guide.valid
+    each = len(competing) // len(call.guide.pixels)
+    valid = valid if valid is None or each == 1 else valid.repeat_interleave(each, 0)
     ranking = operations.ranking_of(competing)
-    scale = call.scale or operations.logit_scale(ranking, valid, call.spacing)
-    chosen, present, coarsest = _chosen(ranking, scale, call)
+    if not cascade.design.local:
+        scale = call.scale or operations.logit_scale(ranking, valid, call.spacing)
+        return _evolved(cascade, competing, ranking, scale, call, settings)
+    start = Winners.of(ranking)
+    scale = operations.local_scale(start, valid, call.spacing, call.mode)
+    moved = _evolved(cascade, competing, ranking, scale, call, settings)
+    del ranking  # to free its memory
+    ranking = operations.ranking_of(moved)
+    labels = ranking.labels().int()
+    heirs = cascade.evolution.settled(labels, start, valid, scale, call)
+    return operations.relabelled(moved, ranking.first, scale.unit, labels, heirs)
+
+
+def _evolved(
+    cascade: Cascade,
+    competing: Tensor,
+    ranking: Ranking,
+    scale: LogitScale,
+    call: Call,
+    settings: Settings,
+) -> Tensor:
+    operations, (chosen, present, coarsest) = _operations(call), _chosen(ranking, scale, call)
     if not chosen:
         return competing
+    image, known, scaling = call.guide if call.inference else call.guide.scaled()
+    classes, each = competing.shape[1], len(competing) // len(image)
     valid = None if known is None else known.to(image.dtype)
-    coarser = levels.count_coarser(coarsest, image.shape[2:])
+    coarser = levels.count_coarser(coarsest, image.shape[2:], cascade.design)
     finest = levels.Level(image, valid, call.spacing, scaling=scaling)
     pyramid = operations.pyramid_of(finest, coarser)
-    log_scales = torch.stack([scale.coarseness, scale.grain]).flatten(1).log2()
     pixels = len(image) * image.shape[2:].numel()
     capacity = None if settings.capacity is None else math.ceil(settings.capacity * pixels)
-    alike, predict = present is None and len(competing) == 1, operations.predictor_of(cascade.gates)
+    alike = present is None and len(competing) == 1 and scale.sides is None
+    predict = operations.predictor_of(cascade.gates)
     caution = settings.caution * cascade.design.caution_factor
     for some in _groups(chosen, competing, call):
         indices = [(k, k // classes, k // classes // each, k % (classes * each)) for k in some]
         planes, rows, samples, channels = literal(
             [list(x) for x in zip(*indices, strict=True)], competing, torch.int64
         ).unbind()
-        group = Group(samples, log_scales.index_select(1, rows), present, alike, predict, capacity)
+        group = Group(samples, rows, scale, present, alike, predict, capacity)
         sets = operations.level_sets(competing, ranking, scale.unit, planes, rows)
         own_call = call._replace(maps=call.maps_at(samples, channels))
         spent = pyramid if some[-1] == chosen[-1] else list(pyramid)
@@ -93,48 +123,35 @@ class Operations(NamedTuple):
 
     ranking_of: Callable[[Tensor], Ranking]
     logit_scale: Callable[[Ranking, Tensor | None, tuple[float, ...]], LogitScale]
+    local_scale: Callable[[Winners, Tensor | None, tuple[float, ...], Mode], LogitScale]
     pyramid_of: Callable[[levels.Level, int], list[levels.Level]]
     level_sets: Callable[..., Any]
+    relabelled: Callable[..., Tensor]
     predictor_of: Callable[[Network], Predictor]
 
 
 def _operations(call: Call) -> Operations:
     if not call.inference:
-        return Operations(Ranking.of, logit_scale, levels.pyramid_of, LevelSets, predictor_of)
-    from .cpu import predictor, scores, strips
+        return Operations(
+            Ranking.of,
+            logit_scale,
+            local_scale,
+            levels.pyramid_of,
+            LevelSets,
+            relabelled,
+            predictor_of,
+        )
+    from .cpu import cells, predictor, scores, strips
 
     return Operations(
         scores.ranking_of,
         strips.logit_scale,
+        cells.local_scale,
         strips.pyramid_of,
         scores.LevelSets,
+        scores.relabelled,
         predictor.predictor_of,
     )
-
-
-class LevelSets:
-    """Some ``planes`` of the flat ``(M, K, *S)`` scores, as margins whose typical size is 4."""
-
-    def __init__(
-        self, scores: Tensor, ranking: Ranking, unit: Tensor, planes: Tensor, rows: Tensor
-    ) -> None:
-        self.scores, self.planes, self.unit = scores, planes, unit.index_select(0, rows)
-        own = scores.flatten(0, 1)[:, None].index_select(0, planes)
-        self.margins = ranking.margins(own, rows) / self.unit
-        self.start = self.margins.clamp(-LEARNED.max_phi, LEARNED.max_phi)
-
-    def moved_to(self, phi: Tensor, caution: float) -> Tensor:
-        """All the scores, with these at ``phi``."""
-        # What was cut off goes to the extent that φ has left the limit.
-        kept = (phi * self.start / LEARNED.max_phi**2).clamp(0.0, 1.0)
-        change = torch.addcmul(phi - self.margins, self.margins - self.start, kept)
-        change = change.sub(change.clamp(-caution, caution), alpha=1 - LEARNED.unsure_share)
-        # Two classes that meet each take half of the change in the margin between them.
-        change = change * (self.unit if self.scores.shape[1] == 1 else self.unit / 2)
-        flat = self.scores.flatten(0, 1)[:, None]
-        whole = len(change) == len(flat)
-        moved = flat + change if whole else flat.index_add(0, self.planes, change)
-        return moved.view(self.scores.shape)
 
 
 def _chosen(
@@ -144,8 +161,8 @@ def _chosen(
     wins = ranking.wins.flatten()
     if not call.mode.eager:
         return list(range(len(wins))), wins, math.inf
-    found = torch.cat([wins, scale.coarseness.detach().flatten()]).tolist()
-    return [k for k, x in enumerate(found[: len(wins)]) if x], None, max(found[len(wins) :])
+    found = torch.cat([wins, scale.logs[:, 0].detach().amax()[None]]).tolist()
+    return [k for k, x in enumerate(found[:-1]) if x], None, 2 ** found[-1]
 
 
 def _groups(planes: list[int], competing: Tensor, call: Call) -> Iterator[list[int]]:

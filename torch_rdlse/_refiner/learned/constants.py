@@ -1,6 +1,6 @@
 """The learned refiner's hyperparameters, which torch and the kernels both read."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 
 @dataclass(frozen=True)
@@ -11,11 +11,21 @@ class Constants:
     """
 
     # The levels
-    max_levels: int = 5
     min_ramp_pixels: float = 2.5  # a level is used if the prediction's ramp spans so many of them
     max_ramp_pixels: float = 128.0  # it also keeps huge logits far from a boundary out of the mean
     hue_gain: float = 2.0  # a change of hue marks an outline more surely than one of brightness
     variance_floor: float = 1e-4  # squared differences below this are rounding
+
+    # The local scale, of version 3. Lengths are in its cells, unless they say otherwise.
+    peak_cells: int = 16  # how far a region's peak is looked for
+    near_cells: int = 4  # a higher margin within so many raises the lower peak,
+    peak_ratio: float = 2.0  # up to so many times
+    peak_share: float = 0.7  # of the peak is the typical margin
+    max_grain_ramp: float = 8.0  # pixels; up to here, no ramp counts as narrower than the grain
+    spread_cells: int = 16  # how far a contour sets the scale
+    spread_decay: float = 0.6  # of its weight, from cell to cell
+    spread_floor: float = 1e-5  # the weight of a cell with no contour
+    bend_gain: float = 300.0  # a second difference this far below the first is rounding
 
     # The evolution on a level
     steps: int = 6
@@ -24,7 +34,6 @@ class Constants:
     max_phi: float = 6.0  # φ is cut off here, so that a confident mistake can still be moved
 
     # The band
-    half_width: int = 3  # pixels on each side of the contour, on the coarser levels
     block: int = 20  # pixels; three blocks make the stretch of a contour that is averaged
     linked_rings: int = 3  # the rings over which messages pass
     along_sharpness: float = 16.0  # of the weight that picks out links along a level line
@@ -43,7 +52,6 @@ class Constants:
 
     # The network
     forces: int = 8
-    context_features: int = 5  # φ, coarseness, grain, whether the level is the finest, and ndim
     summary: int = 12  # channels that are averaged along the contour,
     summary_layer: int = 2  # before this layer
     next_block: float = 0.7  # the weight of the adjacent blocks in that mean
@@ -53,6 +61,8 @@ class Constants:
     # No part of the format
     caution: float = 1.3
     unsure_share: float = 0.1  # of a change below ``caution`` is made, so that it has a gradient
+    unresolved_size: float = 6.0  # of a hole that closes, in squares or cubes from bend to bend,
+    unresolved_ratio: float = 0.1  # if the margins around it are higher by so much; see LogitScale
     small_level: int = 3  # from this one on, devices and compilers visit every pixel
     reach: int = 60  # pixels of a level: the blocks that are averaged, and the rings around them
 
@@ -74,23 +84,39 @@ class Design:
     """What differs between the versions of the weights."""
 
     ring_radii: tuple[float, ...]  # the first ring is the adjacent pixels
-    finest_half_width: int  # of the band on the image's own grid, where most of the work is
+    half_widths: tuple[int, ...]  # of the band, in pixels, on each level from the image's own grid
     uncertainty: float  # a threshold: on coarser levels, a pixel with a lower |φ| joins the band
     start_votes: int  # the kernels with which neighbours also vote for their side of φ₀
     hidden: int  # channels
     links: tuple[str, ...]  # how each equal share of the channels weighs its neighbours
     carried: int  # channels that a level hands to the next finer one
     caution_factor: float  # multiplies ``caution``; chosen on the validation splits
+    local: bool = False  # whether each object has its own scale, and the contour moves as a front
+
+    @property
+    def context(self) -> int:
+        """φ, whether the level is the finest, ndim, and the ``logs`` of the scale."""
+        return 3 + (4 if self.local else 2)
 
     @property
     def inputs(self) -> int:
         """The channels that the network reads."""
         features = (10 + self.start_votes) * len(self.ring_radii) + 10
-        return LEARNED.forces + features + LEARNED.context_features + self.carried
+        return LEARNED.forces + features + self.context + self.carried
 
 
 LEARNED = Constants()
 DESIGNS = {
-    1: Design((1.0, 2.9, 5.4, 9.0), 3, 0.0, 0, 40, ("colour",), 0, 1.0),
-    2: Design((1.0, 2.9, 5.4, 9.0, 15.0), 2, 2.5, 2, 48, ("colour", "along", "across"), 12, 0.6),
+    1: Design((1.0, 2.9, 5.4, 9.0), (3,) * 5, 0.0, 0, 40, ("colour",), 0, 1.0),
+    2: Design(
+        (1.0, 2.9, 5.4, 9.0, 15.0),
+        (2, 3, 3, 3, 3),
+        2.5,
+        2,
+        48,
+        ("colour", "along", "across"),
+        12,
+        0.6,
+    ),
 }
+DESIGNS[3] = replace(DESIGNS[2], half_widths=(2, 2, 3, 3), local=True)

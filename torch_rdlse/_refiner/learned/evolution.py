@@ -2,7 +2,8 @@
 
     φ_t = δ(φ) (force + μ div(g n))
 
-It only states these terms, and those of the caller's maps. ``_evolution`` takes the steps.
+It only states these terms, and those of the caller's maps. ``_evolution`` takes the steps, and
+moves the contour as a front.
 """
 
 import math
@@ -13,10 +14,16 @@ from torch import Tensor, nn
 from ..._equation.models import GivenForce
 from ..._equation.terms import curvature_limit, diffusion_limit
 from ..._evolution.band.fixed import BandTerms, evolve_band
+from ..._evolution.band.front import Front
 from ..._evolution.band.pixels import Band
+from ..._evolution.crumbs import without_crumbs
 from ..._evolution.equation import Equation
+from ..._evolution.thin_parts import with_thin_parts
+from ..._imaging.pyramid import finest_axes
 from ..call import Call
 from .constants import LEARNED
+from .local_scale import Winners, unresolved_sizes
+from .scale import LogitScale
 from .state import PredictedTerms
 
 _MODEL = GivenForce(width=LEARNED.dirac_width, eps=LEARNED.eps)
@@ -31,7 +38,13 @@ class Evolution(nn.Module):
         self.diffusion = nn.Parameter(torch.tensor(-3.0))
 
     def forward(
-        self, phi: Tensor, band: Band, terms: PredictedTerms, spacing: tuple[float, ...], call: Call
+        self,
+        phi: Tensor,
+        band: Band,
+        terms: PredictedTerms,
+        spacing: tuple[float, ...],
+        call: Call,
+        front: Front | None,
     ) -> Tensor:
         """The call's ``maps`` are those of these level sets. Inference may overwrite ``phi``."""
         equation, maps = Equation.stable(_MODEL, spacing, _DURATION / LEARNED.steps), call.maps
@@ -42,10 +55,31 @@ class Evolution(nn.Module):
         own = BandTerms(force / terms.edge, terms.smoothing * most, terms.edge)
         if not maps.keys() & {"mu", "speed", "edge", "velocity"}:
             return evolve_band(
-                equation, phi, band, own, dt2, call.steps, call.mode, overwrite=call.inference
+                equation,
+                phi,
+                band,
+                own,
+                dt2,
+                call.steps,
+                call.mode,
+                front=front,
+                overwrite=call.inference,
             )
         problem = equation.problem(phi, call.mode, dt2=dt2, **_with_maps(own.on_grid(band), maps))
-        return band.where(problem.advance(phi, call.steps), phi)
+        moved = band.where(problem.advance(phi, call.steps), phi)
+        return moved if front is None else front.advanced(phi, moved, call.mode)
+
+    def settled(
+        self, labels: Tensor, start: Winners, valid: Tensor | None, scale: LogitScale, call: Call
+    ) -> Tensor:
+        """The labels after the last level, with sure thin parts whole, and without crumbs."""
+        axes = finest_axes(call.spacing)
+        labels = with_thin_parts(labels, start.labels, start.margin, axes, call.mode)
+        fixed = None if valid is None else ~valid
+        if call.new_holes:
+            fixed = labels == 0 if fixed is None else fixed | (labels == 0)
+        weak = unresolved_sizes(scale) if start.classes == 2 else None
+        return without_crumbs(labels, start.labels, start.margin, fixed, call.mode, weak)
 
 
 def _with_maps(fields: dict[str, Tensor], maps: dict[str, Tensor]) -> dict[str, Tensor]:

@@ -6,6 +6,7 @@ hidden channels, and is linked to those pixels of its three inner rings that are
 
 import math
 from functools import partial
+from typing import NamedTuple
 
 import torch
 import torch.nn.functional as F
@@ -24,30 +25,44 @@ from .rings import Rings, Sources, pixels_within, ring_means, ring_steps
 from .state import LevelState, PredictedTerms, Predictor
 
 
-def _places(state: LevelState, margins: list[int]) -> tuple[Tensor, Tensor, Tensor, list[int]]:
-    """Of each pixel: in the image with margins and in φ, in the coarser grid, and in the blocks.
+class Places(NamedTuple):
+    """Of each of the band's pixels, in several flat grids."""
 
-    Last comes the blocks' shape.
-    """
+    in_sources: Tensor  # (2, P): in the image with margins, and in φ
+    in_scale: Tensor
+    in_coarser: Tensor
+    in_blocks: Tensor
+    blocks: list[int]  # their shape
+
+
+def _places(state: LevelState, margins: list[int]) -> Places:
     sizes, ndim = [len(state.phi), *state.phi.shape[2:]], len(margins)
     padded = [size + 2 * margin for size, margin in zip(sizes[1:], margins, strict=True)]
     halved = () if state.coarse is None else state.coarse.halved
-    sides = [[1] * (1 + ndim)] * 2 + [[1] + [1 + (axis in halved) for axis in range(ndim)]]
+    sides = [[1] * (1 + ndim)] * 2 + [[1, *state.scale.cell_sides(sizes[1:])]]
+    sides.append([1] + [1 + (axis in halved) for axis in range(ndim)])
     sides.append([1, *block_sides(state.level.spacing)])
     coarser, blocks = (
-        [(size + side - 1) // side for size, side in zip(sizes, x, strict=True)] for x in sides[2:]
+        [(size + side - 1) // side for size, side in zip(sizes, x, strict=True)] for x in sides[3:]
     )
-    steps = [[0, *strides(padded)], strides(sizes), strides(coarser), strides(blocks)]
+    cells = state.scale.logs.shape[2:]
+    steps = [[0, *strides(padded)], strides(sizes), [0, *strides(cells)]]
+    steps += [strides(coarser), strides(blocks)]
     coordinates = state.band.located()
     divisors, factors = (
         literal([[[k] for k in row] for row in x], coordinates) for x in (sides, steps)
     )
     places = (coordinates.div(divisors, rounding_mode="trunc") * factors).sum(1)
-    in_both, in_coarser, in_blocks = places[:2], places[2], places[3]
-    if len(state.level.image) > 1:
-        sample = state.samples.index_select(0, coordinates[0])
-        in_both = in_both + sample * literal([[math.prod(padded)], [0]], sample)
-    return in_both, in_coarser, in_blocks, blocks
+    if (rows := len(state.scale.logs)) > 1:
+        row, each = state.rows.index_select(0, coordinates[0]), rows // len(state.level.image)
+        sample = (
+            row.div(literal([[each], [1], [1], [1], [1]], row), rounding_mode="trunc")
+            if each > 1
+            else row
+        )
+        areas = literal([[math.prod(padded)], [0], [cells.numel()], [0], [0]], row)
+        places = torch.addcmul(places, sample, areas)
+    return Places(places[:2], places[2], places[3], places[4], blocks)
 
 
 def _sources(state: LevelState, steps: list[list[int]], margins: list[int]) -> Sources:
@@ -79,19 +94,21 @@ def _rings(sources: Sources, places: Tensor, rings: int, kernels: str, mode: Mod
     return Rings(*(torch.cat(pieces, -1) for pieces in zip(*parts, strict=True)))
 
 
-def _context(state: LevelState, in_coarser: Tensor, design: Design) -> list[Feature]:
+def _context(state: LevelState, places: Places, design: Design) -> list[Feature]:
     own = state.band.values(state.phi)[None]
-    coarseness, grain = state.log_scales.index_select(1, state.band.located()[0]).split(1)
+    logs = state.scale.logs.transpose(0, 1).flatten(1)
+    coarseness, grain, *more = logs.index_select(1, places.in_scale).split(1)
     features = [
         Feature(own, 1 / 4),
         Feature(coarseness, 1 / 2, -state.depth / 2 - 1),
         Feature(grain, 1 / 1.5, -state.depth / 1.5),
         Feature(grain, 0, state.depth == 0),
         Feature(grain, 0, len(state.level.spacing) == 3),
+        *[Feature(x, 1 / 2) for x in more],
     ]
     if state.coarse is None:
         return features + [Feature(grain, 0)] * design.carried
-    inherited = state.coarse.values.index_select(1, read(state.coarse.numbers, in_coarser))
+    inherited = state.coarse.values.index_select(1, read(state.coarse.numbers, places.in_coarser))
     return [*features, Feature(inherited)]
 
 
@@ -115,7 +132,7 @@ def _predict(
 ) -> tuple[PredictedTerms, Tensor]:
     band, spacing = state.band, state.level.spacing
     margins = [round(design.ring_radii[-1] / h) for h in spacing]
-    places, in_coarser, in_blocks, blocks = _places(state, margins)
+    places = _places(state, margins)
     kernels, aggregate = _kernels(call.mode)
     few = state.level.image.shape[1] <= LEARNED.kernel_colours
     plain = call.mode.plain(state.ring_phi, state.start, state.level.image)
@@ -126,15 +143,15 @@ def _predict(
     else:
         steps = [step for ring in ring_steps(spacing, design) for step in ring]
         sources = _sources(state, steps, margins)
-        rings = _rings(sources, places, len(design.ring_radii), kernels, call.mode)
+        rings = _rings(sources, places.in_sources, len(design.ring_radii), kernels, call.mode)
         forces, features = forces_and_features(rings, design)
         affinity, rise, linked = rings[-3:]
     if "bias" in call.maps:
         forces = (forces + band.values(call.maps["bias"]) / 3).clamp(-1.0, 1.0)
-    inputs = joined([Feature(forces), *features, *_context(state, in_coarser, design)])
+    inputs = joined([Feature(forces), *features, *_context(state, places, design)])
     if band.member is not None:  # no link leads to a spare entry, so none may leave one
         linked = linked * band.member
     links = links_of(affinity, rise, linked, design, aggregate)
-    pooling = Blocks(in_blocks, blocks, band.member)
+    pooling = Blocks(places.in_blocks, places.blocks, band.member)
     terms, carried = network(forces, inputs, links, pooling, call.mode)
     return terms, F.pad(carried, (1, 0)) if state.depth else carried

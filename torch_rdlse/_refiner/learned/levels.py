@@ -16,7 +16,7 @@ from ..._imaging.pyramid import coarser_grid, halve
 from ..._imaging.scaling import Scaling
 from ..._runtime.literals import literal
 from ..refiner import Footprint
-from .constants import LEARNED
+from .constants import LEARNED, Design
 
 VALID, ENERGY, EDGE, TEXTURE, COLOURS = range(5)  # the channels of a level's fields
 
@@ -91,9 +91,9 @@ def coarser_level(level: Level, fields: Tensor) -> Level:
     return Level(torch.cat([colours, halve(fields[:, -1:], axes)], 1), valid, spacing, axes)
 
 
-def count_coarser(coarseness: float, shape: Sequence[int]) -> int:
+def count_coarser(coarseness: float, shape: Sequence[int], design: Design) -> int:
     """One coarser level, and as many more as the prediction calls for and the image allows."""
-    deeper, ramp = range(2, LEARNED.max_levels), LEARNED.min_ramp_pixels
+    deeper, ramp = range(2, len(design.half_widths)), LEARNED.min_ramp_pixels
     return 1 + sum([coarseness > ramp * 2**k and max(shape) >> k > 7 for k in deeper])
 
 
@@ -106,10 +106,12 @@ def pyramid_of(
     return [level._replace(fields=fields), *rest]
 
 
-def footprint(coarseness: float, shape: Sequence[int], spacing: tuple[float, ...]) -> Footprint:
+def footprint(
+    coarseness: float, shape: Sequence[int], spacing: tuple[float, ...], design: Design
+) -> Footprint:
     """The coarsest level sets it."""
     factors, periods = [1] * len(spacing), block_sides(spacing)
-    for _ in range(count_coarser(coarseness, shape)):
+    for _ in range(count_coarser(coarseness, shape, design)):
         axes, spacing = coarser_grid(spacing)
         factors = [f * (2 if axis in axes else 1) for axis, f in enumerate(factors)]
         blocks = zip(periods, factors, block_sides(spacing), strict=True)

@@ -14,6 +14,7 @@ from ..._equation.models import Weight
 from ..._fused.ops import operator
 from ..._margins import Ranking
 from ..._runtime.fallback import with_fallback
+from ..._runtime.literals import literal
 from ..._runtime.mode import Mode, mode_of
 from ..call import Call
 from ..guide import Guide
@@ -22,8 +23,18 @@ from ..refiner import Footprint
 from . import levels
 from .cascade import Cascade
 from .classes import Settings, competing_scores, infer, refine_scores
+from .constants import LEARNED
+from .local_scale import Winners, local_scale
+from .polarity import border_sums
 from .scale import crossing_sums, from_sums, margin_sums, slope_of
 from .weights import save_cascade
+
+
+class OfTheWhole(NamedTuple):
+    """All that a chunk has to know of the whole image, if the scale is local."""
+
+    border: Tensor  # its ``border_sums``
+    coarseness: float  # enough to call for every level that is used anywhere
 
 
 class LearnedRefiner(NamedTuple):
@@ -38,6 +49,7 @@ class LearnedRefiner(NamedTuple):
     mu: Weight
     caution: float
     capacity: float | None
+    new_holes: bool
 
     def settings(self) -> tuple[str, ...]:
         return "steps", "region", "mu", "caution"
@@ -53,6 +65,7 @@ class LearnedRefiner(NamedTuple):
         scores, mode = prediction.scores(), call.mode
         if call.steps == 0 or len(scores) == 0:
             return scores
+        call = call._replace(new_holes=self.new_holes)
         cascade, weights = self.cascade, list(self.cascade.parameters())
         settings = Settings(prediction.multilabel, self.caution, self.capacity)
         inputs = [scores, call.guide.pixels, *call.maps.values(), *weights]
@@ -67,7 +80,7 @@ class LearnedRefiner(NamedTuple):
         if compiling and not learning and mode.backend == "fused" and self.capacity is None:
             fields = [call.guide.scaled().pixels, *call.maps.values()], call.guide.valid, weights
             options = " ".join(call.maps), list(call.spacing), call.steps, cascade.version
-            own = prediction.multilabel, float(self.caution), mode.may_fall_back
+            own = prediction.multilabel, float(self.caution), self.new_holes, mode.may_fall_back
             return _infer(scores, *fields, *options, *own)
         return refine_scores(cascade, scores, call, settings)
 
@@ -80,6 +93,8 @@ class LearnedRefiner(NamedTuple):
     def first_sums(
         self, prediction: Logits, valid: Tensor, own: Tensor, spacing: tuple[float, ...]
     ) -> Tensor:
+        if self.cascade.design.local:
+            return border_sums(_competing(prediction)[:, :1] * own)
         return crossing_sums(_ranking(prediction), valid, spacing, own)
 
     def second_sums(
@@ -90,18 +105,38 @@ class LearnedRefiner(NamedTuple):
         own: Tensor,
         spacing: tuple[float, ...],
     ) -> Tensor:
+        if (
+            self.cascade.design.local
+        ):  # only the number of levels is not local: which are called for
+            winners = Winners.of(_ranking(prediction))
+            rows = valid.expand(len(winners.labels), *valid.shape[1:])
+            coarsest = local_scale(winners, rows, spacing, prediction.grid.mode).logs[:, 0].max()
+            return (coarsest.exp2() > literal(self._ramps(), coarsest)).to(coarsest.dtype)
         slope = slope_of(first)
         return margin_sums(_ranking(prediction), slope, valid, spacing, own)
 
     def scale(self, first: Tensor, second: Tensor) -> Any:
+        if self.cascade.design.local:
+            passed = [ramp for ramp, count in zip(self._ramps(), second, strict=True) if count]
+            return OfTheWhole(first, 1 + max(passed, default=0))
         return from_sums(slope_of(first), second)
 
+    def _ramps(self) -> list[float]:
+        """The coarseness beyond which each level is used."""
+        return [LEARNED.min_ramp_pixels * 2**k for k in range(len(self.cascade.design.half_widths))]
+
     def footprint(self, scale: Any, shape: Sequence[int], spacing: tuple[float, ...]) -> Footprint:
-        return levels.footprint(float(scale.coarseness.max()), shape, spacing)
+        design = self.cascade.design
+        coarseness = scale.coarseness if design.local else 2 ** float(scale.logs[:, 0].max())
+        return levels.footprint(coarseness, shape, spacing, design)
 
 
 def _ranking(prediction: Logits) -> Ranking:
-    return Ranking.of(competing_scores(prediction.scores(), prediction.multilabel))
+    return Ranking.of(_competing(prediction))
+
+
+def _competing(prediction: Logits) -> Tensor:
+    return competing_scores(prediction.scores(), prediction.multilabel)
 
 
 @operator("refine", torch.Tag.cudagraph_unsafe)
@@ -116,6 +151,7 @@ def _infer(
     version: int,
     multilabel: bool,
     caution: float,
+    new_holes: bool,
     may_fall_back: bool,
 ) -> Tensor:
     """Inference as one operator, so that ``torch.compile`` leaves the band to the kernels."""
@@ -128,7 +164,7 @@ def _infer(
     named = dict(zip(maps.split(), fields[1:], strict=True))
 
     def run(mode: Mode) -> Tensor:
-        call = Call(Guide(fields[0], valid), named, tuple(spacing), steps, mode)
+        call = Call(Guide(fields[0], valid), named, tuple(spacing), steps, mode, None, new_holes)
         own = scores.clone(memory_format=torch.contiguous_format)
         return infer(cascade, own, call, Settings(multilabel, caution, None)).contiguous()
 

@@ -3,23 +3,40 @@
 The size is the unit of φ. The width sets how many levels are used, and so how far a contour moves.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..._equation.stencils import spatial_axes, total
-from ..._imaging.pyramid import finest_axes
+from ..._imaging.pyramid import finest_axes, halve
 from ..._margins import Ranking
 from .constants import LEARNED
 
 
 class LogitScale(NamedTuple):
-    """Each is ``(B, 1, *ones)``."""
+    """For each row of competing scores: of the whole image, with axes of size 1, or local."""
 
-    unit: Tensor  # a quarter of the winner's typical margin
-    coarseness: Tensor  # the pixels over which φ goes from minus its typical size to plus it
-    grain: Tensor  # the pixels over which its slope holds: about half the stride of the logits
+    unit: Tensor  # (M, 1, *S): a quarter of the winner's typical margin
+    # (M, F, *cells), each as its log₂. The *coarseness* is the pixels over which φ goes from minus
+    # its typical size to plus it. The *grain* is those over which its slope holds: about half the
+    # stride of the logits. A local scale has two more: the pixels from one bend to the next, which
+    # tells interpolated logits from smooth ones; and the highest margin close by, over the peak.
+    logs: Tensor
+    sides: tuple[int, ...] | None = None  # of the cells, in pixels
+
+    def halved(self, axes: tuple[int, ...]) -> "LogitScale":
+        """For the next coarser level, which needs no unit."""
+        if self.sides is None:
+            return self
+        if max(self.sides) == 1:
+            return self._replace(logs=halve(self.logs, axes))
+        sides = [side // 2 if axis in axes else side for axis, side in enumerate(self.sides)]
+        return self._replace(sides=tuple(sides))
+
+    def cell_sides(self, shape: Sequence[int]) -> list[int]:
+        return list(self.sides or shape)
 
 
 def logit_scale(ranking: Ranking, valid: Tensor | None, spacing: tuple[float, ...]) -> LogitScale:
@@ -96,4 +113,6 @@ def from_sums(slope: Tensor, sums: Tensor) -> LogitScale:
     typical = torch.maximum(depth / pixels.clamp(min=1), slope / 2)
     # The grain tells a network that has seen the image's detail from one that was interpolated.
     grain = slopes.add(slope, alpha=1e-3) / bends.add(slope, alpha=1e-3)
-    return LogitScale(typical / 4, 2 * typical / slope, grain.clamp(0.5, 16.0))
+    return LogitScale(
+        typical / 4, torch.cat([2 * typical / slope, grain.clamp(0.5, 16.0)], 1).log2()
+    )

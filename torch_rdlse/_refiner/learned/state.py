@@ -9,6 +9,7 @@ from ..._evolution.band.pixels import Band
 from ..call import Call
 from .constants import Design
 from .levels import Level
+from .scale import LogitScale
 
 
 class CoarseState(NamedTuple):
@@ -29,7 +30,8 @@ class LevelState(NamedTuple):
     level: Level
     depth: int  # 0 is the image's own grid
     samples: Tensor  # (N,): the image of each
-    log_scales: Tensor  # (2, N): log₂ of the logits' coarseness and grain
+    rows: Tensor  # (N,): the row of each in the scale
+    scale: LogitScale
     coarse: CoarseState | None
 
 

@@ -9,6 +9,15 @@ class Constants:
     min_unsure: float = 2.0  # pixels; in such blocks no outline is right as it is
     unsure_caution: float = 0.7  # the refiner's for those, chosen on the validation splits
 
+    # The reach of a mask at full size, chosen on the validation splits. These are in pixels.
+    trial_reach: float = 8.0
+    trial_pixels: int = 2**20
+    min_shift: float = 0.5  # of the outlines in that trial, on average, if they are off
+    reach_per_shift: float = 12.0
+    max_estimate: float = 12.0
+    reach_per_radius: float = 0.4  # no estimate is more of the objects' size
+    ramp: float = 2.0  # reaches: how far from an outline the scores rise
+
     # The evolution that removes the staircase, chosen on the validation splits
     depth: float = 3.0  # the distance from the boundary at which φ starts to be flat
     max_depth: float = 32.0
@@ -31,8 +40,8 @@ class Constants:
 
     # Tiles
     context: int = 6  # around a tile, for the evolution
-    reach: float = 2.0  # around a tile and a label, for the image
-    min_reach: int = 8  # pixels
+    margin: float = 2.0  # around a tile and a label, for the image
+    min_margin: int = 8  # pixels
     host_blocks: int = 2**17  # so few are smoothed on the CPU, sooner than a device could launch it
     max_pixels: int = 2**22
     max_scores: int = 2**24  # pixels times classes

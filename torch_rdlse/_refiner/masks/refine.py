@@ -1,10 +1,10 @@
 """From a label map to its blocks, their level sets, and the labels on the finer grid."""
 
-import copy
 import math
 from collections.abc import Sequence
-from functools import cache, partial
-from typing import Any, NamedTuple
+from dataclasses import replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 import torch
@@ -14,18 +14,20 @@ from ... import _checks
 from ..._arrays import to_numpy, uploaded
 from ..._evolution.backends import BACKENDS, with_backend
 from ..._evolution.problem import full_precision
-from ..._labels import enlarged, label_values
+from ..._labels import enlarged, label_values, notice_of
 from ..._runtime.fallback import with_fallback
 from ..._runtime.mode import Mode, mode_of
 from ..._shapes.prior.layer import ShapePrior, checked_prior
 from ..._shapes.segmentation import Segmentation
 from ..layer import Refine
-from ..sharing import restore_lost
+from ..sharing import Box, restore_lost
 from .blocks import BlockedLabels, blocks_of
 from .constants import MASKS
 from .enlarging import decide, enlarge, enlarge_and_decide
+from .guidance import Guidance
 from .inputs import read_grid, read_labels
-from .staircase import smooth_level_sets
+from .reach import estimated_reach
+from .staircase import limited_distance, smooth_level_sets
 from .tiles import Tile, Tiling
 
 
@@ -39,6 +41,7 @@ def refine_mask(
     channel_axis: int | str | None = None,
     roi: Any = None,
     block: _checks.Spacing = None,
+    reach: float | None = None,
     layer: Refine | None = None,
     prior: ShapePrior | None = None,
     backend: str = "auto",
@@ -61,8 +64,11 @@ def refine_mask(
         roi: ``(*S)``, true where to work. Elsewhere, and where the image is NaN, the labels stay.
         block: The size of the blocks in pixels of ``labels``, as a number or one for each axis,
             in place of the size that is found. They begin at the first pixel.
+        reach: With an image, how far the outlines may be off, in its pixels along the finest axis.
+            None moves further. By default a mask of blocks may be off by about two of them. For any
+            other, such as a polygon, it is estimated from how far a trial moves the outlines.
         layer: The :class:`Refine` that reads the image; by default ``Refine.pretrained()``,
-            with less ``caution`` if the blocks span two pixels or more.
+            with less ``caution`` if the blocks or the reach span two pixels or more.
         prior: A shape for the result, with the labels as its classes. It comes last, so it may
             drop a label, or change one outside ``roi``.
         backend: ``"fused"``, ``"torch"``, or ``"auto"`` for fused wherever it can serve.
@@ -72,11 +78,12 @@ def refine_mask(
         A :class:`Segmentation` of tensors if ``labels`` is one, and else of NumPy arrays. Its
         ``mask`` is ``(*S)``, with the values and the dtype of ``labels``. Its ``phi`` is ``(*S)``
         too. That falls toward zero at every boundary, and is negative where the label is 0.
+        If next to nothing has changed, its ``notice`` says so.
 
     Raises:
         ValueError: If the labels are larger than the image or ``shape``, have another number of
-            axes, or hold NaN, colours or probabilities; if ``layer`` is ``multilabel``; or if
-            the result would not fit in memory.
+            axes, or hold NaN, colours or probabilities; if ``layer`` is ``multilabel``; if
+            ``reach`` is not positive or has no image; or if the result would not fit in memory.
         TypeError: If they are not numbers.
 
     References:
@@ -94,50 +101,51 @@ def refine_mask(
     shape, pixels, valid = read_grid(values, image, shape, channel_axis, roi, device)
     spacing = _checks.relative_spacing(spacing, len(shape))
     mode = with_backend(mode_of(torch.empty(0, device=device)), backend)
+    if reach is not None:
+        _checks.positive("reach", reach)
+        if pixels is None:
+            raise ValueError("reach needs an image to move outlines onto; give one, or drop it.")
 
-    blocked = blocks_of(values, block, shape, spacing)
-    guide = None
-    if pixels is not None:
-        layer = _prepared(layer, blocked.longest, spacing, backend, device, as_is)
-        guide = Guidance(layer, pixels, valid)
-    mask, phi = with_fallback(mode, partial(_labelled, values, blocked, shape, valid, guide))
+    blocked, given = blocks_of(values, block, shape, spacing), enlarged(values, shape)
+    guide = None if pixels is None else Guidance.of(layer, pixels, valid, spacing, backend, as_is)
+    if guide is not None and reach is not None:
+        guide = guide._replace(reach=float(reach), is_limit=True)
+    elif guide is not None and blocked.longest == 1 and guide.layer._is_local():
+        guide = guide._replace(reach=estimated_reach(given, partial(_trial, given, guide, mode)))
+    mask, phi = with_fallback(mode, partial(_labelled, given, blocked, valid, guide))
 
     steps = MASKS.rounds * MASKS.steps + (0 if guide is None else guide.layer.steps)
     result = Segmentation(mask, phi, steps, True, mode.backend)
     result = result if prior is None else prior.impose(result)
+    notice = notice_of(given, result.mask, image=guide is not None, reach=reach)
+    result = replace(result, notice=notice)
     if not isinstance(labels, Tensor):
         return result
     mask, phi = result.mask, result.phi
     tensors = torch.from_numpy(mask).to(labels.dtype), torch.from_numpy(phi)
     found_mask, found_phi = (uploaded(x, labels.device) for x in tensors)
-    return Segmentation(found_mask, found_phi, steps, True, mode.backend)
+    return Segmentation(found_mask, found_phi, steps, True, mode.backend, notice=result.notice)
 
 
-class Guidance(NamedTuple):
-    """What moves the level sets onto an image."""
-
-    layer: Refine
-    pixels: Tensor
-    valid: Tensor | None
-
-    def refined(self, scores: Tensor, tile: Tile) -> Tensor:
-        window: Any = (..., *tile.window)
-        within = None if self.valid is None else self.valid[window]
-        return self.layer(scores, self.pixels[window], roi=within)
+def _trial(labels: np.ndarray, guide: Guidance, mode: Mode, box: Box, reach: float) -> np.ndarray:
+    """The labels in a box of a mask that has no blocks, after a call with this reach."""
+    part, guide = labels[box], guide.within(box)._replace(reach=reach)
+    blocked = blocks_of(part, 1, part.shape, guide.spacing)
+    return with_fallback(mode, partial(_labelled, part, blocked, guide.valid, guide))[0]
 
 
 def _labelled(
-    values: np.ndarray,
+    given: np.ndarray,
     blocked: BlockedLabels,
-    shape: tuple[int, ...],
     valid: Tensor | None,
     guide: Guidance | None,
     mode: Mode,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The mask and φ. Away from all boundaries, and where it is not ``valid``, a label stays."""
-    given, by_rank = enlarged(values, shape), np.insert(blocked.names, 0, 0)
+    shape, by_rank = given.shape, np.insert(blocked.names, 0, 0)
+    reach = None if guide is None else np.divide(guide.reach, guide.spacing)
     mask, depth = given.copy(), np.ones(shape, np.float32)
-    for tile in Tiling(blocked.ranks, blocked.blocks, shape, with_image=guide is not None):
+    for tile in Tiling(blocked.ranks, blocked.blocks, shape, reach):
         ranks, margin = _decided(tile, blocked, guide, mode)
         mask[tile.core], depth[tile.core] = by_rank.take(ranks), to_numpy(margin.clamp_(min=1e-6))
     if valid is not None:
@@ -155,41 +163,29 @@ def _decided(
         if guide is None:
             ranks, margin = enlarge_and_decide(tile, _smoothed(tile, blocked.spacing, mode), mode)
             return ranks, margin.tanh_()
-        if blocked.longest == 1:  # with no blocks, ramps would only make small objects look unsure
-            scores = enlarge(2.0 * uploaded(_insides(tile), mode.device) - 1, tile.places)
-        else:
-            scores = enlarge(_smoothed(tile, blocked.spacing, mode), tile.places).tanh_()
-        return decide(tile, guide.refined(scores, tile))
+        phi, reach = _level_sets(tile, blocked, guide, mode)
+        return decide(tile, guide.within(tile.window).refined(phi, reach, blocked.longest))
 
 
-def _prepared(
-    layer: Refine | None,
-    block: float,
-    spacing: tuple[float, ...],
-    backend: str,
-    device: torch.device,
-    as_is: bool,
-) -> Refine:
-    if layer is not None and not isinstance(layer, Refine):
-        raise TypeError(f"layer must be a Refine; got {type(layer).__name__}.")
-    if layer is None:
-        layer = copy.copy(_pretrained(device))
-        if block >= MASKS.min_unsure:
-            layer.caution = MASKS.unsure_caution
-    elif all(x.device == device for x in layer.parameters()):
-        layer = copy.copy(layer)
-    else:
-        layer = copy.deepcopy(layer).to(device)
-    if layer.multilabel:
-        raise ValueError("The labels of a mask compete; pass a layer without multilabel.")
-    layer.spacing, layer.backend, layer.as_is = spacing, backend, as_is or layer.as_is
-    return layer
+def _level_sets(
+    tile: Tile, blocked: BlockedLabels, guide: Guidance, mode: Mode
+) -> tuple[Tensor, float]:
+    """On the pixels of a tile's window; and the guide's reach in their unit."""
+    sides = [x.size * h for x, h in zip(blocked.blocks, guide.spacing, strict=True)]
+    spacing, reach = blocked.spacing, guide.reach / min(sides)
+    depth = MASKS.ramp * reach + 1 if guide.reach > 1 or guide.is_limit else 0.0
+    if blocked.longest > 1:
+        return enlarge(_smoothed(tile, spacing, mode, depth), tile.places), reach / _width(spacing)
+    inside = uploaded(_insides(tile), mode.device)
+    if depth:
+        return enlarge(limited_distance(inside, list(spacing), depth), tile.places), reach
+    # With no reach, ramps would only make small objects look unsure. These saturate.
+    return enlarge(20.0 * inside - 10, tile.places), reach
 
 
-@cache
-def _pretrained(device: torch.device) -> Refine:
-    with torch.inference_mode(False):
-        return Refine.pretrained()._apply(lambda weight: uploaded(weight, device))
+def _width(spacing: tuple[float, ...]) -> float:
+    """That of an average block."""
+    return math.prod(spacing) ** (1 / len(spacing))
 
 
 def _insides(tile: Tile) -> np.ndarray:
@@ -198,10 +194,10 @@ def _insides(tile: Tile) -> np.ndarray:
     return insides[1:] if len(insides) == 2 else insides
 
 
-def _smoothed(tile: Tile, spacing: tuple[float, ...], mode: Mode) -> Tensor:
+def _smoothed(tile: Tile, spacing: tuple[float, ...], mode: Mode, depth: float = 0.0) -> Tensor:
     """Their level sets."""
     inside = torch.from_numpy(_insides(tile))
     inside = inside if inside.numel() <= MASKS.host_blocks else uploaded(inside, mode.device)
-    phi = smooth_level_sets(inside, spacing, mode)
-    phi.div_(math.prod(spacing) ** (1 / len(spacing)))  # in blocks of the average width
+    phi = smooth_level_sets(inside, spacing, mode, depth)
+    phi.div_(_width(spacing))
     return uploaded(phi, mode.device)

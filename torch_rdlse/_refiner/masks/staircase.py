@@ -17,7 +17,7 @@ from ..._runtime.mode import Mode
 from .constants import MASKS
 
 
-def _distance(inside: Tensor, steps: list[float], limit: float) -> Tensor:
+def limited_distance(inside: Tensor, steps: list[float], limit: float) -> Tensor:
     """The signed distance up to a limit, with these steps along the axes."""
     squares = torch.cat([inside, ~inside], 1) * limit**2
     for axis, step in enumerate(steps):
@@ -45,15 +45,20 @@ def _continued(phi: Tensor, axis: int, thickness: float) -> Tensor:
     return sign * depth
 
 
-def _start(inside: Tensor, spacing: tuple[float, ...]) -> Tensor:
+def _start(inside: Tensor, spacing: tuple[float, ...], depth: float) -> Tensor:
     """The signed distance. With thick slices, it begins as that within each slice."""
     steps = [1 + MASKS.slice_reach * (h - 1) for h in spacing]
     second, thickest = sorted(spacing)[-2:]
     if thickest < MASKS.min_slice * second:
-        return _distance(inside, steps, min(max(MASKS.depth, *steps), MASKS.max_depth))
-    axis, limit = spacing.index(thickest), min(MASKS.slice_depth * thickest, MASKS.max_depth)
+        return limited_distance(
+            inside, steps, min(max(MASKS.depth, depth, *steps), MASKS.max_depth)
+        )
+    axis, limit = (
+        spacing.index(thickest),
+        min(max(MASKS.slice_depth * thickest, depth), MASKS.max_depth),
+    )
     steps[axis] = limit
-    return _continued(_distance(inside, steps, limit), axis, limit / MASKS.slice_depth)
+    return _continued(limited_distance(inside, steps, limit), axis, limit / MASKS.slice_depth)
 
 
 def _least_depth(inside: Tensor) -> Tensor:
@@ -68,9 +73,14 @@ def _least_depth(inside: Tensor) -> Tensor:
     return thin.float().mul_(MASKS.thin_hold).add_(MASKS.hold)
 
 
-def smooth_level_sets(inside: Tensor, spacing: tuple[float, ...], mode: Mode) -> Tensor:
-    """φ at the centres of ``(K, 1, *S)`` masks' blocks, whose finest ``spacing`` is 1."""
-    phi = start = _start(inside, spacing)
+def smooth_level_sets(
+    inside: Tensor, spacing: tuple[float, ...], mode: Mode, depth: float = 0.0
+) -> Tensor:
+    """φ at the centres of ``(K, 1, *S)`` masks' blocks, whose finest ``spacing`` is 1.
+
+    It rises to at least this ``depth``.
+    """
+    phi = start = _start(inside, spacing, depth)
     sign = 2.0 * inside - 1
     least, force = _least_depth(inside), torch.zeros_like(phi)
     broad = [MASKS.broad / h for h in spacing]

@@ -21,15 +21,23 @@ class Tile(NamedTuple):
 
 
 class Tiling:
-    """``ranks`` has a label from 1 for each block of an image of this ``shape``."""
+    """``ranks`` has a label from 1 for each block of an image of this ``shape``.
+
+    With an image, ``reach`` has the pixels along each axis by which an outline may be off.
+    """
 
     def __init__(
-        self, ranks: np.ndarray, blocks: Sequence[Blocks], shape: Sequence[int], *, with_image: bool
+        self,
+        ranks: np.ndarray,
+        blocks: Sequence[Blocks],
+        shape: Sequence[int],
+        reach: np.ndarray | None,
     ) -> None:
-        self.ranks, self.with_image = ranks, with_image
+        self.ranks, self.with_image = ranks, reach is not None
         self.sizes = np.array([x.size for x in blocks])
         self.places = [x.at(np.arange(size)) for x, size in zip(blocks, shape, strict=True)]
-        self.reach = np.ceil(np.maximum(MASKS.reach * self.sizes, MASKS.min_reach)).astype(int)
+        off = self.sizes if reach is None else np.maximum(self.sizes, reach)
+        self.reach = np.ceil(np.maximum(MASKS.margin * off, MASKS.min_margin)).astype(int)
         self.block_reach = np.ceil(self.reach / self.sizes).astype(int)
         thickness = self.sizes.max() / self.sizes
         depths = np.minimum(MASKS.slice_depth * thickness, MASKS.max_depth)

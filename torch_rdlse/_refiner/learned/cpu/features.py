@@ -26,7 +26,7 @@ from .network import SHARES, TILE, WIDTH, activate, product
 from .rings import AFFINITY, MEANS, ROWS, SIDE, START, forces_and_features, ring_means
 
 _LEARNED = in_float32(LEARNED)
-IN_PHI, IN_TABLE, IN_COARSER, IN_BLOCKS, LEVEL_SET = range(5)  # the rows of ``places``
+IN_PHI, IN_TABLE, IN_COARSER, IN_BLOCKS, IN_SCALE = range(5)  # the rows of ``places``
 KINDS = ("colour", "along", "across")
 _COLOUR, _ALONG = range(2)
 
@@ -159,8 +159,8 @@ def extract(
 
         rest[0] = 0.25 * own_phi
         for k in range(len(context)):
-            level_sets = eight(address(places, LEVEL_SET * places.shape[1] + first))
-            rest[1 + k] = gather(address(context, k * context.shape[1]), level_sets)
+            cells = eight(address(places, IN_SCALE * places.shape[1] + first))
+            rest[1 + k] = gather(address(context, k * context.shape[1]), cells)
         for lane in range(LANES):
             spare[lane] = (
                 coarser[places[IN_COARSER, first + lane]] * carried.shape[1] if len(coarser) else 0

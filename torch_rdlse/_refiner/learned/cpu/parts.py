@@ -16,7 +16,7 @@ from ..levels import COLOURS, block_sides
 from ..rings import ring_steps
 from ..state import LevelState
 from . import strips
-from .features import IN_BLOCKS, IN_COARSER, IN_PHI, IN_TABLE, LEVEL_SET
+from .features import IN_BLOCKS, IN_COARSER, IN_PHI, IN_SCALE, IN_TABLE
 from .network import TILE
 
 
@@ -125,11 +125,14 @@ def _locate(
                 origins[2, n]
                 + z // frames[2, 0, 0] * frames[2, 1, 0]
                 + y // frames[2, 0, 1] * frames[2, 1, 1],
+                origins[3, n]
+                + z // frames[3, 0, 0] * frames[3, 1, 0]
+                + y // frames[3, 0, 1] * frames[3, 1, 1],
             )
         places[IN_TABLE, j] = rows[0] + x * frames[0, 1, 2]
         places[IN_COARSER, j] = rows[1] + x // frames[1, 0, 2]
         places[IN_BLOCKS, j] = rows[2] + x // frames[2, 0, 2]
-        places[LEVEL_SET, j] = n
+        places[IN_SCALE, j] = rows[3] + x // frames[3, 0, 2]
 
 
 @functools.lru_cache(64)
@@ -170,15 +173,17 @@ class Tables:
             self._fill(*wanted)
         in_table = np.array(self.table.stride()[:4])
         halved = factors(() if state.coarse is None else state.coarse.halved, state.phi.ndim - 2)
-        sides = np.array([(1, 1, 1), halved, three(block_sides(state.level.spacing), 1)])
-        coarser, blocks = -(-np.array(self.shape) // sides[1:])
-        frames = np.stack([sides, np.array([in_table[1:], strides(coarser), strides(blocks)])], 1)
+        others = block_sides(state.level.spacing), state.scale.cell_sides(state.phi.shape[2:])
+        sides = np.array([(1, 1, 1), halved, *(three(x, 1) for x in others)])
+        coarser, blocks, cells = grids = -(-np.array(self.shape) // sides[1:])
+        frames = np.stack([sides, np.array([in_table[1:], *map(strides, grids)])], 1)
         sets, corner = np.arange(len(samples)), self.margins - [part.planes.start, 0, 0]
         origins = np.array(
             [
                 (samples - wanted[0].start) * in_table[0] + corner @ in_table[1:],
                 sets * coarser.prod(),
                 (sets - part.sets.start) * blocks.prod(),
+                state.rows.numpy() * cells.prod(),
             ]
         )
         places = np.empty((5, math.ceil(len(part.pixels) / TILE) * TILE), np.int64)

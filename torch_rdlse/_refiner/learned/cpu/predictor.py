@@ -38,6 +38,10 @@ class _Pass:
         links = LEARNED.linked_rings * self.around
         widths = np.cumsum([inputs, links, SHARES * links, *more])
         self.memory = np.split(empty(self.most * widths[-1]).numpy(), self.most * widths[:-1])
+        coarseness, grain, *rest = state.scale.logs.detach().transpose(0, 1).flatten(1).numpy()
+        flags = [np.full_like(grain, x) for x in (state.depth == 0, len(state.level.spacing) == 3)]
+        scales = (coarseness - state.depth) / 2 - 1, (grain - state.depth) / 1.5
+        self.context = np.stack([*scales, *flags, *(x / 2 for x in rest)])
 
     def extract(
         self, part: Part, bias: np.ndarray, to_state: np.ndarray, states: np.ndarray
@@ -55,8 +59,6 @@ class _Pass:
             for x, shape in zip(self.memory, shapes, strict=False)
         )
         self.neighbours = neighbours.view(np.int32)
-        coarseness, grain = state.log_scales.detach().numpy() - state.depth
-        flags = [np.full_like(grain, x) for x in (state.depth == 0, len(state.level.spacing) == 3)]
         inherited = np.empty(0, np.int32), np.zeros((1, design.carried), f32)
         if coarse is not None and len(states):
             inherited = coarse.numbers.flatten().numpy(), coarse.values.T.numpy()
@@ -77,7 +79,7 @@ class _Pass:
             ),
             np.resize([KINDS.index(kind) for kind in design.links], SHARES),
             bias[part.pixels.start :],
-            np.stack([coarseness / 2 - 1, grain / 1.5, *flags]),
+            self.context,
             *inherited,
             to_state,
             states,
@@ -91,7 +93,7 @@ def extract_features(
     state: LevelState, design: Design
 ) -> tuple[Tensor, list[Feature], tuple[Tensor, ...]]:
     """``forces_and_features`` of ``Rings``, and their last three fields. It serves training too."""
-    inputs = design.inputs - LEARNED.context_features - design.carried
+    inputs = design.inputs - design.context - design.carried
     level, pieces = _Pass(state, design, inputs), []
     for part in level.parts:
         level.extract(

@@ -78,6 +78,7 @@ def _transfer(
     """From the scores to φ if ``caution`` is negative, and else back."""
     classes, limit, threshold = scores.shape[1], _LEARNED.max_phi, f32(caution)
     runs, rivalry = -(-scores.shape[2] // _RUN), f32(classes > 1)
+    share = f32(1) / (f32(1) + rivalry)
     for part in range(lo, hi):
         span = slice(part % runs * _RUN, (part % runs + 1) * _RUN)
         for n in range(len(planes)):
@@ -86,18 +87,20 @@ def _transfer(
                 continue
             plane, phi = scores[row, planes[n] % classes, span], phis[n, 0, span]
             first, second = firsts[row, 0, span], seconds[row, 0, span]
-            inverse, gain = f32(1) / units[row], units[row] / (f32(1) + rivalry)
+            unit = (
+                units[row, 0, span] if units.shape[2] > 1 else np.full(len(plane), units[row, 0, 0])
+            )
             if caution < 0:
                 for j in range(len(plane)):
-                    phi[j] = _cut(_margin(plane[j], first[j], second[j], rivalry) * inverse, limit)
+                    phi[j] = _cut(_margin(plane[j], first[j], second[j], rivalry) / unit[j], limit)
                 continue
             for j in range(len(plane)):
-                margin = _margin(plane[j], first[j], second[j], rivalry) * inverse
+                margin = _margin(plane[j], first[j], second[j], rivalry) / unit[j]
                 start = _cut(margin, limit)
                 kept = min(max(phi[j] * start / (limit * limit), f32(0)), f32(1))
                 change = phi[j] - start + (margin - start) * (kept - f32(1))
                 change -= _cut(change, threshold) * (f32(1) - _LEARNED.unsure_share)
-                plane[j] += gain * change
+                plane[j] += unit[j] * share * change
 
 
 class LevelSets:
@@ -109,10 +112,24 @@ class LevelSets:
         self.scores, self.start = scores, empty(len(planes), 1, *scores.shape[2:])
         second = ranking.first if ranking.second is None else ranking.second
         self.fields = [_flat(x) for x in (scores, ranking.first, second)]
-        self.fields += [unit.flatten().numpy(), planes.numpy()]
+        self.fields += [_flat(unit), planes.numpy()]
         self.parts = (int(rows[-1] - rows[0]) + 1) * _runs(scores)
         _transfer.sweep(self.parts, *self.fields, _flat(self.start), -1.0)
 
     def moved_to(self, phi: Tensor, caution: float) -> Tensor:
         _transfer.sweep(self.parts, *self.fields, _flat(phi), max(float(caution), 0.0))
         return self.scores
+
+
+def relabelled(
+    scores: Tensor, first: Tensor, unit: Tensor, labels: Tensor, heirs: Tensor
+) -> Tensor:
+    """As the refiner's, but in place."""
+    changed = np.flatnonzero(heirs.numpy() != labels.numpy())
+    heir, rise = heirs.numpy().take(changed), unit.numpy().take(changed)
+    rows, places = np.divmod(changed, scores.shape[2:].numel())
+    if scores.shape[1] == 1:
+        _flat(scores)[rows, 0, places] = np.where(heir, rise, -rise)
+    else:
+        _flat(scores)[rows, heir, places] = first.numpy().take(changed) + rise
+    return scores

@@ -1,0 +1,41 @@
+"""From the classes' scores to their level sets, and back."""
+
+import torch
+from torch import Tensor
+
+from ..._margins import Ranking
+from .constants import LEARNED
+
+
+class LevelSets:
+    """Some ``planes`` of the flat ``(M, K, *S)`` scores, as margins whose typical size is 4."""
+
+    def __init__(
+        self, scores: Tensor, ranking: Ranking, unit: Tensor, planes: Tensor, rows: Tensor
+    ) -> None:
+        self.scores, self.planes, self.unit = scores, planes, unit.index_select(0, rows)
+        own = scores.flatten(0, 1)[:, None].index_select(0, planes)
+        self.margins = ranking.margins(own, rows) / self.unit
+        self.start = self.margins.clamp(-LEARNED.max_phi, LEARNED.max_phi)
+
+    def moved_to(self, phi: Tensor, caution: float) -> Tensor:
+        """All the scores, with these at ``phi``."""
+        # What was cut off goes to the extent that φ has left the limit.
+        kept = (phi * self.start / LEARNED.max_phi**2).clamp(0.0, 1.0)
+        change = torch.addcmul(phi - self.margins, self.margins - self.start, kept)
+        change = change.sub(change.clamp(-caution, caution), alpha=1 - LEARNED.unsure_share)
+        # Two classes that meet each take half of the change in the margin between them.
+        change = change * (self.unit if self.scores.shape[1] == 1 else self.unit / 2)
+        flat = self.scores.flatten(0, 1)[:, None]
+        whole = len(change) == len(flat)
+        moved = flat + change if whole else flat.index_add(0, self.planes, change)
+        return moved.view(self.scores.shape)
+
+
+def relabelled(
+    scores: Tensor, first: Tensor, unit: Tensor, labels: Tensor, heirs: Tensor
+) -> Tensor:
+    """Where the ``heirs`` are not the ``labels``, they beat the ``first`` score by a ``unit``."""
+    if scores.shape[1] == 1:
+        return torch.where(heirs != labels, unit * (2 * heirs - 1), scores)
+    return scores.scatter(1, heirs.long(), torch.addcmul(first, heirs != labels, unit))
