@@ -86,6 +86,7 @@ def _blocky_labels(test: list[Sample]) -> str:
         "blocky true labels": lambda labels, image: labels,
         "instances, version 1": partial(by_layer, rd.Refine.pretrained(version=1)),
         "version 2": partial(by_layer, rd.Refine.pretrained(version=2)),
+        "version 3": partial(by_layer, rd.Refine.pretrained(version=3)),
         "refine_mask": lambda labels, image: rd.refine_mask(labels, image, channel_axis=0).mask,
     }
     scores = (

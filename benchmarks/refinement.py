@@ -65,8 +65,8 @@ TASKS = {
 
 
 class Experiment:
-    def __init__(self, name: str, data: Path, out: Path) -> None:
-        self.name, self.task, self.out = name, TASKS[name], out / name
+    def __init__(self, name: str, data: Path, out: Path, task: Task | None = None) -> None:
+        self.name, self.task, self.out = name, task or TASKS[name], out / name
         self.data = Data("folder", str(data / self.task.data), cache=True, **self.task.loading)
 
     def build(self, row: str) -> Segmenter:

@@ -16,51 +16,43 @@ from training.pretrain.recipe import train
 
 from ..support.common import cached, data_parser, table
 from .predictions import samples_of
-from .scores import behind, scored, summary
+from .scores import behind, pieces, scored, summary
 from .tuning import tuning_subset
 
 CASES = ("davis-pooled", "grabcut-dinov2", "camvid-dinov2", "nuclei-coarse", "atrium-pooled")
-# The steps on each grid, and whether every other grid is skipped
+# Whether there are steps of RD-LSE, and whether the contour moves as a front
 VARIANTS = {
-    "6 steps": (6, False),
-    "24 steps": (24, False),
-    "no evolution": (0, False),
-    "half the grids, 24 steps": (24, True),
-    "half the grids, no evolution": (0, True),
+    "the evolution": (True, True),
+    "no front": (True, False),
+    "no evolution": (False, False),
 }
 
 
-class Steps(nn.Module):
-    """The same force over more steps, so that the contour is smoothed for longer; or at once."""
+class WithoutFront(nn.Module):
+    """The force acts wherever it is predicted, over the steps or at once, and crumbs stay."""
 
-    def __init__(self, evolution: nn.Module, steps: int) -> None:
+    def __init__(self, evolution: nn.Module, steps: bool) -> None:
         super().__init__()
         self.evolution, self.steps = evolution, steps
 
-    def forward(self, phi: Tensor, band: Any, terms: Any, spacing: Any, call: Any) -> Tensor:
-        if self.steps == 0:
+    def forward(
+        self, phi: Tensor, band: Any, terms: Any, spacing: Any, call: Any, _: Any
+    ) -> Tensor:
+        if not self.steps:
             return phi + band.field(terms.force)
-        terms = terms._replace(force=terms.force * (call.steps / self.steps))
-        return self.evolution(phi, band, terms, spacing, call._replace(steps=self.steps))
+        return self.evolution(phi, band, terms, spacing, call, None)
 
-
-def _skip_odd_grids(cascade: Any) -> None:
-    band_of = cascade._band
-
-    def band(phi: Tensor, level: Any, group: Any, call: Any, depth: int) -> Any:
-        return band_of(torch.full_like(phi, 9) if depth % 2 else phi, level, group, call, depth)
-
-    cascade._band = band
+    def settled(self, labels: Tensor, *_: Any) -> Tensor:
+        return labels
 
 
 def trained(name: str, updates: int, out: Path) -> rd.Refine:
     layer: Any = rd.Refine.pretrained()
     torch.manual_seed(0)
     layer.reset_parameters()
-    steps, skips = VARIANTS[name]
-    layer.cascade.evolution = Steps(layer.cascade.evolution, steps)
-    if skips:
-        _skip_odd_grids(layer.cascade)
+    steps, front = VARIANTS[name]
+    if not front:
+        layer.cascade.evolution = WithoutFront(layer.cascade.evolution, steps)
 
     def weights() -> dict[str, Tensor]:
         with torch.enable_grad():
@@ -78,14 +70,14 @@ def main() -> None:
     arguments = parser.parse_args()
     out, rows = arguments.out / f"ablations {arguments.updates}", []
     validation = partial(samples_of, data=arguments.data, out=arguments.out, split="val")
-    for name in VARIANTS:
-        run = behind(trained(name, arguments.updates, out))
-        scores = [
-            summary(scored(run, tuning_subset(validation(case)), out / case / f"{name}.pt"))
-            for case in CASES
-        ]
-        rows.append([name, *(f"{iou:.1f} / {f:.1f}" for iou, f in (*scores, np.mean(scores, 0)))])
-    print(table(["IoU / F", *CASES, "mean"], rows))
+    subsets = {case: tuning_subset(validation(case)) for case in CASES}
+    for name in ("network", *VARIANTS):
+        run = behind(trained(name, arguments.updates, out) if name in VARIANTS else lambda x, _: x)
+        counts = [scored(run, x, out / case / f"{name}.pt") for case, x in subsets.items()]
+        scores = [[*summary(x), pieces(x)[0]] for x in counts]
+        cells = (" / ".join(f"{x:.1f}" for x in row) for row in (*scores, np.mean(scores, 0)))
+        rows.append([name, *cells])
+    print(table(["IoU / F / parts and holes", *CASES, "mean"], rows))
 
 
 if __name__ == "__main__":

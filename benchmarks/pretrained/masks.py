@@ -13,15 +13,18 @@ from scipy import ndimage
 from torch import Tensor
 
 import torch_rdlse as rd
+from training.fields import resize
 from training.module import labels_of
+from training.pretrain.figures import as_polygons
 
 from ..support.common import data_parser, race, table, verdict
 from ..support.datasets import labelled
 from ..support.resources import seconds_and_peak
 from ..support.scenes import iou, packed_cells
-from .predictions import Sample
+from .predictions import CASES as PREDICTIONS
+from .predictions import Sample, samples_of
 from .resampling import Block, blur, distances, hard_logits, label_gaussian, resample_labels
-from .scores import Method, counts, scored, summary
+from .scores import Method, counts, losses, scored, summary
 from .tuning import RIVALS, Rival, tuned
 
 ALONE, SMOOTHED, REFINED = "mask", "no image", "with the image"
@@ -33,6 +36,14 @@ CASES: dict[str, tuple[str, Block, float | None]] = {
     "lungs-8": ("lungs", (8, 8), None),
     "atrium-4": ("atrium", (4, 4, 4), 1.15),
     "atrium-slices": ("atrium", (8, 1, 1), 1.15),
+}
+# Masks with no blocks, and the reach that a user would give
+FULL_SIZE = {
+    "davis-polygons": 8,
+    "davis-true": 8,
+    "atrium-pooled": 8,
+    "hippocampus-coarse": 4,
+    "nuclei-coarse": 4,
 }
 
 
@@ -63,9 +74,9 @@ def _blind_rivals(block: Block) -> dict[str, Rival]:
     }
 
 
-def _ours(sample: Sample, *, with_image: bool) -> Tensor:
+def _ours(sample: Sample, *, with_image: bool, reach: float | None = None) -> Tensor:
     image = sample.image[0] if with_image else None
-    found = rd.refine_mask(labels_of(sample.logits)[0], image, channel_axis=0)
+    found = rd.refine_mask(labels_of(sample.logits)[0], image, channel_axis=0, reach=reach)
     return hard_logits(found.mask, sample.logits.shape[1])
 
 
@@ -91,6 +102,40 @@ def _row(case: str, results: dict[str, np.ndarray]) -> list[str]:
         verdict(gains[SMOOTHED] / blind, 1),
         verdict(ratio, target) if target else f"{ratio:.2f}×",
     ]
+
+
+def _off_masks(name: str, data: Path, out: Path, split: str) -> list[Sample]:
+    """Masks at full size: polygons within 8 pixels of a set's true masks, or a case's labels."""
+    if name in PREDICTIONS:
+        samples = samples_of(name, data, out.parent / "pretrained", split)
+        masks = [labels_of(resize(x.logits, x.image))[0] for x in samples]
+    else:
+        samples = blocky(name.split("-")[0], (1, 1), data, split)
+        masks = [x.truth for x in samples]
+    if name.endswith("polygons"):
+        masks = [torch.from_numpy(as_polygons(x.numpy() > 0, 8)) for x in masks]
+    pairs = zip(samples, masks, strict=True)
+    return [x._replace(logits=hard_logits(mask, x.logits.shape[1])) for x, mask in pairs]
+
+
+def full_size(data: Path, out: Path, split: str) -> str:
+    rows = []
+    for name, reach in FULL_SIZE.items():
+        samples = _off_masks(name, data, out, split)
+        make = partial(_off_masks, name, data, out, "val")
+        runs: dict[str, Method] = {
+            ALONE: lambda sample: sample.logits,
+            **tuned({"DenseCRF": RIVALS["DenseCRF"]}, make, out / name),
+            "refine_mask": partial(_ours, with_image=True),
+            "with reach": partial(_ours, with_image=True, reach=reach),
+        }
+        found = {k: scored(x, samples, out / name / f"{k} {split}.pt") for k, x in runs.items()}
+        cells = [
+            "{:.1f} / {:.1f} / {:.1f}".format(*summary(x), max(losses(x, found[ALONE]).max(), 0))
+            for x in found.values()
+        ]
+        rows.append([name, *cells, reach])
+    return table(["IoU / F / worst loss; polygons gain ≥ 3", *runs, "reach"], rows)
 
 
 def _around_small_objects(truth: Tensor) -> Tensor:
@@ -156,7 +201,7 @@ def main() -> None:
         results = {k: scored(x, samples, out / case / f"{k} {split}.pt") for k, x in runs.items()}
         rows.append(_row(case, results))
     header = ["IoU / F", *runs, "gain over the best rival's, no image", "with it"]
-    print(table(header, rows), true_masks(data, split), sep="\n")
+    print(table(header, rows), full_size(data, out, split), true_masks(data, split), sep="\n")
     if not arguments.untimed:
         print(cost())
 

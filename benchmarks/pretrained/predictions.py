@@ -13,12 +13,16 @@ from torch import Tensor
 from torch_rdlse import io
 from training.fields import resize
 
-from ..refinement import ALONE, SEEDS, TASKS, Experiment
+from ..refinement import ALONE, SEEDS, TASKS, Experiment, Task
 from ..support.common import cached
 from ..support.datasets import VOID, labelled
 from .sam import prompted
 
 _PATCH = 14  # DINOv2's
+_THIN = {
+    f"{name}-unet": Task(name, 700, {"channels": 3, "crop": [64, 64]}, {"backbone": "unet"}, 0)
+    for name in ("vessels", "cracks")
+}
 
 
 class Sample(NamedTuple):
@@ -98,11 +102,34 @@ def published(network: str, data: Path, out: Path, split: str) -> list[Sample]:
 
 def behind_small_network(task: str, data: Path, out: Path, split: str) -> list[Sample]:
     """The first seed's network of ``benchmarks.refinement``."""
-    experiment = Experiment(task, data, out.parent / "refinement")
+    experiment = Experiment(task, data, out.parent / "refinement", _THIN.get(task))
     with torch.enable_grad():
         network = experiment.trained(ALONE, SEEDS[0]).model.network
     loader = getattr(experiment.data, f"{split}_dataloader")()
     return [Sample(network(image).contiguous(), image, mask[0]) for image, mask, _ in loader]
+
+
+def _noisy_shares(mask: Tensor, stride: int, generator: torch.Generator) -> Tensor:
+    share = F.interpolate(mask, [round(size / stride) for size in mask.shape[2:]], mode="area")
+    return 8 * share - 4 + torch.randn(share.shape, generator=generator)
+
+
+def organs(data: Path) -> list[tuple[Tensor, Tensor]]:
+    """The one scan of ``abdomen``, with the mask of each organ of 100 voxels or more."""
+    ((image, labels, _),) = labelled(data, "abdomen", "val")
+    masks = (labels == label for label in labels.unique()[1:])
+    return [(image, mask) for mask in masks if mask.sum() >= 100]
+
+
+def pooled_organs(data: Path, out: Path, split: str) -> list[Sample]:
+    """An organ at a time, with 12 voxels around it. Every other one is for validation."""
+    generator, samples = torch.Generator().manual_seed(0), []
+    for image, mask in organs(data)[split == "test" :: 2]:
+        places = mask.nonzero()
+        box = tuple(map(slice, (places.amin(0) - 12).clamp(min=0), places.amax(0) + 13))
+        logits = _noisy_shares(mask[box][None, None].float(), 2, generator)
+        samples.append(Sample(logits, image[:, :, *box].clone(), mask[box].long()))
+    return samples
 
 
 def pooled(name: str, stride: int, data: Path, out: Path, split: str) -> list[Sample]:
@@ -112,9 +139,7 @@ def pooled(name: str, stride: int, data: Path, out: Path, split: str) -> list[Sa
         mask = torch.where(truth == VOID, 0.5, truth.float())[None, None]
         if name == "axons":
             mask = F.one_hot(truth, 3).movedim(-1, 0)[None].float()
-        share = F.interpolate(mask, [round(size / stride) for size in truth.shape], mode="area")
-        noise = torch.randn(share.shape, generator=generator)
-        samples.append(Sample(8 * share - 4 + noise, image, truth))
+        samples.append(Sample(_noisy_shares(mask, stride, generator), image, truth))
     return samples
 
 
@@ -133,10 +158,11 @@ CASES: dict[str, Callable[[Path, Path, str], list[Sample]]] = {
     "axons-pooled": partial(pooled, "axons", 4),
     "lungs-pooled": partial(pooled, "lungs", 8),
     "atrium-pooled": partial(pooled, "atrium", 8),
+    "abdomen-pooled": pooled_organs,
     **{
         f"{name}-dinov2": partial(behind_dinov2, name) for name in ("grabcut", "saliency", "camvid")
     },
-    **{task: partial(behind_small_network, task) for task in TASKS},
+    **{task: partial(behind_small_network, task) for task in TASKS | _THIN},
     **{f"saliency-{name}": partial(published, name) for name in ("amulet", "dss", "picanet")},
 }
 

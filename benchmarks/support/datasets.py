@@ -22,7 +22,7 @@ def labelled(data: Path, name: str, split: str) -> list[tuple[Tensor, Tensor, st
             image = image.expand(-1, 3, -1, -1)
         if name == "grabcut":
             truth = torch.where(truth == 128, VOID, truth // 255)
-        elif name in ("saliency", "nuclei", "fetal_head", "davis", "lungs"):
+        elif name in ("saliency", "nuclei", "fetal_head", "davis", "lungs", "vessels", "cracks"):
             truth = (truth > 127).long()
         samples.append((image, truth, stem))
     return samples
