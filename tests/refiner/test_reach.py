@@ -36,6 +36,16 @@ def test_a_networks_labels_in_a_volume(reach):
     assert iou(rough > 0, truth) < 0.8 and iou(found == 7, truth) > 0.9
 
 
+def test_an_estimate_leaves_small_parts_alone_and_a_given_reach_does_not():
+    speck, shown = ((rd.disk(DISK.shape, (12, x), 3.5) > 0).numpy() for x in (12, 14))
+    estimated, given = (
+        rd.refine_mask(HEXAGON | speck, picture(DISK | shown), reach=x).mask for x in (None, 8)
+    )
+    corner = np.s_[:24, :24]
+    assert np.array_equal(estimated[corner], speck[corner]) and iou(estimated, DISK | speck) > 0.98
+    assert not np.array_equal(given[corner], speck[corner])
+
+
 @pytest.mark.parametrize("block", [1, 2])
 def test_no_outline_moves_beyond_the_reach(block):
     rough = HEXAGON[::block, ::block]

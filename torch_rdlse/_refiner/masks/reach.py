@@ -24,9 +24,14 @@ def _trial_box(labels: np.ndarray) -> Box:
     return tuple(box)
 
 
+def _commonest(labels: np.ndarray) -> Any:
+    values, counts = np.unique(labels, return_counts=True)
+    return values[counts.argmax()]
+
+
 def _radius(labels: np.ndarray) -> float:
     """That of a ball with as much volume for its surface as all labels but the commonest have."""
-    volume = labels.size - np.unique(labels, return_counts=True)[1].max()
+    volume = np.count_nonzero(labels != _commonest(labels))
     return (8 / math.pi if labels.ndim == 2 else 4.5) * volume / max(face_count(labels), 1)
 
 
@@ -39,3 +44,16 @@ def estimated_reach(labels: np.ndarray, refined: Callable[[Box, float], np.ndarr
     if shift < MASKS.min_shift:  # as far as the image's edges lie from any hand's outline
         return 1.0
     return min(MASKS.reach_per_shift * shift, MASKS.max_estimate, most)
+
+
+def around_small_parts(labels: np.ndarray) -> np.ndarray:
+    """The parts of integer labels that alone would be too small for any reach, with a margin."""
+    from scipy.ndimage import maximum_filter
+    from skimage.measure import label
+
+    radius = MASKS.min_unsure / MASKS.reach_per_radius
+    ball = math.pi * radius**2 * (1 if labels.ndim == 2 else 4 * radius / 3)
+    parts = label(labels, background=_commonest(labels))
+    small = np.bincount(parts.ravel()) < ball
+    small[0] = False
+    return maximum_filter(small[parts], 2 * int(MASKS.min_unsure) + 1)

@@ -26,7 +26,7 @@ from .constants import MASKS
 from .enlarging import decide, enlarge, enlarge_and_decide
 from .guidance import Guidance
 from .inputs import read_grid, read_labels
-from .reach import estimated_reach
+from .reach import around_small_parts, estimated_reach
 from .staircase import limited_distance, smooth_level_sets
 from .tiles import Tile, Tiling
 
@@ -111,7 +111,8 @@ def refine_mask(
     if guide is not None and reach is not None:
         guide = guide._replace(reach=float(reach), is_limit=True)
     elif guide is not None and blocked.longest == 1 and guide.layer._is_local():
-        guide = guide._replace(reach=estimated_reach(given, partial(_trial, given, guide, mode)))
+        guide = _with_estimate(guide, blocked.ranks, mode)
+        valid = guide.valid
     mask, phi = with_fallback(mode, partial(_labelled, given, blocked, valid, guide))
 
     steps = MASKS.rounds * MASKS.steps + (0 if guide is None else guide.layer.steps)
@@ -125,6 +126,15 @@ def refine_mask(
     tensors = torch.from_numpy(mask).to(labels.dtype), torch.from_numpy(phi)
     found_mask, found_phi = (uploaded(x, labels.device) for x in tensors)
     return Segmentation(found_mask, found_phi, steps, True, mode.backend, notice=result.notice)
+
+
+def _with_estimate(guide: Guidance, labels: np.ndarray, mode: Mode) -> Guidance:
+    """With the reach of a mask that has no blocks. Its small parts are then left as they are."""
+    reach = estimated_reach(labels, partial(_trial, labels, guide, mode))
+    if reach > 1 and (small := around_small_parts(labels)).any():
+        valid = uploaded(torch.from_numpy(~small)[None, None], mode.device)
+        guide = guide._replace(valid=valid if guide.valid is None else valid & guide.valid)
+    return guide._replace(reach=reach)
 
 
 def _trial(labels: np.ndarray, guide: Guidance, mode: Mode, box: Box, reach: float) -> np.ndarray:
