@@ -17,6 +17,7 @@ from ..._runtime.mode import Mode, uses_triton
 from ..call import Call
 from . import levels
 from .cascade import Cascade, Group
+from .caution import thresholds_of
 from .constants import LEARNED
 from .features import predictor_of
 from .local_scale import Winners, local_scale
@@ -104,7 +105,7 @@ def _evolved(
     capacity = None if settings.capacity is None else math.ceil(settings.capacity * pixels)
     alike = present is None and len(competing) == 1 and scale.sides is None
     predict = operations.predictor_of(cascade.gates)
-    caution = settings.caution * cascade.design.caution_factor
+    thresholds = thresholds_of(settings.caution, classes, scale, cascade.design)
     for some in _groups(chosen, competing, call):
         indices = [(k, k // classes, k // classes // each, k % (classes * each)) for k in some]
         planes, rows, samples, channels = literal(
@@ -114,7 +115,7 @@ def _evolved(
         sets = operations.level_sets(competing, ranking, scale.unit, planes, rows)
         own_call = call._replace(maps=call.maps_at(samples, channels))
         spent = pyramid if some[-1] == chosen[-1] else list(pyramid)
-        competing = sets.moved_to(cascade(sets.start, spent, group, own_call), caution)
+        competing = sets.moved_to(cascade(sets.start, spent, group, own_call), thresholds)
     return competing
 
 

@@ -91,6 +91,9 @@ class Design:
     links: tuple[str, ...]  # how each equal share of the channels weighs its neighbours
     carried: int  # channels that a level hands to the next finer one
     caution_factor: float  # multiplies ``caution``; chosen on the validation splits
+    caution_ratio: float = (
+        1.0  # multiplies it where one mask shrinks, and divides it where it grows
+    )
     local: bool = False  # whether each object has its own scale, and the contour moves as a front
 
     @property
@@ -119,4 +122,6 @@ DESIGNS = {
         0.6,
     ),
 }
-DESIGNS[3] = replace(DESIGNS[2], half_widths=(2, 2, 3, 3), local=True)
+DESIGNS[3] = replace(
+    DESIGNS[2], half_widths=(2, 2, 3, 3), caution_factor=0.5, caution_ratio=2.5, local=True
+)

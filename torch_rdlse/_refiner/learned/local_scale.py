@@ -135,10 +135,11 @@ def from_cells(
     unit = (log_peak / weight).exp2() * (reach / ramp * (LEARNED.peak_share / 4))
     logs = torch.cat([2 * reach, grain, (first / bent).clamp(max=16.0)], 1).log2()
     logs = torch.cat([logs, (log_ratio / weight).clamp(-2.0, 3.0)], 1)
-    return LogitScale(_enlarged(unit, sides, shape), logs, sides)
+    return LogitScale(enlarged(unit, sides, shape), logs, sides)
 
 
-def _enlarged(field: Tensor, sides: tuple[int, ...], shape: torch.Size) -> Tensor:
+def enlarged(field: Tensor, sides: tuple[int, ...], shape: torch.Size) -> Tensor:
+    """From the cells to the pixels."""
     sizes = [count * side for count, side in zip(field.shape[2:], sides, strict=True)]
     field = F.interpolate(field, sizes, mode="bilinear" if len(shape) == 2 else "trilinear")
     for dim, size in enumerate(shape, 2):
@@ -151,7 +152,7 @@ def unresolved_sizes(scale: LogitScale) -> Tensor:
     logs, shape = scale.logs.detach(), scale.unit.shape[2:]
     sizes = (logs[:, 2:3] * len(shape)).exp2() * LEARNED.unresolved_size
     assert scale.sides is not None
-    return _enlarged(sizes * (logs[:, 3:] > LEARNED.unresolved_ratio), scale.sides, shape)
+    return enlarged(sizes * (logs[:, 3:] > LEARNED.unresolved_ratio), scale.sides, shape)
 
 
 def local_scale(

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from ..._margins import Ranking
+from .caution import Thresholds
 from .constants import LEARNED
 
 
@@ -13,17 +14,23 @@ class LevelSets:
     def __init__(
         self, scores: Tensor, ranking: Ranking, unit: Tensor, planes: Tensor, rows: Tensor
     ) -> None:
-        self.scores, self.planes, self.unit = scores, planes, unit.index_select(0, rows)
+        self.scores, self.planes, self.rows = scores, planes, rows
+        self.unit = unit.index_select(0, rows)
         own = scores.flatten(0, 1)[:, None].index_select(0, planes)
         self.margins = ranking.margins(own, rows) / self.unit
         self.start = self.margins.clamp(-LEARNED.max_phi, LEARNED.max_phi)
 
-    def moved_to(self, phi: Tensor, caution: float) -> Tensor:
+    def moved_to(self, phi: Tensor, thresholds: Thresholds) -> Tensor:
         """All the scores, with these at ``phi``."""
         # What was cut off goes to the extent that φ has left the limit.
         kept = (phi * self.start / LEARNED.max_phi**2).clamp(0.0, 1.0)
         change = torch.addcmul(phi - self.margins, self.margins - self.start, kept)
-        change = change.sub(change.clamp(-caution, caution), alpha=1 - LEARNED.unsure_share)
+        limits, share = (-thresholds.shrinking, thresholds.growing), 1 - LEARNED.unsure_share
+        if thresholds.factor is None:
+            change = change.sub(change.clamp(*limits), alpha=share)
+        else:
+            factor = thresholds.factor.index_select(0, self.rows)
+            change = torch.addcmul(change, (change / factor).clamp(*limits), factor, value=-share)
         # Two classes that meet each take half of the change in the margin between them.
         change = change * (self.unit if self.scores.shape[1] == 1 else self.unit / 2)
         flat = self.scores.flatten(0, 1)[:, None]

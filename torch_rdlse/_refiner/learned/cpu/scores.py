@@ -9,6 +9,7 @@ from torch import Tensor
 from ...._margins import Ranking
 from ...._runtime.kernels import f32, helper, in_float32, kernel
 from ...._runtime.memory import empty
+from ..caution import Thresholds
 from ..constants import LEARNED
 
 _LEARNED = in_float32(LEARNED)
@@ -63,6 +64,12 @@ def _margin(score: Any, first: Any, second: Any, rivalry: Any) -> Any:
     return score - rivalry * (second if score == first else first)
 
 
+@helper
+def _values(field: Any, span: Any, count: int) -> Any:
+    """Of a field that may be one number."""
+    return field[span] if len(field) > 1 else np.full(count, field[0])
+
+
 @kernel
 def _transfer(
     scores: Any,
@@ -71,12 +78,14 @@ def _transfer(
     units: Any,
     planes: Any,
     phis: Any,
-    caution: float,
+    shrinking: float,
+    growing: float,
+    factors: Any,
     lo: int,
     hi: int,
 ) -> None:
-    """From the scores to φ if ``caution`` is negative, and else back."""
-    classes, limit, threshold = scores.shape[1], _LEARNED.max_phi, f32(caution)
+    """From the scores to φ if the thresholds are negative, and else back."""
+    classes, limit, low, high = scores.shape[1], _LEARNED.max_phi, f32(-shrinking), f32(growing)
     runs, rivalry = -(-scores.shape[2] // _RUN), f32(classes > 1)
     share = f32(1) / (f32(1) + rivalry)
     for part in range(lo, hi):
@@ -87,19 +96,19 @@ def _transfer(
                 continue
             plane, phi = scores[row, planes[n] % classes, span], phis[n, 0, span]
             first, second = firsts[row, 0, span], seconds[row, 0, span]
-            unit = (
-                units[row, 0, span] if units.shape[2] > 1 else np.full(len(plane), units[row, 0, 0])
-            )
-            if caution < 0:
+            unit = _values(units[row, 0], span, len(plane))
+            if growing < 0:
                 for j in range(len(plane)):
                     phi[j] = _cut(_margin(plane[j], first[j], second[j], rivalry) / unit[j], limit)
                 continue
+            factor = _values(factors[row, 0], span, len(plane))
             for j in range(len(plane)):
                 margin = _margin(plane[j], first[j], second[j], rivalry) / unit[j]
                 start = _cut(margin, limit)
                 kept = min(max(phi[j] * start / (limit * limit), f32(0)), f32(1))
                 change = phi[j] - start + (margin - start) * (kept - f32(1))
-                change -= _cut(change, threshold) * (f32(1) - _LEARNED.unsure_share)
+                unsure = min(max(change, low * factor[j]), high * factor[j])
+                change -= unsure * (f32(1) - _LEARNED.unsure_share)
                 plane[j] += unit[j] * share * change
 
 
@@ -114,10 +123,13 @@ class LevelSets:
         self.fields = [_flat(x) for x in (scores, ranking.first, second)]
         self.fields += [_flat(unit), planes.numpy()]
         self.parts = (int(rows[-1] - rows[0]) + 1) * _runs(scores)
-        _transfer.sweep(self.parts, *self.fields, _flat(self.start), -1.0)
+        self.ones = np.ones((len(scores), 1, 1), f32)
+        _transfer.sweep(self.parts, *self.fields, _flat(self.start), -1.0, -1.0, self.ones)
 
-    def moved_to(self, phi: Tensor, caution: float) -> Tensor:
-        _transfer.sweep(self.parts, *self.fields, _flat(phi), max(float(caution), 0.0))
+    def moved_to(self, phi: Tensor, thresholds: Thresholds) -> Tensor:
+        sizes = (max(float(x), 0.0) for x in (thresholds.shrinking, thresholds.growing))
+        factors = self.ones if thresholds.factor is None else _flat(thresholds.factor)
+        _transfer.sweep(self.parts, *self.fields, _flat(phi), *sizes, factors)
         return self.scores
 
 
