@@ -7,6 +7,8 @@ is that of Zhang et al., "Re-initialization Free Level Set Evolution via Reactio
 from . import _former_paths as _former_paths
 from . import losses, regularizers
 from ._equation.models import GAC, ChanVese, EdgeBased, Force, Motion
+from ._evaluation.evaluate import evaluate
+from ._evaluation.evaluation import Evaluation
 from ._evolution.layer import RDLSE
 from ._refiner.layer import Refine
 from ._refiner.masks.refine import refine_mask
@@ -19,6 +21,7 @@ from ._shapes.starts import box, checkerboard, disk
 from ._solver.instances import segment_instances
 from ._solver.scribbles import segment_scribbles
 from ._solver.segment import segment, segment_batch
+from ._training.fit import fit
 
 __version__ = "0.1.0"
 __all__ = [
@@ -26,6 +29,7 @@ __all__ = [
     "RDLSE",
     "ChanVese",
     "EdgeBased",
+    "Evaluation",
     "Force",
     "Motion",
     "Refine",
@@ -36,6 +40,8 @@ __all__ = [
     "checkerboard",
     "contours",
     "disk",
+    "evaluate",
+    "fit",
     "losses",
     "refine_mask",
     "regularizers",

@@ -1,10 +1,12 @@
 """A file appears whole or not at all."""
 
 import contextlib
+import csv
 import os
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
+from typing import Any
 
 
 @contextlib.contextmanager
@@ -26,3 +28,20 @@ def atomic(path: str | os.PathLike[str]) -> Iterator[Path]:
         draft.replace(path)
     finally:
         draft.unlink(missing_ok=True)
+
+
+def as_text(value: Any) -> str:
+    """Keep a spreadsheet from reading a name as a formula, a number or a date."""
+    text = str(value)
+    risky = text.lstrip().startswith(("=", "+", "-", "@")) or text.startswith(("\t", "\r"))
+    return f"'{text}" if risky or (text and not any(c.isalpha() for c in text)) else text
+
+
+def write_table(
+    path: str | os.PathLike[str], columns: Sequence[str], rows: Iterable[dict[str, Any]]
+) -> None:
+    # The byte-order mark is what tells Excel that the names are UTF-8.
+    with atomic(path) as draft, draft.open("w", -1, "utf-8-sig", "backslashreplace", "") as file:
+        writer = csv.DictWriter(file, columns)
+        writer.writeheader()
+        writer.writerows(rows)

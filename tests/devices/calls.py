@@ -1,5 +1,10 @@
 """Every public call that takes tensors. Each gets ``put``, which moves a tensor or a module."""
 
+import dataclasses
+import sys
+import warnings
+from unittest import mock
+
 import dask
 import dask.array as da
 import matplotlib.pyplot as plt
@@ -164,6 +169,19 @@ _add("refine_mask", rd.refine_mask, LABELS[::4, ::4], shape=(40, 60))
 _add("refine_mask image", rd.refine_mask, LABELS[::4, ::4], FAULTY, roi=ROI)
 _add("refine_mask fine", rd.refine_mask, LABELS, IMAGE, layer=rd.Refine.pretrained(version=1))
 _add("refine_mask 3D", rd.refine_mask, BALL[::2, ::2, ::2] > 0, VOLUME)
+
+
+@call
+def fit_and_evaluate(put):
+    module, truth = sys.modules["torch_rdlse._training.fit"], put(LABELS[None])
+    examples = [(put(LOGITS), put(IMAGE[None, None]), x) for x in (truth, truth.roll(1, 2))]
+    brief = mock.patch.object(module, "FIT", dataclasses.replace(module.FIT, updates=1))
+    with brief, warnings.catch_warnings(action="ignore"):  # one update may not help
+        layer = rd.fit(put(rd.Refine.pretrained()), examples, progress=False)
+    on_the_host = (LABELS[None, ::4, ::4], IMAGE[None, None], LABELS[None])
+    return rd.evaluate(layer, [examples[0], on_the_host]).after["iou"]
+
+
 _add("signed_distance", rd.signed_distance, LABELS[None, None] > 0)
 _add("contours", rd.contours, PHI)
 _add("surface", rd.surface, BALL)

@@ -53,6 +53,14 @@ _SMOOTH_EXAMPLES = """examples:
   rdlse smooth organs.nii.gz -o fine.nii.gz --isotropic --mesh
   rdlse smooth labels/ -o large/ --scale 4
 """
+_EVALUATE_EXAMPLES = """examples:
+  rdlse evaluate images/ --prediction rough/ --masks true/
+  rdlse evaluate scans/ --prediction logits/ --masks true/ --weights mine.pt -o report/
+"""
+_FIT_EXAMPLES = """examples:
+  rdlse fit images/ --prediction rough/ --masks true/ -o mine.pt
+  rdlse refine new/ --prediction new_rough/ --weights mine.pt -o masks/
+"""
 
 
 def _numbers(text: str) -> tuple[float, ...]:
@@ -95,8 +103,8 @@ def _length(text: str) -> float:
     return length
 
 
-def _file_command(commands: Any, name: str, summary: str, examples: str) -> argparse.ArgumentParser:
-    of_images = name != "smooth"
+def _command(commands: Any, name: str, summary: str, examples: str) -> tuple[Any, Any]:
+    """Its parser, and the ``add_argument`` of its inputs, which has those of every command."""
     parser = commands.add_parser(
         name,
         help=summary,
@@ -106,18 +114,58 @@ def _file_command(commands: Any, name: str, summary: str, examples: str) -> argp
         allow_abbrev=False,
     )
     add = parser.add_argument_group("input").add_argument
-    kind = "IMAGE" if of_images else "LABELS"
+    kind = "LABELS" if name == "smooth" else "IMAGE"
     add("inputs", nargs="+", type=Path, metavar=kind, help="files, folders or DICOM folders")
     add("--channel-axis", type=_axis, metavar="N|none", help="settles slices against channels")
     add("--time-as-depth", action="store_true", help="read a stack's frames as slices")
-    add("--roi", type=Path, metavar="PATH", help="a mask of where to work, or a folder of them")
-    if of_images:
-        meaning = "the value of undecided pixels in --prediction, --init and --scribbles"
-        add("--ignore", type=float, metavar="VALUE", help=meaning)
     add("--spacing", type=_numbers, metavar="[Z,]Y,X", help="in place of the header's")
     meaning = "how other files lie on the image (default: by position, if both have one)"
     add("--match", choices=MATCHES, help=meaning)
     add("--max-voxels", type=_count, default=MAX_VOXELS, metavar="N", help="default: 1024^3")
+    return parser, add
+
+
+def _add_running(parser: argparse.ArgumentParser, *, of_images: bool) -> Any:
+    add = parser.add_argument_group("running").add_argument
+    if of_images:
+        add("--as-is", action="store_true", help="take no pixel for a hot one, or for padding")
+        add("--device", default="cpu", help="cpu (default), cuda, cuda:1, mps")
+    add("--backend", choices=("auto", "torch", "fused"), default="auto")
+    add("-q", "--quiet", action="store_true", help="print only results, errors and warnings")
+    return add
+
+
+def _add_prediction(parser: argparse.ArgumentParser) -> Any:
+    add = parser.add_argument_group("prediction").add_argument
+    meaning = "a file, or a folder with the images' names"
+    add("--prediction", type=Path, required=True, metavar="PATH", help=meaning)
+    add("--kind", choices=("mask", "probability", "logits"), help="default: told from the values")
+    add("--align-corners", action="store_true", help="for a network trained with this option")
+    return add
+
+
+def _example_command(commands: Any, name: str, summary: str, examples: str, weights: str) -> Any:
+    """The ``add_argument`` of the outputs of a command that reads true masks."""
+    parser, add = _command(commands, name, summary, examples)
+    meaning = "the true masks, with the images' names; an image with none is passed over"
+    add("--masks", type=Path, required=True, metavar="PATH", help=meaning)
+    meaning = "the value of unlabelled pixels in --masks (default: 255, beside small labels)"
+    add("--ignore", type=float, metavar="VALUE", help=meaning)
+    _add_prediction(parser)("--weights", type=Path, metavar="FILE", help=weights)
+    add = _add_running(parser, of_images=True)
+    if name == "fit":
+        add("--seed", type=int, default=0, metavar="N", help="of the folds and the crops (0)")
+    add = parser.add_argument_group("output").add_argument
+    add("--overwrite", action="store_true", help="replace existing outputs")
+    return add
+
+
+def _file_command(commands: Any, name: str, summary: str, examples: str) -> Any:
+    (parser, add), of_images = _command(commands, name, summary, examples), name != "smooth"
+    add("--roi", type=Path, metavar="PATH", help="a mask of where to work, or a folder of them")
+    if of_images:
+        meaning = "the value of undecided pixels in --prediction, --init and --scribbles"
+        add("--ignore", type=float, metavar="VALUE", help=meaning)
 
     output = parser.add_argument_group("output")
     add = output.add_argument
@@ -143,14 +191,10 @@ def _file_command(commands: Any, name: str, summary: str, examples: str) -> argp
     for flag, meaning in DECLARED.items():
         add(f"--{flag}", metavar="A:B" if flag == "encloses" else "N", help=meaning)
 
-    add = parser.add_argument_group("running").add_argument
+    add = _add_running(parser, of_images=of_images)
     if of_images:
         add("--keep-topology", action="store_true", help="keep the start's parts, holes, handles")
-        add("--as-is", action="store_true", help="take no pixel for a hot one, or for padding")
-        add("--device", default="cpu", help="cpu (default), cuda, cuda:1, mps")
         add("--batch-size", type=_count, default=8, metavar="N", help="of equal-sized images (8)")
-    add("--backend", choices=("auto", "torch", "fused"), default="auto")
-    add("-q", "--quiet", action="store_true", help="print only errors and warnings")
     return parser
 
 
@@ -185,17 +229,14 @@ def build_parser() -> argparse.ArgumentParser:
     add("--seed", type=_numbers, action="append", metavar="Y,X", help="may be repeated")
 
     refine = _file_command(commands, "refine", "improve saved predictions", _REFINE_EXAMPLES)
-    add = refine.add_argument_group("prediction").add_argument
-    meaning = "a file, or a folder with the images' names"
-    add("--prediction", type=Path, required=True, metavar="PATH", help=meaning)
-    add("--kind", choices=("mask", "probability", "logits"), help="default: told from the values")
+    add = _add_prediction(refine)
     add("--instances", action="store_true", help="the labels are separate objects, not classes")
     add("--pretrained", action="store_true", help="use the pretrained refiner: better, and slower")
-    add("--weights", type=Path, metavar="FILE", help="the same, with weights from Refine.save")
+    add("--weights", type=Path, metavar="FILE", help="the same, with weights from rdlse fit")
     meaning = "how many pixels a hard mask's outlines may be off (default: estimated)"
     add("--reach", type=_length, metavar="X", help=meaning)
     add("--new-holes", action="store_true", help="let holes open anywhere, for lace and spokes")
-    add("--align-corners", action="store_true", help="for a network trained with this option")
+    add("--caution", type=_distance, metavar="X", help="raise it to leave more as it is")
     add("--steps", type=_count, metavar="N", help="more steps move the boundary further")
     add("--region", type=float, metavar="X", help="raise it to trust the image more")
     add("--mu", type=float, metavar="X", help="raise it for a smoother boundary")
@@ -209,4 +250,15 @@ def build_parser() -> argparse.ArgumentParser:
     add("--scale", type=_numbers, metavar="[Z,Y,]X", help="enlarge by this factor, or these")
     add("--shape", type=_numbers, metavar="[Z,]Y,X", help="enlarge to this shape")
     add("--isotropic", action="store_true", help="make every axis as fine as the finest")
+
+    summary, weights = "score the refiner on your own masks", "also score these, from rdlse fit"
+    add = _example_command(commands, "evaluate", summary, _EVALUATE_EXAMPLES, weights)
+    add("-o", "--output", type=Path, metavar="FOLDER", help="for a CSV file and a picture")
+
+    summary, weights = (
+        "tune the refiner on your own masks",
+        "start from these, not the shipped ones",
+    )
+    add = _example_command(commands, "fit", summary, _FIT_EXAMPLES, weights)
+    add("-o", "--output", type=Path, required=True, metavar="FILE", help="for refine --weights")
     return parser

@@ -2,7 +2,6 @@
 
 import re
 import sys
-import warnings
 from argparse import Namespace
 from pathlib import Path
 from typing import Any
@@ -19,7 +18,7 @@ from .outputs import check_fit, write_outputs
 from .plan import Job
 from .refining import Refining
 from .segmenting import Segmenting
-from .sources import Source, naming
+from .sources import Source, naming, warning_of
 from .summary import measure, write_summary
 
 _WAITING_VALUES = 2**24  # images are held back for a batch only up to this many values in all
@@ -89,11 +88,8 @@ class Batch:
         if len(paths) != 1:
             folder = getattr(self.arguments, flag)
             raise ValueError(f"{folder} has {len(paths)} files of its name; it needs one.")
-        with naming(paths[0]), warnings.catch_warnings(record=True) as caught:
-            found = self.solver.read(flag, paths[0], source)
-        for warning in caught:
-            tqdm.write(f"warning: {paths[0]}: {warning.message}", sys.stderr)
-        return frames_of(found)
+        with naming(paths[0]), warning_of(paths[0]):
+            return frames_of(self.solver.read(flag, paths[0], source))
 
     def _frame_by_frame(self, items: list[Item]) -> list[Outcome]:
         outcomes: list[Outcome] = []

@@ -14,6 +14,8 @@ from .._io.render import write_frames
 from .._io.write import write_mask
 from .arguments import build_parser
 from .batch import Batch
+from .evaluating import run_evaluate
+from .fitting import run_fit
 from .masks import Smoothing
 from .plan import plan
 from .refining import Refining
@@ -21,6 +23,7 @@ from .segmenting import Segmenting
 from .stores import refine_store
 
 _COMMANDS: dict[str, Any] = {"segment": Segmenting, "refine": Refining, "smooth": Smoothing}
+_ON_EXAMPLES = {"evaluate": run_evaluate, "fit": run_fit}
 
 
 def _demo(arguments: Namespace) -> int:
@@ -56,6 +59,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         if arguments.command == "demo":
             return _demo(arguments)
         _check_device(arguments.device)
+        if arguments.command in _ON_EXAMPLES:
+            return _ON_EXAMPLES[arguments.command](arguments)
         if is_zarr(arguments.output):
             refine_store(arguments)
             return 0
@@ -66,7 +71,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         print(f"error: {error}", file=sys.stderr)
         return 2
     except KeyboardInterrupt:
-        print("Interrupted. Run it again with --resume to do the rest.", file=sys.stderr)
+        advice = " Run it again with --resume to do the rest." * (arguments.command in _COMMANDS)
+        print(f"Interrupted.{advice}", file=sys.stderr)
         return 130
     if failures and len(jobs) > 1:
         print(f"{failures} of {len(jobs)} inputs failed.", file=sys.stderr)

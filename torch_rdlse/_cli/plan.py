@@ -1,5 +1,6 @@
 """Which input goes to which outputs, settled before any work so that nothing can be lost."""
 
+import os
 import unicodedata
 from argparse import Namespace
 from collections.abc import Callable
@@ -20,11 +21,10 @@ class Job(NamedTuple):
     outputs: dict[str, Path]  # by kind; the mask comes last, so it marks a finished input
 
 
-def _sources(paths: list[Path]) -> list[Path]:
+def sources_in(paths: list[Path]) -> list[Path]:
     sources: dict[Path, Path] = {}
     for path in paths:
-        found = list_images(path) if path.is_dir() and not is_zarr(path) else [path]
-        if not found:
+        if not (found := listed(path)):
             raise ValueError(f"{path} holds no images. Subfolders are not searched; name them.")
         for source in found:
             sources.setdefault(source.absolute(), source)
@@ -84,9 +84,33 @@ def _check_safe(jobs: list[Job], arguments: Namespace) -> None:
             )
 
 
-def _finder(companion: Path) -> Callable[[Path], list[Path]]:
+def check_targets(targets: list[Path], inputs: list[Path | None], arguments: Namespace) -> None:
+    """For a command that writes a few files in its end: refuse now what would fail then."""
+    read = {_identity(path) for path in inputs if path}
+    for path in targets:
+        folder = next(x for x in path.absolute().parents if x.exists())
+        if _identity(path) in read or path.is_dir():
+            raise ValueError(f"{path} is an input or a folder; choose another output.")
+        if not (folder.is_dir() and os.access(folder, os.W_OK)):
+            raise ValueError(
+                f"{folder} is no folder that can be written to; choose another output."
+            )
+        if path.exists() and not arguments.overwrite:
+            raise ValueError(f"{path} exists; pass --overwrite to replace it.")
+
+
+def _is_folder(path: Path) -> bool:
+    return path.is_dir() and not is_zarr(path)
+
+
+def listed(path: Path) -> list[Path]:
+    """A folder's images, or one file."""
+    return list_images(path) if _is_folder(path) else [path]
+
+
+def finder(companion: Path) -> Callable[[Path], list[Path]]:
     """From an input to its candidates in a file or folder."""
-    if not companion.is_dir() or is_zarr(companion):
+    if not _is_folder(companion):
         return lambda source: [companion]
     named: dict[str, list[Path]] = {}
     for path in list_images(companion):
@@ -96,13 +120,13 @@ def _finder(companion: Path) -> Callable[[Path], list[Path]]:
 
 def plan(arguments: Namespace) -> list[Job]:
     """One job for each input."""
-    sources, output = _sources(arguments.inputs), arguments.output
+    sources, output = sources_in(arguments.inputs), arguments.output
     if not output.is_dir():
         if suffix(output) and len(sources) > 1:
             raise ValueError(f"There are {len(sources)} inputs, so -o must name a folder.")
         if not suffix(output) and (output.exists() or output.suffix[1:].isalpha()):
             raise ValueError(f"{output} is no folder, nor a mask file ({', '.join(MASKS)}).")
-    finders = {flag: _finder(path) for flag in COMPANIONS if (path := vars(arguments).get(flag))}
+    finders = {flag: finder(path) for flag in COMPANIONS if (path := vars(arguments).get(flag))}
     if arguments.command == "smooth":  # the input gives the grid, and is the mask on it
         finders["prediction"] = lambda source: [source]
     jobs = [

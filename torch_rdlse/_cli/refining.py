@@ -36,6 +36,18 @@ def _with_notice(outcome: Outcome, given: Tensor) -> Outcome:
     return outcome._replace(result=dataclasses.replace(outcome.result, notice=notice))
 
 
+def read_prediction(path: Path, source: Source, kind: str | None, ignore: float | None) -> Picture:
+    """As whole labels, or as logits."""
+    stored = kind in (None, "mask")
+    found = read_stored(path, dataclasses.replace(source.options, labels=stored, alpha=stored))
+    first = frames_of(found)[0].pixels
+    if kind == "mask" or (stored and (len(first) == 1 or is_in_colour(first))):
+        found = labels_in(found, path)
+    values = predictions.labels_or_logits(found, kind, ignore)
+    how = Placing(values.dtype.kind != "f", stretch="any", coarse=True)
+    return source.lay(dataclasses.replace(found, pixels=values), how)
+
+
 class Refining:
     def __init__(self, arguments: Namespace) -> None:
         self.arguments = arguments
@@ -49,25 +61,22 @@ class Refining:
         else:
             options["new_holes"] = arguments.new_holes
             self.layer = Refine.pretrained(arguments.weights, **options).to(arguments.device)
+        if arguments.caution is not None:
+            self.layer.caution = arguments.caution
         self.steps = self.layer.steps
         # The other flags speak of the prediction as it is, with its staircase.
         as_it_is = arguments.weights or arguments.keep_topology or arguments.align_corners
-        self.takes_masks = bool(arguments.reach or (pretrained and not as_it_is))
-        self.mask_layer = self.layer if as_it_is or arguments.new_holes else None
+        self.takes_masks = bool(
+            arguments.reach or self.layer.reach or (pretrained and not as_it_is)
+        )
+        is_default = not (as_it_is or arguments.new_holes) and arguments.caution is None
+        self.mask_layer = None if is_default else self.layer
 
     def read(self, flag: str, path: Path, source: Source) -> Picture:
-        """A prediction comes as whole labels, or as logits."""
         if flag != "prediction":
             return source.labels(path)
         kind = "mask" if self.arguments.instances else self.arguments.kind
-        stored = kind in (None, "mask")
-        found = read_stored(path, dataclasses.replace(source.options, labels=stored, alpha=stored))
-        first = frames_of(found)[0].pixels
-        if kind == "mask" or (stored and (len(first) == 1 or is_in_colour(first))):
-            found = labels_in(found, path)
-        values = predictions.labels_or_logits(found, kind, self.arguments.ignore)
-        how = Placing(values.dtype.kind != "f", stretch="any", coarse=True)
-        return source.lay(dataclasses.replace(found, pixels=values), how)
+        return read_prediction(path, source, kind, self.arguments.ignore)
 
     def _holds_objects(self, coding: Coding) -> bool:
         """By the flag, or by being too many for classes."""

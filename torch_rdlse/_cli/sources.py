@@ -2,12 +2,15 @@
 
 import contextlib
 import dataclasses
+import sys
+import warnings
 from argparse import Namespace
 from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+from tqdm import tqdm
 
 from .. import _checks
 from .._io.companions import laid_on, read_labels, read_stored
@@ -24,6 +27,15 @@ def naming(path: Path) -> Iterator[None]:
         yield
     except (ValueError, OSError) as error:
         raise ValueError(f"{path}: {error}") from error
+
+
+@contextlib.contextmanager
+def warning_of(path: Path | None) -> Iterator[None]:
+    """A warning within is printed plainly, with the file that it is about."""
+    with warnings.catch_warnings(record=True) as caught:
+        yield
+    for warning in caught:
+        tqdm.write(f"warning: {f'{path}: ' if path else ''}{warning.message}", sys.stderr)
 
 
 class Source(NamedTuple):

@@ -91,6 +91,8 @@ def refine_store(arguments: Namespace) -> None:
     from tqdm.dask import TqdmCallback
 
     source, refining = Source.of(image.picture, arguments), Refining(arguments)
+    if refining.layer.reach:
+        raise ValueError("Weights that were tuned on masks need the whole image; write a file.")
     refining.layer.spacing = source.picture.spacing
     with contextlib.nullcontext() if arguments.quiet else TqdmCallback(unit="task"):
         with naming(arguments.prediction):

@@ -1,13 +1,12 @@
 """The CSV file of a run."""
 
-import csv
 import math
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from .._files import atomic
+from .._files import as_text, write_table
 from .._io.picture import Picture
 
 COLUMNS = ("input", "output", "status", "pixels", "size", "steps", "converged", "backend", "error")
@@ -39,19 +38,7 @@ def measure(
     return rows
 
 
-def _as_text(value: Any) -> str:
-    """Keep a spreadsheet from reading a name as a formula, a number or a date."""
-    text = str(value)
-    risky = text.lstrip().startswith(("=", "+", "-", "@")) or text.startswith(("\t", "\r"))
-    return f"'{text}" if risky or (text and not any(c.isalpha() for c in text)) else text
-
-
 def write_summary(path: Path, rows: list[dict[str, Any]]) -> None:
     used = [name for name in _OPTIONAL_COLUMNS if any(name in row for row in rows)]
-    # The byte-order mark is what tells Excel that the names are UTF-8.
-    with atomic(path) as draft, draft.open("w", -1, "utf-8-sig", "backslashreplace", "") as file:
-        writer = csv.DictWriter(file, [*COLUMNS, *used])
-        writer.writeheader()
-        for row in rows:
-            names = {key: _as_text(row[key]) for key in _TEXT_COLUMNS if key in row}
-            writer.writerow(row | names)
+    safe = (row | {key: as_text(row[key]) for key in _TEXT_COLUMNS if key in row} for row in rows)
+    write_table(path, [*COLUMNS, *used], safe)

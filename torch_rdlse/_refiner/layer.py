@@ -89,6 +89,7 @@ class Refine(nn.Module):
 
     capacity: float | None = None  # of a pretrained layer, like the next
     new_holes = False
+    estimated_gain: float | None = None  # of one that :func:`fit` gave
 
     def __init__(
         self,
@@ -197,6 +198,15 @@ class Refine(nn.Module):
         layer.cascade = load_cascade(shipped(version) if path is None else path)
         layer.capacity, layer.as_is, layer.new_holes = capacity, bool(as_is), bool(new_holes)
         return layer
+
+    @property
+    def reach(self) -> float | None:
+        """If :func:`fit` tuned it on label maps, how many pixels their outlines were off.
+
+        :func:`refine_mask` takes that in place of its own estimate. It is stored with the weights.
+        """
+        pixels = getattr(self._modules.get("cascade"), "reach", None)
+        return None if pixels is None else float(pixels)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the weights of a :meth:`pretrained` layer, for ``Refine.pretrained(path)``.

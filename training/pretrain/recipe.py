@@ -8,65 +8,19 @@ from typing import Any
 import torch
 import torch.nn.functional as F
 from pytorch_optimizer import SOAP
-from torch import Tensor, nn
+from torch import nn
 from tqdm import tqdm
 
 import torch_rdlse as rd
+from torch_rdlse._training.loss import refinement_loss
 from torch_rdlse.io import atomic
 
-from ..module import labels_of
 from .batches import batch
 
-UPDATES = 13000
+UPDATES = 19000
 _RATE = 2.5e-3
-_HARM = 1.05  # spoiling a pixel costs this many times what mending one gains
-_THIN = 2.0  # a thin part counts up to this much more among many classes, as in their mean IoU
-_WORST = 1.5  # a sample counts once more for each point of IoU that it loses, up to so many
-_RIGHT = 3.0  # and one that was wholly right so many times as much
 _CARRIED = 12  # the last inputs of the network come from the coarser level
 _SAVE_EVERY = 250
-
-
-def _margins(scores: Tensor, truth: Tensor) -> Tensor:
-    """The true class's margin. ``truth`` is one-hot."""
-    if scores.shape[1] == 1:
-        return torch.where(truth[:, 1], scores[:, 0], -scores[:, 0])
-    return (scores * truth).sum(1) - scores.masked_fill(truth, -torch.inf).amax(1)
-
-
-def _thinness(truth: Tensor) -> Tensor:
-    """From 0, where half of the surroundings have the pixel's class, to 1, where none do."""
-    shares = truth.float()
-    for dim in range(2, truth.ndim):
-        lines = F.avg_pool1d(
-            shares.movedim(dim, -1).flatten(1, -2), 13, 1, 6, count_include_pad=False
-        )
-        shares = lines.view_as(shares.movedim(dim, -1)).movedim(-1, dim)
-    return (1 - 2 * (shares * truth).sum(1)).clamp(min=0)
-
-
-def _overlap(scores: Tensor, truth: Tensor) -> Tensor:
-    """The mean IoU of the classes but 0, in points."""
-    found = F.one_hot(labels_of(scores), truth.shape[1]).movedim(-1, 1).bool()
-    both, either = (x[:, 1:].flatten(2).sum(2) + 10 for x in (found & truth, found | truth))
-    return 100 * (both / either).mean(1)
-
-
-def refinement_loss(refined: Tensor, logits: Tensor, labels: Tensor) -> Tensor:
-    """A smooth count of wrong pixels, against that before, so that harm to a good mask counts.
-
-    The scores should have margins of about 4. The samples that it has made worse count the most.
-    """
-    truth = F.one_hot(labels, max(logits.shape[1], 2)).movedim(-1, 1).bool()
-    axes, margins = tuple(range(1, labels.ndim)), _margins(refined, truth)
-    was_right = _margins(logits, truth) > 0
-    wrong = torch.sigmoid(-1.5 * margins) + 0.15 * F.softplus(-1.5 * margins)
-    thin = _thinness(truth) * (_THIN if logits.shape[1] > 3 else was_right)
-    wrong = wrong * torch.where(was_right, _HARM, 1.0) * (1 + thin)
-    outline = sum((labels.diff(dim=dim) != 0).sum(axes) for dim in axes)
-    lost = _overlap(logits, truth) - _overlap(refined, truth)
-    weight = (1 + lost.clamp(0, _WORST)) * torch.where(was_right.all(axes), _RIGHT, 1.0)
-    return (weight * wrong.sum(axes) / ((~was_right).sum(axes) + 0.7 * outline + 30)).mean()
 
 
 @contextmanager

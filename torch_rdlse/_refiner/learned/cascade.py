@@ -42,6 +42,7 @@ class Cascade(nn.Module):
     version = 1  # of a pickle that holds none
     # Whether gradients skip the features of φ. Training is then faster, and about as good.
     detach_features = False
+    orients = True  # whether one mask's sign is settled anew; a crop has that of its whole image
 
     def __init__(self, version: int) -> None:
         super().__init__()
@@ -52,6 +53,11 @@ class Cascade(nn.Module):
     @property
     def design(self) -> Design:
         return DESIGNS[self.version]
+
+    def set_reach(self, pixels: float | None) -> None:
+        """That of the label maps that the weights are tuned for. Only such weights hold one."""
+        like = self.evolution.diffusion
+        self.register_buffer("reach", None if pixels is None else like.new_tensor(pixels))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         former = {"detach_looks": "detach_features"}  # in pickles of 83eed13 and before
@@ -64,6 +70,8 @@ class Cascade(nn.Module):
             if version != self.version and shape == (design.hidden, design.inputs):
                 self.version = version
                 self.gates.resize(design)
+        if shape is not None:
+            self.set_reach(0.0 if prefix + "reach" in state else None)
         super()._load_from_state_dict(*arguments, **more)
 
     def forward(self, start: Tensor, levels: list[Level], group: Group, call: Call) -> Tensor:

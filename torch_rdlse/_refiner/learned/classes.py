@@ -60,7 +60,7 @@ def refine_scores(cascade: Cascade, scores: Tensor, call: Call, settings: Settin
 
 
 def _oriented(cascade: Cascade, competing: Tensor, call: Call, settings: Settings) -> Tensor:
-    if competing.shape[1] > 1 or not cascade.design.local or call.new_holes:
+    if competing.shape[1] > 1 or not (cascade.design.local and cascade.orients) or call.new_holes:
         return _moved(cascade, competing, call, settings)
     return oriented(lambda margins, own: _moved(cascade, margins, own, settings), competing, call)
 

@@ -11,6 +11,7 @@ from ..._arrays import uploaded
 from ..layer import Refine
 from ..sharing import Box
 from .constants import MASKS
+from .level_sets import as_scores
 
 
 class Guidance(NamedTuple):
@@ -51,13 +52,13 @@ class Guidance(NamedTuple):
         return self._replace(pixels=self.pixels[window], valid=valid)
 
     def refined(self, phi: Tensor, reach: float, block: float) -> Tensor:
-        """Scores from level sets, with ramps as wide as ``reach`` in their unit, or else as 1."""
+        """Scores from level sets. The ``reach`` is in their unit."""
         layer = self.layer
         if self.is_default and max(block, self.reach) >= MASKS.min_unsure:
             layer = copy.copy(layer)
             layer.caution = MASKS.unsure_caution
         near = phi.abs().amin(1, keepdim=True) <= reach if self.is_limit else None
-        scores = phi.div_(max(reach, 1.0)).tanh_()
+        scores = as_scores(phi, reach)
         refined = layer(scores, self.pixels, roi=self.valid)
         return refined if near is None else torch.where(near, refined, scores)
 

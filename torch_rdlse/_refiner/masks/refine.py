@@ -1,6 +1,5 @@
 """From a label map to its blocks, their level sets, and the labels on the finer grid."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
@@ -23,11 +22,11 @@ from ..layer import Refine
 from ..sharing import Box, restore_lost
 from .blocks import BlockedLabels, blocks_of
 from .constants import MASKS
-from .enlarging import decide, enlarge, enlarge_and_decide
+from .enlarging import decide, enlarge_and_decide
 from .guidance import Guidance
 from .inputs import read_grid, read_labels
+from .level_sets import level_sets, smoothed
 from .reach import around_small_parts, estimated_reach
-from .staircase import limited_distance, smooth_level_sets
 from .tiles import Tile, Tiling
 
 
@@ -66,7 +65,8 @@ def refine_mask(
             in place of the size that is found. They begin at the first pixel.
         reach: With an image, how far the outlines may be off, in its pixels along the finest axis.
             None moves further. By default a mask of blocks may be off by about two of them. For any
-            other, such as a polygon, it is estimated from how far a trial moves the outlines.
+            other, such as a polygon, it is estimated from how far a trial moves the outlines, and
+            parts under 5 pixels in radius then stay. A ``layer`` from :func:`fit` has its own.
         layer: The :class:`Refine` that reads the image; by default ``Refine.pretrained()``,
             with less ``caution`` if the blocks or the reach span two pixels or more.
         prior: A shape for the result, with the labels as its classes. It comes last, so it may
@@ -110,6 +110,8 @@ def refine_mask(
     guide = None if pixels is None else Guidance.of(layer, pixels, valid, spacing, backend, as_is)
     if guide is not None and reach is not None:
         guide = guide._replace(reach=float(reach), is_limit=True)
+    elif guide is not None and (tuned_for := guide.layer.reach):
+        guide = guide._replace(reach=tuned_for)
     elif guide is not None and blocked.longest == 1 and guide.layer._is_local():
         guide = _with_estimate(guide, blocked.ranks, mode)
         valid = guide.valid
@@ -171,43 +173,9 @@ def _decided(
     """From a tile's blocks to their level sets, and on to each pixel's rank and its margin."""
     with full_precision(mode.device):
         if guide is None:
-            ranks, margin = enlarge_and_decide(tile, _smoothed(tile, blocked.spacing, mode), mode)
+            ranks, margin = enlarge_and_decide(tile, smoothed(tile, blocked.spacing, mode), mode)
             return ranks, margin.tanh_()
-        phi, reach = _level_sets(tile, blocked, guide, mode)
+        phi, reach = level_sets(
+            tile, blocked, guide.spacing, guide.reach, mode, is_limit=guide.is_limit
+        )
         return decide(tile, guide.within(tile.window).refined(phi, reach, blocked.longest))
-
-
-def _level_sets(
-    tile: Tile, blocked: BlockedLabels, guide: Guidance, mode: Mode
-) -> tuple[Tensor, float]:
-    """On the pixels of a tile's window; and the guide's reach in their unit."""
-    sides = [x.size * h for x, h in zip(blocked.blocks, guide.spacing, strict=True)]
-    spacing, reach = blocked.spacing, guide.reach / min(sides)
-    depth = MASKS.ramp * reach + 1 if guide.reach > 1 or guide.is_limit else 0.0
-    if blocked.longest > 1:
-        return enlarge(_smoothed(tile, spacing, mode, depth), tile.places), reach / _width(spacing)
-    inside = uploaded(_insides(tile), mode.device)
-    if depth:
-        return enlarge(limited_distance(inside, list(spacing), depth), tile.places), reach
-    # With no reach, ramps would only make small objects look unsure. These saturate.
-    return enlarge(20.0 * inside - 10, tile.places), reach
-
-
-def _width(spacing: tuple[float, ...]) -> float:
-    """That of an average block."""
-    return math.prod(spacing) ** (1 / len(spacing))
-
-
-def _insides(tile: Tile) -> np.ndarray:
-    """``(K, 1, *blocks)`` masks, or that of the second of two classes."""
-    insides = (tile.owners == tile.ranks)[:, None]
-    return insides[1:] if len(insides) == 2 else insides
-
-
-def _smoothed(tile: Tile, spacing: tuple[float, ...], mode: Mode, depth: float = 0.0) -> Tensor:
-    """Their level sets."""
-    inside = torch.from_numpy(_insides(tile))
-    inside = inside if inside.numel() <= MASKS.host_blocks else uploaded(inside, mode.device)
-    phi = smooth_level_sets(inside, spacing, mode, depth)
-    phi.div_(_width(spacing))
-    return uploaded(phi, mode.device)

@@ -1,0 +1,209 @@
+"""Images with their predictions and true masks, from files, for ``rdlse evaluate`` and ``fit``."""
+
+import shlex
+from argparse import Namespace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._io.geometry import conversion
+from .._io.labels.coding import background_of, ignored_label
+from .._io.labels.constants import LABELS
+from .._io.picture import Picture
+from .._labels import label_values
+from .items import frames_of
+from .plan import finder, listed, sources_in
+from .refining import read_prediction
+from .sources import Source, naming, warning_of
+
+_UNLABELLED = 255  # as ``evaluate`` and ``fit`` take it
+_IGNORED = -1
+# ``rdlse refine`` has these too.
+_SHARED = ("kind", "channel_axis", "time_as_depth", "spacing", "match", "align_corners", "as_is")
+
+
+class Example(NamedTuple):
+    """An image or a volume, or one frame of a time-lapse."""
+
+    name: str
+    picture: Picture
+    prediction: np.ndarray  # (K, *S') logits, or (1, *S') labels
+    labels: np.ndarray  # (1, *S)
+
+    @property
+    def is_label_map(self) -> bool:
+        return self.prediction.dtype.kind != "f"
+
+
+class Examples(NamedTuple):
+    """Their labels are classes from 0, which is the background."""
+
+    examples: list[Example]
+    values: dict[int, int]  # that each class has in the masks
+    paths: list[Path]  # of all files that were read
+
+    def triples(self) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+        return [
+            (
+                x.prediction if x.is_label_map else x.prediction[None],
+                x.picture.pixels[None],
+                x.labels,
+            )
+            for x in self.examples
+        ]
+
+    @property
+    def unit(self) -> str | None:
+        return next((x.picture.unit for x in self.examples if x.picture.unit), None)
+
+    def spacings(self) -> list[Any]:
+        """All in one :attr:`unit`."""
+        return [
+            x.spacing and [h * conversion(x.unit, self.unit) for h in x.spacing]
+            for x in (example.picture for example in self.examples)
+        ]
+
+
+def read_examples(arguments: Namespace) -> Examples:
+    matched, found = _matched(arguments), []
+    for image, prediction, mask in matched:
+        with naming(image):
+            source = Source.at(image, arguments)
+        with naming(prediction), warning_of(prediction):
+            predicted = read_prediction(prediction, source, arguments.kind, None)
+        with naming(mask), warning_of(mask):
+            true = source.labels(mask)
+            labels = [_whole(x, arguments.ignore) for x in frames_of(true)]
+        frames = zip(frames_of(source.picture), frames_of(predicted), labels, strict=True)
+        for index, (picture, own, truth) in enumerate(frames):
+            name = image.name + f", frame {index}" * source.picture.timed
+            values = own.pixels if own.pixels.dtype.kind == "f" else _whole(own, None)
+            found.append(Example(name, picture, values, truth))
+    return _as_classes(found, arguments)._replace(paths=[x for paths in matched for x in paths])
+
+
+def _matched(arguments: Namespace) -> list[tuple[Path, Path, Path]]:
+    """Each image that has a mask, its prediction and that mask. The others are passed over."""
+    images = sources_in(arguments.inputs)
+    predictions, masks = finder(arguments.prediction), finder(arguments.masks)
+    owners: dict[Path, list[Path]] = {mask: [] for mask in listed(arguments.masks)}
+    for image in images:
+        if len(own := masks(image)) > 1:
+            raise ValueError(f"{arguments.masks} has {len(own)} masks for {image}; it needs one.")
+        for mask in own:
+            owners[mask].append(image)
+    if not owners:
+        raise ValueError(f"{arguments.masks} holds no masks. Subfolders are not searched.")
+    for mask, found in owners.items():
+        if len(found) != 1:
+            raise ValueError(
+                f"{mask} matches {len(found) or 'none'} of the images. Give a folder of masks, "
+                "each with the name of its image, or with that and _mask."
+            )
+        if len(own := predictions(found[0])) != 1:
+            raise ValueError(
+                f"{arguments.prediction} has {len(own)} predictions for {found[0]}; it needs one."
+            )
+    matched = [(image, predictions(image)[0], mask) for mask, (image,) in owners.items()]
+    if len({prediction for _, prediction, _ in matched}) < len(matched):
+        raise ValueError("There are several images, so --prediction must name a folder.")
+    return matched
+
+
+def _whole(found: Picture, ignore: float | None) -> np.ndarray:
+    """As signed integers, with the background at 0."""
+    pixels, background = found.pixels, background_of(found.pixels, found.colours)
+    if pixels.min() < 0 or (pixels.dtype.kind == "f" and (pixels % 1 != 0).any()):
+        raise ValueError("its labels must be whole numbers from 0.")
+    labels = pixels.astype(np.min_scalar_type(-1 - max(int(pixels.max()), _UNLABELLED)))
+    labels[pixels == 0], labels[pixels == background] = background, 0
+    labels[pixels == ignored_label(ignore, found.colours)] = _IGNORED
+    return labels
+
+
+def _objects(maps: list[np.ndarray]) -> list[int]:
+    return sorted({int(value) for x in maps for value in label_values(x) if value > 0})
+
+
+def _as_classes(examples: list[Example], arguments: Namespace) -> Examples:
+    """Values mean the same in all files. But those of one mask may differ between the two kinds."""
+    if len({len(x.prediction) * (not x.is_label_map) for x in examples}) > 1:
+        raise ValueError("The predictions differ in kind or in their classes; say which by --kind.")
+    true = _objects([x.labels for x in examples])
+    predicted = _objects([x.prediction for x in examples if x.is_label_map])
+    is_void = len(true) > 1 and true[-1] == _UNLABELLED and true[-2] < LABELS.small_labels
+    if is_void and arguments.ignore is None and _UNLABELLED not in predicted[1:]:
+        true.pop()
+    if not true:
+        raise ValueError(f"No mask in {arguments.masks} has a labelled object; check --ignore.")
+    if examples[0].is_label_map:
+        of_masks, of_predictions = _shared_classes(true, predicted)
+    else:
+        of_masks, of_predictions = _channels(true, max(len(examples[0].prediction), 2)), {}
+    converted = [
+        x._replace(
+            prediction=_mapped(x.prediction, of_predictions) if x.is_label_map else x.prediction,
+            labels=_mapped(x.labels, of_masks),
+        )
+        for x in examples
+    ]
+    return Examples(
+        converted, {k: x for own in (of_predictions, of_masks) for x, k in own.items()}, []
+    )
+
+
+def _shared_classes(true: list[int], predicted: list[int]) -> tuple[dict[int, int], dict[int, int]]:
+    if len(true) == 1 >= len(predicted):
+        return {true[0]: 1}, dict.fromkeys(predicted, 1)
+    if not {*true} & {*predicted}:
+        raise ValueError(
+            f"The masks have the labels {_some(true)} and the predictions {_some(predicted)}. "
+            "Give a class the same value in both, and name that of unlabelled pixels with --ignore."
+        )
+    if len(values := sorted({*true, *predicted})) >= _UNLABELLED:
+        raise ValueError(
+            f"{len(values)} labels are too many for classes; give each kind one value."
+        )
+    classes = {x: k for k, x in enumerate(values, 1)}
+    return {x: classes[x] for x in true}, classes
+
+
+def _channels(true: list[int], count: int) -> dict[int, int]:
+    if true[-1] < count:
+        return {x: x for x in true}
+    if len(true) == count - 1:
+        return {x: k for k, x in enumerate(true, 1)}
+    raise ValueError(
+        f"The masks have the labels {_some(true)} beside the background, and the predictions know "
+        f"{count - 1}. Number them from 1, and name the value of unlabelled pixels with --ignore."
+    )
+
+
+def _some(values: list[int]) -> str:
+    return ", ".join(map(str, values[:8])) + ", ..." * (len(values) > 8) or "none"
+
+
+def _mapped(labels: np.ndarray, classes: dict[int, int]) -> np.ndarray:
+    """Any other value is unlabelled."""
+    values = label_values(labels)
+    table = np.array([({0: 0} | classes).get(int(x), _UNLABELLED) for x in values], np.uint8)
+    return table[np.searchsorted(values, labels)]
+
+
+def command_line(command: str, arguments: Namespace, *more: Any) -> list[str]:
+    """The words of another command, on the same images and predictions."""
+    words = [command, *arguments.inputs, "--prediction", arguments.prediction]
+    defaults = dict.fromkeys(_SHARED) | {"device": "cpu", "backend": "auto"}
+    for name, default in defaults.items():
+        value, flag = getattr(arguments, name), "--" + name.replace("_", "-")
+        if value is not False and value != default:
+            text = ",".join(map(str, value)) if isinstance(value, tuple) else value
+            words.append(flag if value is True else f"{flag}={text}")
+    return [
+        f"./{x}" if isinstance(x, Path) and str(x)[0] == "-" else str(x) for x in (*words, *more)
+    ]
+
+
+def to_run(command: str, arguments: Namespace, *more: Any) -> str:
+    return "  rdlse " + shlex.join(command_line(command, arguments, *more))

@@ -1,0 +1,1 @@
+"""``rd.evaluate``: whether a refiner helps on a user's own examples."""

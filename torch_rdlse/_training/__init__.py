@@ -1,0 +1,1 @@
+"""``rd.fit``: a refiner, fine-tuned on a user's own examples."""
