@@ -70,11 +70,13 @@ def sides_of(phi: Tensor) -> Tensor:
 
 
 def _near_contour(phi: Tensor, extent: Extent) -> Tensor:
-    phi, sides, ndim = phi.detach(), sides_of(phi), phi.ndim - 2
-    for axis, radius in enumerate(extent.radii):
-        radii = [radius * (other == axis) for other in range(ndim)]
-        pool = F.max_pool2d if ndim == 2 else F.max_pool3d
-        sides = pool(sides, [2 * x + 1 for x in radii], 1, radii)
+    phi, sides = phi.detach(), sides_of(phi)
+    if phi.ndim == 4:  # in one launch; a cube is too large for that
+        sides = F.max_pool2d(sides, [2 * x + 1 for x in extent.radii], 1, extent.radii)
+    else:
+        for axis, radius in enumerate(extent.radii):
+            radii = [radius * (other == axis) for other in range(3)]
+            sides = F.max_pool3d(sides, [2 * x + 1 for x in radii], 1, radii)
     near = sides.amin(1, keepdim=True) > 0
     if extent.uncertainty:
         near = near | (phi.abs() < extent.uncertainty)

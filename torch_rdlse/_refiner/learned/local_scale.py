@@ -150,7 +150,7 @@ def enlarged(field: Tensor, sides: tuple[int, ...], shape: torch.Size) -> Tensor
 def unresolved_sizes(scale: LogitScale) -> Tensor:
     """At each pixel, the size up to which a part is weak, and finer than the logits' grid."""
     logs, shape = scale.logs.detach(), scale.unit.shape[2:]
-    sizes = (logs[:, 2:3] * len(shape)).exp2() * LEARNED.unresolved_size
+    sizes = torch.pow(2.0 ** len(shape), logs[:, 2:3]) * LEARNED.unresolved_size
     assert scale.sides is not None
     return enlarged(sizes * (logs[:, 3:] > LEARNED.unresolved_ratio), scale.sides, shape)
 
