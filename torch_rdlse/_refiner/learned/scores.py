@@ -25,18 +25,18 @@ class LevelSets:
         # What was cut off goes to the extent that φ has left the limit.
         kept = (phi * self.start / LEARNED.max_phi**2).clamp(0.0, 1.0)
         change = torch.addcmul(phi - self.margins, self.margins - self.start, kept)
-        limits, share = (-thresholds.shrinking, thresholds.growing), 1 - LEARNED.unsure_share
+        limits, back = (-thresholds.shrinking, thresholds.growing), 1 - LEARNED.unsure_share
         if thresholds.factor is None:
-            change = change.sub(change.clamp(*limits), alpha=share)
+            change = change.sub(change.clamp(*limits), alpha=back)
         else:
             factor = thresholds.factor.index_select(0, self.rows)
-            change = torch.addcmul(change, (change / factor).clamp(*limits), factor, value=-share)
+            change = torch.addcmul(change, (change / factor).clamp(*limits), factor, value=-back)
         # Two classes that meet each take half of the change in the margin between them.
-        change = change * (self.unit if self.scores.shape[1] == 1 else self.unit / 2)
+        change, share = change * self.unit, 1.0 if self.scores.shape[1] == 1 else 0.5
         flat = self.scores.flatten(0, 1)[:, None]
-        whole = len(change) == len(flat)
-        moved = flat + change if whole else flat.index_add(0, self.planes, change)
-        return moved.view(self.scores.shape)
+        if len(change) == len(flat):
+            return flat.add(change, alpha=share).view(self.scores.shape)
+        return flat.index_add(0, self.planes, change, alpha=share).view(self.scores.shape)
 
 
 def relabelled(
