@@ -68,6 +68,16 @@ def test_only_small_parts_that_were_cut_off_dissolve(backend):
     np.testing.assert_array_equal(dissolved(labels, start, margin, backend, labels == 0), expected)
 
 
+@every_backend
+def test_on_a_plateau_what_is_cut_off_dissolves_and_what_was_there_stays(backend):
+    start, labels = np.ones((2, 30, 30), int)
+    start[14:17, 14:17] = start[2, 2] = labels[2, 2] = labels[8:23, 8:23] = 0
+    expected = labels.copy()
+    labels[13:18, 13:18] = start[13:18, 13:18]  # a ring, within the hole that has grown
+    found = dissolved(labels, start, np.full(start.shape, 3, "f4"), backend)
+    np.testing.assert_array_equal(found, expected)
+
+
 @given(shapes, st.integers(0, 99))
 def test_whole_parts_dissolve_alike_on_both_backends_and_the_start_stays(shape, seed):
     random = np.random.default_rng(seed)

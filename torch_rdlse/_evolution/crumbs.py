@@ -2,7 +2,8 @@
 
 A *crumb* is a part of one label, connected across faces, that is small or wholly new, and holds
 none of the start's peaks. Every part of the start has a peak, so a small object that was there
-stays. A hole is a crumb of the outside.
+stays. A hole is a crumb of the outside. On a plateau, as of a hard mask or of rounded logits, a
+pixel is a peak only if the front has not cut it from a neighbour that is as high.
 """
 
 from typing import Any
@@ -21,6 +22,7 @@ from .onnx import repeated
 
 _SMALL = 64  # pixels
 _STEPS = 25  # no pixel of a crumb is further from its first one, within the crumb
+_ROUNDING = 1e-6  # margins whose ratio is this near to 1 are as high
 _FACES = np.array([(-1, 0, 0), (0, -1, 0), (0, 0, -1), (1, 0, 0), (0, 1, 0), (0, 0, 1)])
 
 
@@ -49,10 +51,12 @@ def without_crumbs(
     around = stencils.adjacent(places.view(1, -1, *labels.shape[2:]), centre=True)[0]
     around = around.transpose(0, 1).flatten(1)
     others, starts, margins = (read(x, around) for x in (labels, start, margin))
-    old = others[0] == starts[0]
-    peak = ((margins <= margins[0]) | (starts != starts[0])).all(0) & old
+    joined, own = others == others[0], margins[0]
+    peak = (
+        (margins < torch.addcmul(own, own, joined, value=_ROUNDING)) | (starts != starts[0])
+    ).all(0)
     # Each pixel learns the first place of its part. Where neighbours still differ, that is too far.
-    linked = torch.where(others == others[0], around, places)
+    linked = torch.where(joined, around, places)
     firsts = repeated(lambda x, links: read(x, links).amin(0), places, [linked], _STEPS)
     parts = firsts.long()
 
@@ -62,7 +66,7 @@ def without_crumbs(
     size = read(
         torch.zeros_like(places).scatter_add(0, parts, literal(1, places).expand_as(parts)), firsts
     )
-    kept = peak | (old & (size > _SMALL))
+    kept = (others[0] == starts[0]) & (peak | (size > _SMALL))
     if weak is not None:
         kept = kept & (size > read(weak * (labels == 0), firsts))
     kept = kept | (read(firsts, linked) != firsts).any(0)
@@ -92,8 +96,9 @@ def _gather(
             k, j, i = z + _FACES[face, 0], y + _FACES[face, 1], x + _FACES[face, 2]
             if not (0 <= k < depth and 0 <= j < height and 0 <= i < width):
                 continue
-            peak &= start[k, j, i] != label or margin[k, j, i] <= margin[z, y, x]
-            if labels[k, j, i] == label and not seen[k, j, i]:
+            joined, own = labels[k, j, i] == label, margin[z, y, x]
+            peak &= start[k, j, i] != label or margin[k, j, i] < own + own * joined * _ROUNDING
+            if joined and not seen[k, j, i]:
                 part[count, 0], part[count, 1], part[count, 2], part[count, 3] = k, j, i, steps + 1
                 seen[k, j, i], count = True, count + 1
         kept |= peak or (old and count > _SMALL)
