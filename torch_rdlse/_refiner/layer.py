@@ -158,7 +158,8 @@ class Refine(nn.Module):
         The layer's attributes ``region`` and ``mu``, which are 1, multiply the force and the
         smoothing that the network predicts; so do a call's, in their place, and its ``edge``.
         Its ``caution``, 1.3, sets the size below which a change is mostly taken back, against the
-        typical margin. Raise it to leave more as it is; at 0 every change is made. It has no
+        typical margin. That size is greater where a mask would shrink, or the logits are at full
+        resolution. Raise it to leave more as it is; at 0 every change is made. It has no
         ``diffusion``, ``noise``, ``sharpen`` or ``window``, and setting one gives a warning.
 
         Args:

@@ -19,6 +19,19 @@ def _cone(random: Generator, shape: Shape) -> np.ndarray:
     return stretch(1 - np.sqrt(ellipsoid(random, cells, centre, radius, 0.2)), shape)
 
 
+def _with_volumes(scores: np.ndarray, volumes: np.ndarray, fairness: float = 1) -> np.ndarray:
+    """Shifted so that each class wins its share of the pixels, or ``fairness`` of the way there.
+
+    Training teaches a network not to lose volume, as a blur does; less so for rare classes.
+    """
+    scores = scores.copy()
+    for k in range(1, len(scores)):
+        margin = scores[k] - np.delete(scores, k, 0).max(0)
+        excess = np.quantile(margin.ravel()[::7], max(1 - volumes[k], 0))
+        scores[k] -= fairness * np.clip(excess, -0.8, 0.8)
+    return scores
+
+
 class _Predictor:
     """Each kind of prediction is ``(K, *S)``, in any unit."""
 
@@ -119,8 +132,11 @@ class _Predictor:
         self.labels = np.where(cone > 0, label, self.labels)
         return scores
 
-    def with_weak_specks(self, scores: np.ndarray, label: int) -> np.ndarray:
-        """Single cells of a coarse grid in which a label barely wins, and should not."""
+    def with_weak_specks(self, scores: np.ndarray, label: int, most: float = 0.6) -> np.ndarray:
+        """Single cells of a coarse grid in which a label wins, and should not.
+
+        It wins by at ``most`` this share of the margin that was there.
+        """
         random = self.random
         cells = self._cells(log_uniform(random, 6, 18) / (len(self.shape) - 1))
         others = np.flatnonzero(stretch(self.labels == label, cells, "area") == 0)
@@ -130,7 +146,8 @@ class _Predictor:
         bumps.flat[random.choice(others, random.integers(1, 5))] = 1
         bumps = stretch(blur(bumps[None], random.uniform(0.1, 1))[0], self.shape)
         margin = scores[label] - np.delete(scores, label, 0).max(0)
-        scores[label] -= np.minimum(margin, 0) * bumps / bumps.max() * random.uniform(1.05, 1.6)
+        bumps *= (1 + random.uniform(0.05, most)) / bumps.max()
+        scores[label] -= np.minimum(margin, 0) * bumps
         return scores
 
     def _bent(self, shares: np.ndarray, straight: bool) -> np.ndarray:
@@ -163,15 +180,10 @@ class _Predictor:
         scores = scores - scores.mean(0)
         scores *= np.exp(random.uniform(0, 0.4) * waves(random, cells, 3 + 12 / stride))
         scores = stretch(scores, self.shape)
-        # Training teaches a network not to lose volume, as a blur does; less so for a street's
-        # rare classes.
-        volumes = volumes * self._generosity(volumes)
         fairness = random.uniform(0.3, 1) if scene.of_things and len(scores) > 2 else 1
-        for k in range(1, len(scores)):
-            margin = scores[k] - np.delete(scores, k, 0).max(0)
-            fair = np.clip(np.quantile(margin.ravel()[::7], max(1 - volumes[k], 0)), -0.8, 0.8)
-            bias = random.normal(0, 0.04) if scene.by_convention else random.normal(0.04, 0.15)
-            scores[k] += bias - fairness * fair
+        scores = _with_volumes(scores, volumes * self._generosity(volumes), fairness)
+        bias = (0.0, 0.04) if scene.by_convention else (0.04, 0.15)
+        scores[1:] += random.normal(*bias, self.classes[1:].shape)
         return scores
 
     def probed(self) -> np.ndarray:
@@ -203,8 +215,10 @@ class _Predictor:
         """From a network with a decoder: soft and unsure in places, but about right."""
         random, shape = self.random, self.shape
         shares = self._misjudged() if random.random() < 0.15 else self.truth
+        volumes = shares.reshape(len(shares), -1).mean(1)
         if random.random() < 0.6:  # it misses fine detail
             shares = blur(shares, log_uniform(random, 0.8, 3))
+            shares = shares if self.scene.of_things else _with_volumes(shares, volumes)
         depths = self._depths(shares)
         depths[1:] += random.normal(-0.2 if self.scene.of_things else 0.45, 0.7)
         sharp = random.uniform(0, 0.4)
@@ -319,7 +333,7 @@ _OF_CELLS = {
 _OF_SCANS = {
     "pooled": 30,
     "strided": 38,
-    "decoded": 16,
+    "decoded": 24,
     "right": 3,
     "traced": 3,
     "hard": 3,
@@ -362,7 +376,7 @@ def predict(
     if kind in ("strided", "probed") and random.random() < _WEAK_SPECKS:
         scores = predictor.with_weak_specks(scores, int(random.integers(1, classes)))
     if kind in ("strided", "probed", "pooled") and random.random() < _WEAK_HOLES:
-        scores = predictor.with_weak_specks(scores, 0)
+        scores = predictor.with_weak_specks(scores, 0, 1.5 if kind == "probed" else 0.6)
     if random.random() < _SURE_OBJECT * (3 if kind in ("far", "sure") else 0.7):
         scores = predictor.with_sure_object(scores)
     return _standardised(scores), predictor.labels

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 class Constants:
     max_fractions: int = 256  # distinct values that are not whole; more are no labels
     min_unsure: float = 2.0  # pixels; in such blocks no outline is right as it is
-    unsure_caution: float = 0.7  # the refiner's for those, chosen on the validation splits
+    unsure_caution: float = 0.15  # the refiner's for those, chosen on the validation splits
 
     # The reach of a mask at full size, chosen on the validation splits. These are in pixels.
     trial_reach: float = 8.0
