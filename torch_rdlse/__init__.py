@@ -10,6 +10,8 @@ from ._equation.models import GAC, ChanVese, EdgeBased, Force, Motion
 from ._evaluation.evaluate import evaluate
 from ._evaluation.evaluation import Evaluation
 from ._evolution.layer import RDLSE
+from ._few_shot.model import FewShotSegmenter
+from ._refiner.head import LevelSetHead
 from ._refiner.layer import Refine
 from ._refiner.masks.refine import refine_mask
 from ._refiner.wrapper import Refined
@@ -30,7 +32,9 @@ __all__ = [
     "ChanVese",
     "EdgeBased",
     "Evaluation",
+    "FewShotSegmenter",
     "Force",
+    "LevelSetHead",
     "Motion",
     "Refine",
     "Refined",

@@ -8,7 +8,7 @@ import lightning as L
 from lightning.pytorch.callbacks import BasePredictionWriter
 from lightning.pytorch.loggers import TensorBoardLogger
 
-from torch_rdlse.io import write_mask
+from torch_rdlse.io import list_images, stem, write_mask
 from torch_rdlse.viz import overlay
 
 from .datasets import Folder
@@ -44,13 +44,26 @@ class MaskWriter(BasePredictionWriter):
         overwrite: Replace masks that exist.
         keep_format: Write TIFF for TIFF, NIfTI for NIfTI or DICOM, and so on, so that 2D files keep
             their geometry too. ``--images`` sets it.
+        resume: Keep the masks that exist, and predict only the missing ones.
     """
 
     def __init__(
-        self, folder: str = "runs/predictions", overwrite: bool = False, keep_format: bool = False
+        self,
+        folder: str = "runs/predictions",
+        overwrite: bool = False,
+        keep_format: bool = False,
+        resume: bool = False,
     ) -> None:
         super().__init__("batch")
         self.folder, self.overwrite, self.keep_format = Path(folder), overwrite, keep_format
+        self.resume = resume
+        if overwrite and resume:
+            raise ValueError("masks.overwrite and masks.resume do not go together; drop one.")
+
+    def setup(self, trainer: Any, pl_module: Any, stage: str) -> None:
+        """All ranks list the folder before any writes to it."""
+        if stage == "predict" and self.resume and self.folder.is_dir():
+            trainer.datamodule.predicted = set(map(stem, list_images(self.folder)))
 
     def write_on_batch_end(
         self,
@@ -74,8 +87,12 @@ class MaskWriter(BasePredictionWriter):
                     raise ValueError(
                         f"{self.folder} holds the {kind}; choose another --masks.folder."
                     )
+        if path.exists() and self.resume:
+            return
         if path.exists() and not self.overwrite:
-            raise FileExistsError(f"{path} exists; pass --masks.overwrite true to replace it.")
+            raise FileExistsError(
+                f"{path} exists; pass --masks.overwrite true to replace it, or --masks.resume true."
+            )
         legend = trainer.datamodule.legend if pl_module.classes > 1 else None  # type: ignore[attr-defined]
         if pl_module.hparams.instances and like:
             legend = numbered_objects(source.mask(name, like))[1]

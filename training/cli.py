@@ -11,9 +11,16 @@ from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from .callbacks import MaskWriter, Overlays
 from .checkpoints import SafeCheckpoints, hyperparameters
 from .data import Data
+from .layout import Layout, layout_of
 from .module import Segmenter
 
 TRAINER_DEFAULTS: dict[str, Any] = {"gradient_clip_val": 1.0}
+
+_SIDES = {2: 96, 3: 32}  # of the crops, where the config's are for the other dimension
+
+
+def _or_one(count: int | None) -> int:
+    return count or 1
 
 
 class UnicodeParser(LightningArgumentParser):
@@ -31,8 +38,8 @@ class UnicodeParser(LightningArgumentParser):
 
 class RecipeCLI(LightningCLI):
     def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
-        parser.link_arguments("data.channels", "model.channels")
-        parser.link_arguments("data.classes", "model.classes")
+        parser.link_arguments("data.channels", "model.channels", compute_fn=_or_one)
+        parser.link_arguments("data.classes", "model.classes", compute_fn=_or_one)
         parser.link_arguments("data.crop", "model.ndim", compute_fn=len)
         parser.link_arguments("data.scribbles", "model.scribbles")
         parser.link_arguments("data.instances", "model.instances")
@@ -60,6 +67,25 @@ class RecipeCLI(LightningCLI):
             raise SystemExit("error: this model starts from clicks; pass --clicks DIR.")
         if settings["mode"] != "clicks" and config.data.clicks_from:
             raise SystemExit("error: this model takes no clicks; train one with clicks.yaml.")
+
+    def before_instantiate_classes(self) -> None:
+        """What the config leaves open comes from the run's checkpoint, or else from the data."""
+        config = self.config[self.config.subcommand]
+        data, root = config.data, Path(config.data.root)
+        last = Path(
+            config.ckpt_path or Path(config.trainer.default_root_dir or "runs", "last.ckpt")
+        )
+        if last.is_file():
+            found = Layout(*map(hyperparameters(last).get, Layout._fields))  # type: ignore[arg-type]
+        elif data.source == "folder" and (root / "train").is_dir():
+            found = layout_of(root, data)
+        else:
+            found = Layout(3 if data.source == "pets" else 1, 1, len(data.crop))
+        data.channels, data.classes = data.channels or found.channels, data.classes or found.classes
+        if len(data.crop) != found.ndim:
+            data.crop = [_SIDES[found.ndim]] * found.ndim
+        layout = Layout(data.channels, data.classes, found.ndim)
+        config.model.update(Namespace(layout._asdict()))
 
     def instantiate_trainer(self, **kwargs: Any) -> Any:
         settings = self.config_init[self.subcommand].trainer

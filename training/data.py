@@ -4,11 +4,15 @@ from pathlib import Path
 from typing import Any, Literal
 
 import lightning as L
+import numpy as np
 import torch
 import torch.nn.functional as F
+from torch import Tensor
 from torch.utils.data import DataLoader, Dataset
 from torchvision import datasets, tv_tensors
 from torchvision.transforms import v2
+
+from torch_rdlse._training.sampling import Sampler
 
 from .augmentation import warped
 from .datasets import UNMARKED, Folder, Pets, Sample, Scribbled, Shapes
@@ -30,6 +34,7 @@ class Prepared(Dataset[Sample]):
         warp: bool = False,
     ) -> None:
         self.source, self.crop, self.fill, self.warp = source, crop, fill, warp
+        self.flip = flip
         self.cache: dict[int, Sample] | None = {} if cache else None
         flips = [v2.RandomHorizontalFlip(), v2.RandomVerticalFlip()] if flip else []
         if crop:
@@ -56,16 +61,28 @@ class Prepared(Dataset[Sample]):
             return image, mask, name
         if len(self.crop) != mask.ndim:
             raise ValueError(f"{name} has {mask.ndim} axes; give data.crop as many entries.")
+        image, mask = self._cropped(image, mask, self.crop)
+        if self.warp:
+            (image,), (mask,) = warped(image[None], mask[None])
+        return image, mask, name
+
+    def _cropped(self, image: Tensor, mask: Tensor, crop: list[int]) -> tuple[Tensor, Tensor]:
         if mask.ndim == 3:  # torchvision transforms only the last two axes
-            spare = len(mask) - self.crop[0]
+            spare = len(mask) - crop[0]
             before = int(torch.randint(abs(spare) + 1, ())) * (-1 if spare > 0 else 1)
             pads = (0, 0, 0, 0, before, -spare - before)
             image, mask = F.pad(image, pads), F.pad(mask, pads, value=self.fill)
         image, mask = self.augment(tv_tensors.Image(image), tv_tensors.Mask(mask))
-        image, mask = image.as_subclass(torch.Tensor), mask.as_subclass(torch.Tensor)
-        if self.warp:
-            (image,), (mask,) = warped(image[None], mask[None])
-        return image, mask, name
+        return image.as_subclass(Tensor), mask.as_subclass(Tensor)
+
+
+class AboutOutlines(Prepared):
+    """With the crops and the augmentation of ``rd.fit``."""
+
+    def _cropped(self, image: Tensor, mask: Tensor, crop: list[int]) -> tuple[Tensor, Tensor]:
+        random = np.random.default_rng(int(torch.randint(2**31, ())))  # each worker has its seed
+        _, image, mask = Sampler(image, mask.numpy()).draw(crop, random, flip=self.flip)
+        return image, mask.masked_fill(mask == UNMARKED, self.fill)
 
 
 class Data(L.LightningDataModule):
@@ -75,8 +92,11 @@ class Data(L.LightningDataModule):
         source: Built-in ``shapes``, a ``folder``, or Oxford-IIIT ``pets``.
         root: For ``folder``, holds train/, val/ and test/, each with images/ and masks/.
         channels: The image's channels. Grey is repeated to fill them; 1 makes colour grey.
-        classes: 1 for a binary mask, else the number of labels, background included.
-        crop: The training crop. Its length, 2 or 3, is the dimension.
+            None reads them from a folder.
+        classes: 1 for a binary mask, else the number of labels, background included. None reads
+            them from a folder's training masks.
+        crop: The training crop, with an entry for each axis. The command replaces one that has
+            another number of axes than a folder's images.
         flip: Flip training crops at random.
         size: The side of ``shapes`` and ``pets`` images.
         batch_size: For training. Evaluation takes one whole image at a time.
@@ -90,14 +110,15 @@ class Data(L.LightningDataModule):
         clicks_from: For predicting, a folder of masks of clicks, under the images' names.
         warp: Scale, turn and shear the training crops at random, and light them unevenly.
         match: Lay masks on their images by this alone, and not by what their headers allow.
+        outlines: Draw and augment the crops as ``rd.fit`` does, most of them about outlines.
     """
 
     def __init__(
         self,
         source: Literal["shapes", "folder", "pets"] = "shapes",
         root: str = "data",
-        channels: int = 1,
-        classes: int = 1,
+        channels: int | None = 1,
+        classes: int | None = 1,
         crop: list[int] = [64, 64],  # noqa: B006 (never changed; a list is what YAML holds)
         flip: bool = True,
         size: int = 64,
@@ -111,14 +132,16 @@ class Data(L.LightningDataModule):
         clicks_from: str | None = None,
         warp: bool = False,
         match: Literal["position", "extent"] | None = None,
+        outlines: bool = False,
     ) -> None:
         super().__init__()
         self.source, self.root, self.size, self.cache = source, Path(root), size, cache
-        self.channels, self.classes, self.ndim = channels, classes, len(crop)
+        self.channels, self.classes, self.ndim = channels or 1, classes or 1, len(crop)
         self.crop, self.flip, self.batch_size, self.workers = crop, flip, batch_size, workers
         self.download, self.predict_from, self.scribbles = download, predict_from, scribbles
         self.instances, self.clicks_from, self.warp = instances, clicks_from, warp
-        self.match = match
+        self.match, self.outlines = match, outlines
+        self.predicted: set[str] = set()  # the names that ``predict`` passes over
         self.legend: Legend | None = None
 
     def state_dict(self) -> dict[str, Any]:
@@ -164,7 +187,7 @@ class Data(L.LightningDataModule):
     def train_dataloader(self) -> DataLoader[Sample]:
         source, fill = self.split("train"), UNMARKED if self.scribbles else 0
         source = Scribbled(source) if self.scribbles and self.source != "folder" else source
-        samples = Prepared(
+        samples = (AboutOutlines if self.outlines else Prepared)(
             source, self.crop, flip=self.flip, cache=self.cache, fill=fill, warp=self.warp
         )
         return DataLoader(samples, self.batch_size, shuffle=True, num_workers=self.workers)
@@ -176,4 +199,7 @@ class Data(L.LightningDataModule):
         return DataLoader(Prepared(self.split("test")), num_workers=self.workers)
 
     def predict_dataloader(self) -> DataLoader[Sample]:
-        return DataLoader(Prepared(self.split("test", labelled=False)), num_workers=self.workers)
+        source = self.split("test", labelled=False)
+        if isinstance(source, Folder):
+            source.names = [name for name in source.names if name not in self.predicted]
+        return DataLoader(Prepared(source), num_workers=self.workers)

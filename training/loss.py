@@ -1,40 +1,5 @@
-"""The loss of the recipes: cross-entropy, and a surrogate of each image's IoU."""
+"""The loss of the recipes, which is that of ``rd.fit`` for a head."""
 
-import torch
-import torch.nn.functional as F
-from torch import Tensor
+from torch_rdlse._training.segmentation_loss import lovasz_hinge, segmentation_loss
 
-from .fields import foreground_margins
-
-_SLACK = 10  # pixels added to intersection and union, so that an empty crop has a mild loss
-
-
-def _descending(values: Tensor) -> Tensor:
-    """The order along the last axis. On the CPU, NumPy's sort is several times as fast."""
-    if values.is_cpu:
-        return torch.from_numpy(values.detach().neg().numpy().argsort())
-    return values.argsort(descending=True)
-
-
-def lovasz_hinge(margins: Tensor, truth: Tensor) -> Tensor:
-    """The Lovász extension of 1 − IoU (Berman et al., 2018) along the last axis, with an ELU."""
-    errors = 1 - margins * (2 * truth - 1)
-    order = _descending(errors)
-    truth = truth.gather(-1, order)
-    missed = truth.cumsum(-1)
-    wrong = torch.arange(1, truth.shape[-1] + 1, dtype=truth.dtype, device=truth.device)
-    lost = wrong / (missed[..., -1:] + _SLACK + wrong - missed)
-    weights = torch.empty_like(lost).scatter_(-1, order, F.pad(lost, (1, 0)).diff())
-    return ((F.elu(errors) + 1) * weights).sum(-1)
-
-
-def segmentation_loss(logits: Tensor, mask: Tensor) -> Tensor:
-    """For ``(B, K, *S)`` logits and ``(B, *S)`` labels."""
-    logits, classes = logits.float().flatten(2), logits.shape[1]
-    foreground = torch.arange(1, max(classes, 2), device=mask.device)
-    truth = (mask.flatten(1)[:, None] == foreground[:, None]).float()
-    if classes == 1:
-        entropy = F.binary_cross_entropy_with_logits(logits, truth)
-    else:
-        entropy = F.cross_entropy(logits, mask.flatten(1))
-    return entropy + lovasz_hinge(foreground_margins(logits), truth).mean()
+__all__ = ["lovasz_hinge", "segmentation_loss"]

@@ -1,4 +1,4 @@
-"""A network with nothing behind it, or with the fixed solver."""
+"""A network with nothing behind it, with the fixed solver, or with a level-set head."""
 
 import torch
 from torch import Tensor, nn
@@ -60,3 +60,16 @@ class LearnedStart(Alone):
         if own.shape[1] > 1:
             phi = torch.cat([torch.zeros_like(phi[:, :1]), phi], 1)
         return phi if gated else PHI_TO_LOGITS * phi, own
+
+
+class WithHead(Alone):
+    """The network's coarse logits go to a level-set head."""
+
+    def __init__(self, network: nn.Module, channels: int, classes: int, ndim: int) -> None:
+        super().__init__(network)
+        self.head = rd.LevelSetHead(channels, classes, ndim=ndim, standardize=False)
+
+    def both(self, image: Tensor, *, detach: bool = False) -> tuple[Tensor, Tensor]:
+        """The head's logits, and the network's own."""
+        own = self.network(image).float()
+        return self.head(own.detach() if detach else own, image), resize(own, image)

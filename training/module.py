@@ -16,7 +16,7 @@ from .clicks.model import FromClicks
 from .clicks.objects import numbered, object_iou, random_clicks
 from .inference import tiled
 from .loss import segmentation_loss
-from .models import Alone, LearnedEdges, LearnedStart
+from .models import Alone, LearnedEdges, LearnedStart, WithHead
 
 Batch = tuple[Tensor, Tensor, list[str]]
 # By dimension. On images, training ends with far more smoothing than the untrained layer has.
@@ -61,7 +61,8 @@ class Segmenter(L.LightningModule):
             edge indicator, for a start at the image's frame. ``both``: φ₀, the edge indicator and
             the other maps in ``heads``. ``frozen``: as ``both``, but the network stays fixed.
             ``solver``: it predicts φ₀ for the fixed solver, and not for ``Refine``. ``clicks``: it
-            predicts the edge indicator and a signed speed, for a start at clicks.
+            predicts the edge indicator and a signed speed, for a start at clicks. ``head``: its
+            logits go to a ``LevelSetHead``.
         backbone: ``coarse`` (stride 8; 4 in 3D), ``unet``, ``deep`` or ``resnet18``.
         channels: Taken from the data.
         classes: Taken from the data.
@@ -88,7 +89,9 @@ class Segmenter(L.LightningModule):
 
     def __init__(
         self,
-        mode: Literal["alone", "start", "edge", "both", "frozen", "solver", "clicks"] = "both",
+        mode: Literal[
+            "alone", "start", "edge", "both", "frozen", "solver", "clicks", "head"
+        ] = "both",
         backbone: Literal["coarse", "unet", "deep", "resnet18"] = "coarse",
         channels: int = 1,
         classes: int = 1,
@@ -131,6 +134,8 @@ class Segmenter(L.LightningModule):
         self.model: Any
         if mode == "clicks":
             self.model = FromClicks(network, channels, classes, ndim, instances=instances)
+        elif mode == "head":
+            self.model = WithHead(network, channels, classes, ndim)
         elif mode == "solver":
             self.model = LearnedStart(network, solver, steps, window)
         elif mode in ("alone", "edge"):

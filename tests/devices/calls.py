@@ -1,9 +1,6 @@
 """Every public call that takes tensors. Each gets ``put``, which moves a tensor or a module."""
 
-import dataclasses
-import sys
 import warnings
-from unittest import mock
 
 import dask
 import dask.array as da
@@ -173,13 +170,20 @@ _add("refine_mask 3D", rd.refine_mask, BALL[::2, ::2, ::2] > 0, VOLUME)
 
 @call
 def fit_and_evaluate(put):
-    module, truth = sys.modules["torch_rdlse._training.fit"], put(LABELS[None])
+    truth = put(LABELS[None])
     examples = [(put(LOGITS), put(IMAGE[None, None]), x) for x in (truth, truth.roll(1, 2))]
-    brief = mock.patch.object(module, "FIT", dataclasses.replace(module.FIT, updates=1))
-    with brief, warnings.catch_warnings(action="ignore"):  # one update may not help
-        layer = rd.fit(put(rd.Refine.pretrained()), examples, progress=False)
+    with warnings.catch_warnings(action="ignore"):  # one update may not help
+        layer = rd.fit(put(rd.Refine.pretrained()), examples, updates=1, progress=False)
     on_the_host = (LABELS[None, ::4, ::4], IMAGE[None, None], LABELS[None])
     return rd.evaluate(layer, [examples[0], on_the_host]).after["iou"]
+
+
+@call
+def fit_a_head(put):
+    torch.manual_seed(0)
+    logits, image, head = put(LOGITS), put(IMAGE[None, None]), rd.LevelSetHead(1, LOGITS.shape[1])
+    head = rd.fit(put(head), [(logits, image, put(LABELS[None]))], updates=1, progress=False)
+    return head(logits, image)
 
 
 _add("signed_distance", rd.signed_distance, LABELS[None, None] > 0)

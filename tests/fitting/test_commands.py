@@ -118,7 +118,7 @@ def test_an_interrupted_fit_leaves_the_old_file(monkeypatch, capsys):
 
     write()
     Path("mine.pt").write_text("old")
-    monkeypatch.setattr("torch_rdlse._training.tuning.refinement_loss", interrupt)
+    monkeypatch.setattr("torch_rdlse._training.refiner.refinement_loss", interrupt)
     assert main(["fit", *FOLDERS, "-o", "mine.pt", "--overwrite"]) == 130
     assert Path("mine.pt").read_text() == "old" and "--resume" not in capsys.readouterr().err
     assert main(["fit", *FOLDERS, "-o", "true/a_mask.png", "--overwrite"]) == 2

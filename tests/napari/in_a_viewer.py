@@ -1,14 +1,20 @@
 """Drives the widget in a real viewer. Given a path, it saves a screenshot there."""
 
+import functools
 import sys
+import tempfile
 import threading
 import time
+from pathlib import Path
 
 import dask.array as da
 import napari
 import numpy as np
 import skimage.data
 from qtpy.QtWidgets import QApplication
+
+from tests.fitting.scenes import scene, tiny_backbone
+from torch_rdlse._napari import learning
 
 viewer = napari.Viewer()
 viewer.window.resize(1100, 620)
@@ -152,5 +158,26 @@ widget.declared["parts"].value, widget.declared["holes"].value = "1", "1:0"
 assert "Done" in run() and widget.result.data[[10, 54], [10, 69]].tolist() == [0, 1]
 widget.declared["encloses"].value = "1:1"
 assert "itself" in run()
+
+_, widget = viewer.window.add_plugin_dock_widget("torch-rdlse", "Learn from labels")
+assert "fit or load a model" in run()
+learning.fit = functools.partial(learning.fit, updates=8)
+folder = Path(tempfile.mkdtemp())
+(first, true), (second, wanted) = ([x.numpy()[0] for x in scene(k)] for k in (0, 1))
+widget.image.value = viewer.add_image(first[0])
+widget.mask.value = viewer.add_labels(300 * true * (np.arange(40)[:, None] % 3 == 0))
+widget.backbone.value, widget.file.value = tiny_backbone(folder / "tiny"), folder / "model.pt"
+widget.fit.native.click()
+assert "the background too" in finish()
+widget.mask.value.data = np.where(true, 300, 4) * (np.arange(40)[:, None] % 3 == 0)
+widget.fit.native.click()
+assert not widget.fit.enabled and "Done" in finish(), widget.status.value
+assert (widget.result.data == np.where(true, 300, 4)).mean() > 0.95
+for words in ("Wrote", "does not exist yet"):
+    widget.save.native.click()
+    assert words in widget.status.value
+widget.model, widget.image.value = None, viewer.add_image(second[0])
+widget.load.native.click()
+assert "Done" in run() and (widget.result.data == np.where(wanted, 300, 4)).mean() > 0.95
 viewer.close()
 print("all well")

@@ -36,7 +36,7 @@ pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::UserWarning"
 
 
 def test_fit_learns_then_test_and_predict():
-    run("fit", "--trainer.max_steps 100")
+    run("fit", "--trainer.max_steps 160")
     assert run("test").trainer.callback_metrics["test_iou"] > 0.85
     run("predict")
     assert len(list(Path("runs/predictions").iterdir())) == 15
@@ -45,7 +45,7 @@ def test_fit_learns_then_test_and_predict():
         run("predict")
 
 
-@pytest.mark.parametrize("mode", ["alone", "start", "edge", "both"])
+@pytest.mark.parametrize("mode", ["alone", "start", "edge", "both", "head"])
 def test_modes_train_the_network_in_bf16(mode):
     module = run(
         "fit", f"--model.mode {mode} --model.backbone unet --trainer.precision bf16-mixed"
@@ -183,6 +183,23 @@ def test_nifti_folders_in_3d():
         assert sitk.ReadImage(f"{folder}/a.nii.gz").GetOrigin() == medical_volume().GetOrigin()
 
 
+@pytest.mark.parametrize("recipe", ["head", "few_labels"])
+def test_a_recipe_reads_its_layout_from_the_data_and_predict_resumes(recipe):
+    volume = np.random.default_rng(0).random((9, 20, 24), "f4")
+    labels = np.array([0, 40, 90], "u1")[(3 * volume).astype(int)]
+    write_split("d", ["a.npy", "b.npy"], lambda x: np.save(x, volume), lambda x: np.save(x, labels))
+    config = ["--config", str(ROOT / f"training/configs/{recipe}.yaml"), "--data.root", "d"]
+    config += ["--trainer.max_steps", "1", "--trainer.accelerator", "cpu", "--data.batch_size", "1"]
+    settings = main(["fit", *config]).model.hparams
+    assert (settings.channels, settings.classes, settings.ndim) == (1, 3, 3)
+    Path("d/train").rename("d/gone")
+    Path("out").mkdir()
+    Path("out/a.nii.gz").write_text("kept")
+    trainer = main(["predict", *config, "--masks.folder", "out", "--masks.resume", "true"]).trainer
+    assert Path("out/a.nii.gz").read_text() == "kept" and trainer.num_predict_batches == [1]
+    assert set(sitk.GetArrayFromImage(sitk.ReadImage("out/b.nii.gz")).flat) <= {0, 40, 90}
+
+
 def test_masks_are_laid_on_their_images():
     mirrored = sitk.Flip(medical_volume() > 0, (True, False, True))[2:, :, 1:]
     write_split(
@@ -312,7 +329,7 @@ def logged(path, *arguments, write=callbacks.write_mask, **options):
     write(path, *arguments, **options)
 
 callbacks.write_mask = logged
-flags = "--config tiny.yaml --trainer.devices 2 --trainer.strategy ddp".split()
+flags = "--config tiny.yaml --trainer.devices 2 --trainer.strategy ddp".split() + sys.argv[1:]
 run = cli.main(["fit", *flags])
 torch.save(dict(run.model.named_parameters()), f"rank{run.trainer.global_rank}.pt")
 cli.main(["predict", *flags])
@@ -321,14 +338,19 @@ torch.save(cli.main(["test", *flags]).trainer.callback_metrics["test_iou"], "iou
 
 
 @pytest.mark.untraced
-def test_two_processes():
+@pytest.mark.parametrize(
+    ("flags", "weight"),
+    [("", "layer.raw.region"), ("--model.mode head --data.outlines true", "head.layer.raw.mu")],
+)
+def test_two_processes(flags, weight):
     Path("run.py").write_text(DISTRIBUTED)
-    python("run.py", cwd=".")
+    python("run.py", *flags.split(), cwd=".")
     first, second = stored("rank0.pt"), stored("rank1.pt")
-    assert first["model.layer.raw.region"] != 0
+    assert first[f"model.{weight}"] != 0
     torch.testing.assert_close(first, second, rtol=0, atol=0)
     assert sorted(Path("written").read_text().split()) == [f"shape_{i:04d}.png" for i in range(15)]
-    alone = run("test").trainer.callback_metrics["test_iou"]  # 15 images do not divide by two
+    # 15 images do not divide by two.
+    alone = run("test", flags).trainer.callback_metrics["test_iou"]
     assert float(stored("iou.pt")) == pytest.approx(float(alone), abs=1e-5)
 
 

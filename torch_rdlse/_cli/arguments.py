@@ -42,6 +42,7 @@ _SEGMENT_EXAMPLES = """examples:
   rdlse segment scans/ --init clicks/ --edge edges/ --speed speeds/ -o masks/
   rdlse segment photo.jpg --scribbles strokes.png -o labels.png
   rdlse segment nuclei/ --instances -o labels/ --csv objects.csv
+  rdlse segment new/ --weights model.pt -o found/
 """
 _REFINE_EXAMPLES = """examples:
   rdlse refine photo.jpg --prediction rough.png --pretrained -o mask.png
@@ -56,10 +57,14 @@ _SMOOTH_EXAMPLES = """examples:
 _EVALUATE_EXAMPLES = """examples:
   rdlse evaluate images/ --prediction rough/ --masks true/
   rdlse evaluate scans/ --prediction logits/ --masks true/ --weights mine.pt -o report/
+  rdlse evaluate images/ --masks true/ --weights model.pt
 """
 _FIT_EXAMPLES = """examples:
   rdlse fit images/ --prediction rough/ --masks true/ -o mine.pt
   rdlse refine new/ --prediction new_rough/ --weights mine.pt -o masks/
+
+  rdlse fit images/ --masks true/ -o model.pt
+  rdlse segment new/ --weights model.pt -o found/
 """
 
 
@@ -135,10 +140,16 @@ def _add_running(parser: argparse.ArgumentParser, *, of_images: bool) -> Any:
     return add
 
 
-def _add_prediction(parser: argparse.ArgumentParser) -> Any:
+def _add_backbone(
+    add: Any, meaning: str = "where the model's backbone is, if it has moved"
+) -> None:
+    add("--backbone", metavar="NAME|FOLDER", help=meaning)
+
+
+def _add_prediction(parser: argparse.ArgumentParser, *, required: bool = True) -> Any:
     add = parser.add_argument_group("prediction").add_argument
     meaning = "a file, or a folder with the images' names"
-    add("--prediction", type=Path, required=True, metavar="PATH", help=meaning)
+    add("--prediction", type=Path, required=required, metavar="PATH", help=meaning)
     add("--kind", choices=("mask", "probability", "logits"), help="default: told from the values")
     add("--align-corners", action="store_true", help="for a network trained with this option")
     return add
@@ -151,10 +162,14 @@ def _example_command(commands: Any, name: str, summary: str, examples: str, weig
     add("--masks", type=Path, required=True, metavar="PATH", help=meaning)
     meaning = "the value of unlabelled pixels in --masks (default: 255, beside small labels)"
     add("--ignore", type=float, metavar="VALUE", help=meaning)
-    _add_prediction(parser)("--weights", type=Path, metavar="FILE", help=weights)
+    _add_prediction(parser, required=False)("--weights", type=Path, metavar="FILE", help=weights)
     add = _add_running(parser, of_images=True)
     if name == "fit":
+        _add_backbone(add, "with no --prediction (default: facebook/dinov2-small)")
+        add("--updates", type=_count, metavar="N", help="default: by the number of masks")
         add("--seed", type=int, default=0, metavar="N", help="of the folds and the crops (0)")
+    else:
+        _add_backbone(add)
     add = parser.add_argument_group("output").add_argument
     add("--overwrite", action="store_true", help="replace existing outputs")
     return add
@@ -218,6 +233,8 @@ def build_parser() -> argparse.ArgumentParser:
         add(f"--{flag}", type=int if flag == "window" else float, metavar="X", help=meaning)
     for flag, meaning in MAPS.items():
         add(f"--{flag}", type=Path, metavar="PATH", help=meaning)
+    add("--weights", type=Path, metavar="FILE", help="a model from rdlse fit, in place of these")
+    _add_backbone(add)
     add("--phases", type=_count, metavar="K", help="split into K labels, darkest first")
     add("--scribbles", type=Path, metavar="PATH", help="painted labels to spread, or a folder")
     add("--instances", action="store_true", help="a label for each object; --seed or --init seeds")
@@ -251,14 +268,17 @@ def build_parser() -> argparse.ArgumentParser:
     add("--shape", type=_numbers, metavar="[Z,]Y,X", help="enlarge to this shape")
     add("--isotropic", action="store_true", help="make every axis as fine as the finest")
 
-    summary, weights = "score the refiner on your own masks", "also score these, from rdlse fit"
+    summary, weights = (
+        "score the refiner, or a model, on your masks",
+        "also score these, from rdlse fit",
+    )
     add = _example_command(commands, "evaluate", summary, _EVALUATE_EXAMPLES, weights)
     add("-o", "--output", type=Path, metavar="FOLDER", help="for a CSV file and a picture")
 
     summary, weights = (
-        "tune the refiner on your own masks",
+        "tune the refiner on your masks, or with no predictions train a model",
         "start from these, not the shipped ones",
     )
     add = _example_command(commands, "fit", summary, _FIT_EXAMPLES, weights)
-    add("-o", "--output", type=Path, required=True, metavar="FILE", help="for refine --weights")
+    add("-o", "--output", type=Path, required=True, metavar="FILE", help="for --weights")
     return parser

@@ -11,6 +11,7 @@ from tqdm import tqdm
 from .._io.companions import read_labels
 from .._io.labels.coding import background_of
 from .._io.picture import Picture
+from .applying import Applying
 from .declared import declared_by, shaped
 from .items import Item, Outcome, frames_of
 from .masks import Smoothing
@@ -26,7 +27,10 @@ _WAITING_VALUES = 2**24  # images are held back for a batch only up to this many
 
 class Batch:
     def __init__(
-        self, jobs: list[Job], solver: Segmenting | Refining | Smoothing, arguments: Namespace
+        self,
+        jobs: list[Job],
+        solver: Segmenting | Applying | Refining | Smoothing,
+        arguments: Namespace,
     ) -> None:
         self.jobs, self.solver, self.arguments = jobs, solver, arguments
         self.declared = declared_by(arguments)

@@ -10,7 +10,7 @@ import numpy as np
 from .._io.geometry import conversion
 from .._io.labels.coding import background_of, ignored_label
 from .._io.labels.constants import LABELS
-from .._io.picture import Picture
+from .._io.picture import Colours, Picture
 from .._labels import label_values
 from .items import frames_of
 from .plan import finder, listed, sources_in
@@ -19,8 +19,9 @@ from .sources import Source, naming, warning_of
 
 _UNLABELLED = 255  # as ``evaluate`` and ``fit`` take it
 _IGNORED = -1
-# ``rdlse refine`` has these too.
-_SHARED = ("kind", "channel_axis", "time_as_depth", "spacing", "match", "align_corners", "as_is")
+# The flags that ``rdlse segment`` has too, and the further ones of ``rdlse refine``
+_SHARED = ("channel_axis", "time_as_depth", "spacing", "match")
+_OF_REFINE = ("kind", "align_corners", "as_is")
 
 
 class Example(NamedTuple):
@@ -28,7 +29,7 @@ class Example(NamedTuple):
 
     name: str
     picture: Picture
-    prediction: np.ndarray  # (K, *S') logits, or (1, *S') labels
+    prediction: np.ndarray  # (K, *S') logits, (1, *S') labels, or empty
     labels: np.ndarray  # (1, *S)
 
     @property
@@ -42,6 +43,7 @@ class Examples(NamedTuple):
     examples: list[Example]
     values: dict[int, int]  # that each class has in the masks
     paths: list[Path]  # of all files that were read
+    colours: Colours | None = None  # of the masks
 
     def triples(self) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
         return [
@@ -65,28 +67,39 @@ class Examples(NamedTuple):
         ]
 
 
-def read_examples(arguments: Namespace) -> Examples:
+def read_examples(arguments: Namespace, values: list[int] | None = None) -> Examples:
+    """With no predictions, ``values`` are those of a model's classes; or else the masks' own."""
     matched, found = _matched(arguments), []
+    colours: Colours | None = None
     for image, prediction, mask in matched:
         with naming(image):
             source = Source.at(image, arguments)
-        with naming(prediction), warning_of(prediction):
-            predicted = read_prediction(prediction, source, arguments.kind, None)
+        pictures = frames_of(source.picture)
+        predicted = [np.empty(0)] * len(pictures)
+        if prediction:
+            with naming(prediction), warning_of(prediction):
+                frames = frames_of(read_prediction(prediction, source, arguments.kind, None))
+                predicted = [x.pixels if x.pixels.dtype.kind == "f" else _whole(x) for x in frames]
         with naming(mask), warning_of(mask):
             true = source.labels(mask)
-            labels = [_whole(x, arguments.ignore) for x in frames_of(true)]
-        frames = zip(frames_of(source.picture), frames_of(predicted), labels, strict=True)
-        for index, (picture, own, truth) in enumerate(frames):
-            name = image.name + f", frame {index}" * source.picture.timed
-            values = own.pixels if own.pixels.dtype.kind == "f" else _whole(own, None)
-            found.append(Example(name, picture, values, truth))
-    return _as_classes(found, arguments)._replace(paths=[x for paths in matched for x in paths])
+            labels = [_whole(x, arguments.ignore, swap=bool(prediction)) for x in frames_of(true)]
+        if true.colours:
+            table = (colours.table if colours else {}) | true.colours.table
+            colours = Colours(table, true.colours.indexed)
+        for index, own in enumerate(zip(pictures, predicted, labels, strict=True)):
+            found.append(Example(image.name + f", frame {index}" * source.picture.timed, *own))
+    if arguments.prediction:
+        examples = _as_classes(found, arguments)
+    else:
+        examples = _as_own_classes(found, arguments, values, colours)
+    return examples._replace(paths=[x for paths in matched for x in paths if x])
 
 
-def _matched(arguments: Namespace) -> list[tuple[Path, Path, Path]]:
+def _matched(arguments: Namespace) -> list[tuple[Path, Path | None, Path]]:
     """Each image that has a mask, its prediction and that mask. The others are passed over."""
     images = sources_in(arguments.inputs)
-    predictions, masks = finder(arguments.prediction), finder(arguments.masks)
+    predictions: Any = finder(arguments.prediction) if arguments.prediction else lambda _: [None]
+    masks = finder(arguments.masks)
     owners: dict[Path, list[Path]] = {mask: [] for mask in listed(arguments.masks)}
     for image in images:
         if len(own := masks(image)) > 1:
@@ -106,18 +119,19 @@ def _matched(arguments: Namespace) -> list[tuple[Path, Path, Path]]:
                 f"{arguments.prediction} has {len(own)} predictions for {found[0]}; it needs one."
             )
     matched = [(image, predictions(image)[0], mask) for mask, (image,) in owners.items()]
-    if len({prediction for _, prediction, _ in matched}) < len(matched):
+    if arguments.prediction and len({prediction for _, prediction, _ in matched}) < len(matched):
         raise ValueError("There are several images, so --prediction must name a folder.")
     return matched
 
 
-def _whole(found: Picture, ignore: float | None) -> np.ndarray:
-    """As signed integers, with the background at 0."""
+def _whole(found: Picture, ignore: float | None = None, *, swap: bool = True) -> np.ndarray:
+    """As signed integers. With ``swap``, the background is at 0."""
     pixels, background = found.pixels, background_of(found.pixels, found.colours)
     if pixels.min() < 0 or (pixels.dtype.kind == "f" and (pixels % 1 != 0).any()):
         raise ValueError("its labels must be whole numbers from 0.")
     labels = pixels.astype(np.min_scalar_type(-1 - max(int(pixels.max()), _UNLABELLED)))
-    labels[pixels == 0], labels[pixels == background] = background, 0
+    if swap:
+        labels[pixels == 0], labels[pixels == background] = background, 0
     labels[pixels == ignored_label(ignore, found.colours)] = _IGNORED
     return labels
 
@@ -126,17 +140,49 @@ def _objects(maps: list[np.ndarray]) -> list[int]:
     return sorted({int(value) for x in maps for value in label_values(x) if value > 0})
 
 
+def _true_objects(examples: list[Example], arguments: Namespace, known: list[int]) -> list[int]:
+    """255 is unlabelled beside small labels, unless it is among the ``known``."""
+    true = _objects([x.labels for x in examples])
+    is_void = len(true) > 1 and true[-1] == _UNLABELLED and true[-2] < LABELS.small_labels
+    if is_void and arguments.ignore is None and _UNLABELLED not in known:
+        true.pop()
+    if not true:
+        raise ValueError(f"No mask in {arguments.masks} has a labelled object; check --ignore.")
+    return true
+
+
+def _as_own_classes(
+    examples: list[Example], arguments: Namespace, values: list[int] | None, colours: Colours | None
+) -> Examples:
+    true = _true_objects(examples, arguments, values or [])
+    true = [0] * any((x.labels == 0).any() for x in examples) + true
+    if values is None:
+        _check_count(true)
+        first = background_of(examples[0].labels, colours)
+        values = sorted(true, key=lambda value: value != first)
+    elif unknown := sorted({*true} - {*values}):
+        raise ValueError(
+            f"The masks have the labels {_some(unknown)}, which the model never saw; it knows "
+            f"{_some(values)}. Name the value of unlabelled pixels with --ignore, or fit again."
+        )
+    classes = {value: k for k, value in enumerate(values)}
+    converted = [x._replace(labels=_mapped(x.labels, classes)) for x in examples]
+    return Examples(converted, dict(enumerate(values)), [], colours)
+
+
+def _check_count(values: list[int]) -> None:
+    if len(values) >= _UNLABELLED:
+        raise ValueError(
+            f"{len(values)} labels are too many for classes; give each kind one value."
+        )
+
+
 def _as_classes(examples: list[Example], arguments: Namespace) -> Examples:
     """Values mean the same in all files. But those of one mask may differ between the two kinds."""
     if len({len(x.prediction) * (not x.is_label_map) for x in examples}) > 1:
         raise ValueError("The predictions differ in kind or in their classes; say which by --kind.")
-    true = _objects([x.labels for x in examples])
     predicted = _objects([x.prediction for x in examples if x.is_label_map])
-    is_void = len(true) > 1 and true[-1] == _UNLABELLED and true[-2] < LABELS.small_labels
-    if is_void and arguments.ignore is None and _UNLABELLED not in predicted[1:]:
-        true.pop()
-    if not true:
-        raise ValueError(f"No mask in {arguments.masks} has a labelled object; check --ignore.")
+    true = _true_objects(examples, arguments, predicted[1:])
     if examples[0].is_label_map:
         of_masks, of_predictions = _shared_classes(true, predicted)
     else:
@@ -161,10 +207,7 @@ def _shared_classes(true: list[int], predicted: list[int]) -> tuple[dict[int, in
             f"The masks have the labels {_some(true)} and the predictions {_some(predicted)}. "
             "Give a class the same value in both, and name that of unlabelled pixels with --ignore."
         )
-    if len(values := sorted({*true, *predicted})) >= _UNLABELLED:
-        raise ValueError(
-            f"{len(values)} labels are too many for classes; give each kind one value."
-        )
+    _check_count(values := sorted({*true, *predicted}))
     classes = {x: k for k, x in enumerate(values, 1)}
     return {x: classes[x] for x in true}, classes
 
@@ -193,8 +236,11 @@ def _mapped(labels: np.ndarray, classes: dict[int, int]) -> np.ndarray:
 
 def command_line(command: str, arguments: Namespace, *more: Any) -> list[str]:
     """The words of another command, on the same images and predictions."""
-    words = [command, *arguments.inputs, "--prediction", arguments.prediction]
-    defaults = dict.fromkeys(_SHARED) | {"device": "cpu", "backend": "auto"}
+    words, shared = [command, *arguments.inputs], [*_SHARED]
+    if arguments.prediction:
+        words += ["--prediction", arguments.prediction]
+        shared += _OF_REFINE
+    defaults = dict.fromkeys(shared) | {"device": "cpu", "backend": "auto"}
     for name, default in defaults.items():
         value, flag = getattr(arguments, name), "--" + name.replace("_", "-")
         if value is not False and value != default:

@@ -9,11 +9,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .. import Segmentation
+from .. import Segmentation, segment_batch
 from .._arrays import to_numpy
 from .._io.labels.coding import Coding
 from .._io.picture import Picture
 from .._io.render import middle
+from .._margins import labels_of, margins
 
 
 class Item(NamedTuple):
@@ -68,6 +69,26 @@ def regions(items: list[Item], device: str) -> Tensor | None:
 def still(masks: Tensor) -> np.ndarray:
     """A batch of masks as one picture each, for an animation."""
     return middle(masks.cpu().numpy(), masks.ndim - 1).astype(np.uint8)
+
+
+def _backend_in_use(arguments: Namespace) -> str:
+    """What ``--backend`` comes to on the device. A layer chooses as the solver does."""
+    pixel = torch.zeros(1, 1, 1, 1, device=arguments.device)
+    return segment_batch(pixel, max_steps=0, backend=arguments.backend).backend
+
+
+def finished(masks: Tensor, phi: Tensor, steps: int, arguments: Namespace) -> Segmentation[Tensor]:
+    """The result of a layer, which always takes all its steps."""
+    done = torch.ones(len(masks), dtype=torch.bool)
+    return Segmentation(masks, phi, steps * done, done, _backend_in_use(arguments))
+
+
+def result_of(scores: Tensor, steps: int, arguments: Namespace) -> Segmentation[Tensor]:
+    """Of ``(B, K, *S)`` logits."""
+    phi = margins(scores)
+    return finished(
+        labels_of(scores)[:, 0], phi[:, 0] if phi.shape[1] == 1 else phi, steps, arguments
+    )
 
 
 def outcomes(batch: Segmentation[Tensor], film: list[np.ndarray]) -> list[Outcome]:

@@ -12,6 +12,7 @@ from .._io.formats.zarr_store import is_zarr
 from .._io.picture import Picture
 from .._io.render import write_frames
 from .._io.write import write_mask
+from .applying import Applying
 from .arguments import build_parser
 from .batch import Batch
 from .evaluating import run_evaluate
@@ -53,21 +54,30 @@ def _check_device(name: str) -> None:
         raise ValueError(f"--device {name} cannot be used; try --device cpu. {reason}") from error
 
 
+def _check_backbone(arguments: Namespace) -> None:
+    flags = vars(arguments)
+    has_model = arguments.command == "fit" or flags.get("weights")
+    if flags.get("backbone") and (flags.get("prediction") or not has_model):
+        raise ValueError("--backbone is for a model that needs no --prediction; drop it.")
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = build_parser().parse_args(argv)
     try:
         if arguments.command == "demo":
             return _demo(arguments)
         _check_device(arguments.device)
+        _check_backbone(arguments)
         if arguments.command in _ON_EXAMPLES:
             return _ON_EXAMPLES[arguments.command](arguments)
         if is_zarr(arguments.output):
             refine_store(arguments)
             return 0
-        solver = _COMMANDS[arguments.command](arguments)
+        is_learned = arguments.command == "segment" and arguments.weights
+        solver = (Applying if is_learned else _COMMANDS[arguments.command])(arguments)
         jobs = plan(arguments)
         failures = Batch(jobs, solver, arguments).run()
-    except (ValueError, OSError) as error:
+    except (ValueError, OSError, ImportError) as error:
         print(f"error: {error}", file=sys.stderr)
         return 2
     except KeyboardInterrupt:

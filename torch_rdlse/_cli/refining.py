@@ -7,7 +7,7 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from .. import Refine, Segmentation, segment_batch
+from .. import Refine
 from .._arrays import to_numpy
 from .._io.companions import labels_in, read_stored
 from .._io.labels import predictions
@@ -17,16 +17,21 @@ from .._io.labels.reading import is_in_colour
 from .._io.picture import Picture
 from .._io.placement import Placing
 from .._labels import enlarged, notice_of
-from .._margins import labels_of, margins
-from .items import Item, Outcome, frames_of, given, outcomes, regions, stack, still
+from .._margins import labels_of
+from .items import (
+    Item,
+    Outcome,
+    finished,
+    frames_of,
+    given,
+    outcomes,
+    regions,
+    result_of,
+    stack,
+    still,
+)
 from .masks import refined_mask
 from .sources import Source
-
-
-def _backend_in_use(arguments: Namespace) -> str:
-    """What ``--backend`` comes to on the device. A refiner chooses as the solver does."""
-    pixel = torch.zeros(1, 1, 1, 1, device=arguments.device)
-    return segment_batch(pixel, max_steps=0, backend=arguments.backend).backend
 
 
 def _with_notice(outcome: Outcome, given: Tensor) -> Outcome:
@@ -112,25 +117,16 @@ class Refining:
         if not logits.is_floating_point():
             self.layer.steps, self.layer.spacing = self.steps, items[0].picture.spacing
             labels = self.layer.instances(logits.long(), images, roi=regions(items, device))
-            batch = self._result(labels, 2.0 * (labels > 0) - 1)
+            batch = finished(labels, 2.0 * (labels > 0) - 1, self.steps, self.arguments)
             noted = map(_with_notice, outcomes(batch, []), logits)
             return [outcome._replace(labelled=True) for outcome in noted]
 
-        def run(steps: int) -> tuple[Tensor, Tensor]:
+        def run(steps: int) -> Tensor:
             self.layer.steps, self.layer.spacing = steps, items[0].picture.spacing
-            scores = self.layer(logits, images, roi=regions(items, device))
-            phi = margins(scores)
-            return labels_of(scores)[:, 0], phi[:, 0] if phi.shape[1] == 1 else phi
+            return self.layer(logits, images, roi=regions(items, device))  # type: ignore[no-any-return]
 
         shown = range(0, self.steps, self.steps // 20 + 1) if self.arguments.gif else ()
-        batch = self._result(*run(self.steps))
-        found = outcomes(batch, [still(run(steps)[0]) for steps in shown])
+        batch = result_of(run(self.steps), self.steps, self.arguments)
+        found = outcomes(batch, [still(labels_of(run(steps))[:, 0]) for steps in shown])
         pairs = zip(found, items, labels_of(logits)[:, 0], strict=True)
         return [x if item.coding is None else _with_notice(x, before) for x, item, before in pairs]
-
-    def _result(self, masks: Tensor, phi: Tensor) -> Segmentation[Tensor]:
-        steps, done = (
-            torch.full((len(masks),), self.steps),
-            torch.ones(len(masks), dtype=torch.bool),
-        )
-        return Segmentation(masks, phi, steps, done, _backend_in_use(self.arguments))

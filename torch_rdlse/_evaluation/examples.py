@@ -39,6 +39,10 @@ class Example(NamedTuple):
     def is_label_map(self) -> bool:
         return not self.prediction.is_floating_point()
 
+    @property
+    def has_object(self) -> bool:
+        return bool(np.setdiff1d(label_values(self.labels), [0, UNLABELLED]).size)
+
     def scores(self, layer: Layer) -> Tensor:
         """The logits on the image's grid, as the layer enlarges them."""
         logits = self.prediction
@@ -77,9 +81,18 @@ def device_of(layer: Layer, otherwise: Tensor) -> torch.device:
 
 
 def read_examples(
-    layer: Layer, examples: Iterable[Any], spacing: Spacings, names: Iterable[str] | None = None
+    layer: Layer,
+    examples: Iterable[Any],
+    spacing: Spacings,
+    names: Iterable[str] | None = None,
+    *,
+    predicted: bool = True,
 ) -> Iterator[Example]:
-    """One at a time, so that a generator's need not all be in memory."""
+    """One at a time, so that a generator's need not all be in memory.
+
+    Those that are not ``predicted`` are pairs, and get an empty prediction.
+    """
+    parts = ("prediction",) * predicted + ("image", "labels")
     if not callable(layer):
         raise TypeError(f"layer must be a refiner, or a function; got {type(layer).__name__}.")
     if getattr(layer, "multilabel", False):
@@ -92,12 +105,12 @@ def read_examples(
         name = f"example {count - 1}" if titles is None else str(_next("names", titles))
         own = spacing if spacings is None else _next("spacing", spacings)
         try:
-            example = _checked(name, given, own)
+            example = _checked(name, given, parts, own)
         except (TypeError, ValueError) as error:
             raise type(error)(f"{name}: {error}") from error
         yield example
     if count == 0:
-        raise ValueError("There are no examples; give a list of (prediction, image, labels).")
+        raise ValueError(f"There are no examples; give a list of ({', '.join(parts)}).")
 
 
 def _next(name: str, values: Iterator[Any]) -> Any:
@@ -106,10 +119,10 @@ def _next(name: str, values: Iterator[Any]) -> Any:
     raise ValueError(f"{name} is shorter than examples; give an entry for each.")
 
 
-def _checked(name: str, given: Any, spacing: Any) -> Example:
-    if not isinstance(given, tuple | list) or len(given) != 3:
-        raise TypeError("it must be (prediction, image, labels). Put even a single one in a list.")
-    prediction, image, labels = map(as_tensor, ("prediction", "image", "labels"), given)
+def _checked(name: str, given: Any, parts: tuple[str, ...], spacing: Any) -> Example:
+    if not isinstance(given, tuple | list) or len(given) != len(parts):
+        raise TypeError(f"it must be ({', '.join(parts)}). Put even a single one in a list.")
+    *predictions, image, labels = map(as_tensor, parts, given)
     _checks.batch("image", image)
     if len(image) != 1:
         raise ValueError(f"its image is a batch of {len(image)}; make each an example of its own.")
@@ -120,9 +133,10 @@ def _checked(name: str, given: Any, spacing: Any) -> Example:
     if values.min() < 0 or (values.dtype.kind == "f" and (values % 1 != 0).any()):
         raise ValueError(f"labels must be whole numbers from 0, with {UNLABELLED} for unlabelled.")
     values = values.astype(np.min_scalar_type(int(values.max())), copy=False)
-    if prediction.is_floating_point():
+    prediction = predictions[0] if predictions else torch.empty(0)
+    if predictions and prediction.is_floating_point():
         _check_logits(prediction, image, values)
-    else:
+    elif predictions:
         prediction = _label_map(prediction, shape)
     return Example(name, prediction, image, values, _checks.spacing(spacing, len(shape)))
 

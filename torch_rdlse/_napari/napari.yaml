@@ -11,6 +11,9 @@ contributions:
     - id: torch-rdlse.smooth
       title: Take the staircase off labels
       python_name: torch_rdlse._napari.masks:SmoothWidget
+    - id: torch-rdlse.learn
+      title: Fit a model to painted labels, and apply it
+      python_name: torch_rdlse._napari.learning:LearnWidget
   widgets:
     - command: torch-rdlse.segment
       display_name: Segment
@@ -18,3 +21,5 @@ contributions:
       display_name: Refine labels
     - command: torch-rdlse.smooth
       display_name: Smooth labels
+    - command: torch-rdlse.learn
+      display_name: Learn from labels

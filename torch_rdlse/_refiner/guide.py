@@ -8,6 +8,7 @@ from torch import Tensor
 from .. import _checks
 from .._imaging.outliers import clip_outliers, suspicions
 from .._imaging.scaling import Scaling, standardize
+from .._runtime.mode import mode_of
 from .grids import Grid
 
 
@@ -79,3 +80,9 @@ def read_guide(
     if valid is None and grid.mode.plain(pixels) and len(pixels):
         return Guide(pixels, None, Scaling.of(pixels))
     return Guide(standardize(pixels.contiguous(), valid), valid)
+
+
+def standardized(image: Tensor) -> Tensor:
+    """With zero mean and unit variance, which hot pixels do not sway. NaN becomes the mean."""
+    grid = Grid(image[:, :1].to(_checks.working_dtype(image)), mode_of(image))
+    return read_guide(image, None, None, grid).scaled().pixels

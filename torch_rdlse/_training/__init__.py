@@ -1,1 +1,1 @@
-"""``rd.fit``: a refiner, fine-tuned on a user's own examples."""
+"""``rd.fit``: a refiner, a head or a whole model, trained on a user's own examples."""

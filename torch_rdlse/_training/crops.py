@@ -1,7 +1,7 @@
 """Batches of crops around the outlines and the mistakes of an example."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -11,12 +11,13 @@ from torch import Tensor
 from .. import _checks
 from .._arrays import to_numpy, uploaded
 from .._evaluation.examples import UNLABELLED, Example
-from .._labels import changes, label_values
+from .._labels import label_values
 from .._margins import labels_of
 from .._refiner.layer import Refine
 from .._refiner.learned.polarity import border_sums
 from .._refiner.masks.level_sets import scores_of_mask
 from .constants import FIT
+from .sampling import box_around, crop_sides, outlines
 
 
 class Batch(NamedTuple):
@@ -34,27 +35,20 @@ def batches_of(example: Example, layer: Refine, count: int, random: Generator) -
     """They are kept on the host. There are none if no labelled pixel is wrong or on an outline."""
     scores, labels = _as_the_layer_sees(example, layer)
     found, image = to_numpy(labels_of(scores)[0, 0]), example.image.cpu()
-    centres = np.flatnonzero((_outlines(found) | (found != labels)) & (labels != UNLABELLED))
+    centres = np.flatnonzero((outlines(found) | (found != labels)) & (labels != UNLABELLED))
     if len(centres) == 0 or (found == found.flat[0]).all():
         return []
     spacing, kind = _checks.relative_spacing(example.spacing, found.ndim), found.ndim - 2
-    wanted = [max(round(FIT.sides[kind] / h), FIT.min_side) for h in spacing]
-    sides = np.minimum(wanted, found.shape)
+    sides = np.minimum(crop_sides(FIT.sides[kind], spacing), found.shape)
     crops = min(FIT.crops[kind], math.ceil(found.size / np.prod(sides)))
 
-    def box(centre: int) -> Any:
-        place = (
-            np.unravel_index(centre, found.shape) - random.uniform(0.25, 0.75, len(sides)) * sides
-        )
-        corner = np.clip(place.astype(int), 0, np.subtract(found.shape, sides))
-        return (..., *map(slice, corner, corner + sides))
-
-    def batch(boxes: list[Any]) -> Batch:
+    def batch() -> Batch:
+        boxes = [box_around(x, sides, found.shape, random) for x in random.choice(centres, crops)]
         own, images = (torch.cat([x[box] for box in boxes]) for x in (scores, image))
         own, true = _classes_in_play(own, np.stack([labels[box] for box in boxes]))
         return Batch(own, images, torch.from_numpy(true), spacing)
 
-    return [batch([box(x) for x in random.choice(centres, crops)]) for _ in range(count)]
+    return [batch() for _ in range(count)]
 
 
 def _as_the_layer_sees(example: Example, layer: Refine) -> tuple[Tensor, np.ndarray]:
@@ -63,7 +57,7 @@ def _as_the_layer_sees(example: Example, layer: Refine) -> tuple[Tensor, np.ndar
     if example.is_label_map:
         given = to_numpy(example.prediction[0])
         scores, names = scores_of_mask(given, labels.shape, example.spacing, layer.reach or 1.0)
-        labels = _channels(labels, names)
+        labels = channels_of(labels, names)
     else:
         scores = example.scores(layer).cpu()
     scores = scores.diff(dim=1) if scores.shape[1] == 2 else scores
@@ -73,23 +67,16 @@ def _as_the_layer_sees(example: Example, layer: Refine) -> tuple[Tensor, np.ndar
         and not layer.new_holes
         and border_sums(scores) > 0
     ):
-        return -scores, _channels(labels, np.array([1, 0]))
+        return -scores, channels_of(labels, np.array([1, 0]))
     return scores, labels
 
 
-def _channels(labels: np.ndarray, names: np.ndarray) -> np.ndarray:
+def channels_of(labels: np.ndarray, names: np.ndarray) -> np.ndarray:
     """Each label's place among the ``names``. Any other is unlabelled."""
     places = np.full(labels.shape, UNLABELLED, np.min_scalar_type(max(len(names), UNLABELLED)))
     for place, name in enumerate(names):
         places[labels == name] = place
     return places
-
-
-def _outlines(labels: np.ndarray) -> np.ndarray:
-    marks = np.zeros(labels.shape, bool)
-    for axis in range(labels.ndim):
-        marks[(*[slice(None)] * axis, slice(-1))] |= changes(labels, axis)
-    return marks
 
 
 def _classes_in_play(scores: Tensor, labels: np.ndarray) -> tuple[Tensor, np.ndarray]:
@@ -98,4 +85,4 @@ def _classes_in_play(scores: Tensor, labels: np.ndarray) -> tuple[Tensor, np.nda
         return scores, labels
     present = np.union1d(label_values(labels), label_values(to_numpy(labels_of(scores))))
     kept = np.union1d(present[present != UNLABELLED], range(3))
-    return scores[:, kept.tolist()], _channels(labels, kept)
+    return scores[:, kept.tolist()], channels_of(labels, kept)

@@ -1,4 +1,4 @@
-# As clicks.yaml, for NIfTI volumes with labels 0, 1 and 2. Pass --data.root DIR.
+# As clicks.yaml, for NIfTI volumes. Pass --data.root DIR.
 model: {mode: clicks, backbone: unet}
-data: {source: folder, classes: 3, crop: [32, 32, 32], flip: false, batch_size: 2, cache: true}
+data: {source: folder, channels: null, classes: null, crop: [32, 32, 32], flip: false, batch_size: 2, cache: true}
 trainer: {max_steps: 600, check_val_every_n_epoch: 50, default_root_dir: runs/clicks_volumes}

@@ -1,0 +1,1 @@
+"""A model from a few masks: a frozen backbone, a linear probe, and a level-set head."""
