@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import torch
 import torch.nn.functional as F
-from torch import Tensor
+from torch import Tensor, nn
 
 from torch_rdlse import io
 from training.fields import resize
@@ -48,7 +48,7 @@ def dinov2_features(image: Tensor) -> Tensor:
     return tokens.mT.unflatten(2, grid)
 
 
-def _features(data: Path, out: Path, name: str, split: str) -> list[Tensor]:
+def features_of(data: Path, out: Path, name: str, split: str) -> list[Tensor]:
     return cached(
         out / f"features {name} {split}.pt",
         lambda: [dinov2_features(image) for image, _, _ in labelled(data, name, split)],
@@ -57,7 +57,7 @@ def _features(data: Path, out: Path, name: str, split: str) -> list[Tensor]:
 
 def _linear_head(data: Path, out: Path, name: str, split: str, classes: int) -> list[Tensor]:
     """Logistic regression from each patch to the shares of the classes in it."""
-    features = _features(data, out, name, split)
+    features = features_of(data, out, name, split)
     shares = [
         F.adaptive_avg_pool2d(F.one_hot(truth, VOID + 1)[..., :classes].movedim(2, 0).float(), grid)
         for (_, truth, _), grid in zip(
@@ -81,14 +81,18 @@ def _linear_head(data: Path, out: Path, name: str, split: str, classes: int) -> 
     return [(x.diff(dim=0) if classes == 2 else x).detach() for x in (weight, bias)]
 
 
-def behind_dinov2(name: str, data: Path, out: Path, split: str) -> list[Sample]:
+def linear_head(name: str, data: Path, out: Path) -> nn.Module:
     source = ("camvid", "train", 11) if name == "camvid" else ("saliency", "val", 2)
     weight, bias = cached(out / f"head {source[0]}.pt", partial(_linear_head, data, out, *source))
-    pairs = zip(_features(data, out, name, split), labelled(data, name, split), strict=True)
-    return [
-        Sample(F.conv2d(features, weight[..., None, None], bias), image, truth)
-        for features, (image, truth, _) in pairs
-    ]
+    head = nn.Conv2d(weight.shape[1], len(weight), 1)
+    head.load_state_dict({"weight": weight[..., None, None], "bias": bias})
+    return head
+
+
+def behind_dinov2(name: str, data: Path, out: Path, split: str) -> list[Sample]:
+    head = linear_head(name, data, out)
+    pairs = zip(features_of(data, out, name, split), labelled(data, name, split), strict=True)
+    return [Sample(head(features), image, truth) for features, (image, truth, _) in pairs]
 
 
 def published(network: str, data: Path, out: Path, split: str) -> list[Sample]:
@@ -100,11 +104,15 @@ def published(network: str, data: Path, out: Path, split: str) -> list[Sample]:
     return samples
 
 
-def behind_small_network(task: str, data: Path, out: Path, split: str) -> list[Sample]:
+def small_network(task: str, data: Path, out: Path) -> tuple[nn.Module, Experiment]:
     """The first seed's network of ``benchmarks.refinement``."""
     experiment = Experiment(task, data, out.parent / "refinement", _THIN.get(task))
     with torch.enable_grad():
-        network = experiment.trained(ALONE, SEEDS[0]).model.network
+        return experiment.trained(ALONE, SEEDS[0]).model.network, experiment
+
+
+def behind_small_network(task: str, data: Path, out: Path, split: str) -> list[Sample]:
+    network, experiment = small_network(task, data, out)
     loader = getattr(experiment.data, f"{split}_dataloader")()
     return [Sample(network(image).contiguous(), image, mask[0]) for image, mask, _ in loader]
 

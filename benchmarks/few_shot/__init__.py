@@ -1,0 +1,1 @@
+"""Models from five masks: the level-set head against its rivals."""
