@@ -17,7 +17,7 @@ from torch_rdlse import viz
 def example():
     centres = 14 + 36 * torch.rand(2, 2)
     depth = torch.stack([rd.disk((64, 64), x.tolist(), 13) for x in centres]).amax(0)[None, None]
-    image = (depth > 0) - 0.3 * (depth > 3) + 0.1 * torch.randn(depth.shape)
+    image = 1.0 * (depth > 0) - 0.3 * (depth > 3) + 0.1 * torch.randn(depth.shape)
     return F.avg_pool2d(depth.clamp(-4, 4), 8), image, depth[0] > 3
 
 

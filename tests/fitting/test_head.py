@@ -33,7 +33,7 @@ def solver(backend, steps=4):
 def test_before_training_it_is_the_solver_from_the_logits():
     logits, image, _ = example(0)
     start = F.interpolate(logits, scale_factor=4, mode="bilinear")
-    plain = rd.RDLSE(rd.ChanVese(window=15), 20)(
+    plain = rd.RDLSE(rd.ChanVese(window=15), 10)(
         start, (image - image.mean()) / image.std(False) / 2**0.5
     )
     torch.testing.assert_close(rd.LevelSetHead(1)(logits, 40 * image + 7), plain, atol=1e-3, rtol=0)

@@ -24,7 +24,8 @@ def problem(classes=1, ndim=2):
         level = 60 * ndimage.gaussian_filter(np.random.default_rng(0).normal(size=(9, 60, 150)), 3)
         image = ((level > 0) + np.linspace(0, 2, 150))[None].astype("f4")
     image[..., 5, 7] = 1e5
-    levels = torch.tensor(np.stack([level, -level, np.roll(level, 20, -1)][:classes])).float()
+    third = np.roll(level, 20, -1) - 0.5  # where it ties with the first, rounding would decide
+    levels = torch.tensor(np.stack([level, -level, third][:classes])).float()
     cells = [size // 5 + 2 for size in level.shape]
     return F.interpolate(levels[None], cells, mode="area").numpy(), image[None]
 

@@ -1,5 +1,9 @@
 """Paint some labels and press Fit; then Run applies the model to any image."""
 
+import contextlib
+import importlib
+import os
+import sys
 from functools import partial
 from pathlib import Path
 
@@ -17,6 +21,19 @@ from .layers import Snapshot
 from .panel import Panel
 
 _UNLABELLED = 255  # as ``fit`` takes it
+
+
+def _load_triton_apart() -> None:
+    """Training imports Triton, which crashes if it binds to the LLVM of Mesa's OpenGL driver."""
+    if not hasattr(os, "RTLD_DEEPBIND"):
+        return
+    flags = sys.getdlopenflags()
+    sys.setdlopenflags(flags | os.RTLD_DEEPBIND)
+    try:
+        with contextlib.suppress(ImportError):
+            importlib.import_module("triton")
+    finally:
+        sys.setdlopenflags(flags)
 
 
 @torch.no_grad()
@@ -46,6 +63,7 @@ class LearnWidget(Panel):
 
     def __init__(self, napari_viewer: napari.Viewer) -> None:
         super().__init__(napari_viewer)
+        _load_triton_apart()
         self.model: FewShotSegmenter | None = None
         self.image, self.mask = self._chooser("image", Image), self._chooser("labels", Labels)
         self.whole = CheckBox(text="all that is unpainted is background")

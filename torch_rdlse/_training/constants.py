@@ -17,6 +17,7 @@ class Constants:
     sides: tuple[int, int] = (128, 32)  # of a crop in 2D and in 3D, along the finest axis
     min_side: int = 8  # along any other
     crops: tuple[int, int] = (2, 1)  # in a batch
+    side_for_classes: int = 96  # at most, of the one crop that a batch of several classes has
 
     reach_quantile: float = 0.9  # of the wrong pixels of label maps lie within the reach
     reaches: tuple[float, float] = (2.0, 12.0)  # the least and the greatest, in pixels

@@ -39,8 +39,11 @@ def batches_of(example: Example, layer: Refine, count: int, random: Generator) -
     if len(centres) == 0 or (found == found.flat[0]).all():
         return []
     spacing, kind = _checks.relative_spacing(example.spacing, found.ndim), found.ndim - 2
-    sides = np.minimum(crop_sides(FIT.sides[kind], spacing), found.shape)
-    crops = min(FIT.crops[kind], math.ceil(found.size / np.prod(sides)))
+    side, most = FIT.sides[kind], FIT.crops[kind]
+    if scores.shape[1] > 1:  # each class takes the time of a mask
+        side, most = min(side, FIT.side_for_classes), 1
+    sides = np.minimum(crop_sides(side, spacing), found.shape)
+    crops = min(most, math.ceil(found.size / np.prod(sides)))
 
     def batch() -> Batch:
         boxes = [box_around(x, sides, found.shape, random) for x in random.choice(centres, crops)]

@@ -51,6 +51,7 @@ def _tuned_weights(
     """The ``state_dict`` of a copy of the layer, after an update for each batch."""
     own: Any = copy.deepcopy(layer).requires_grad_()
     own.cascade.detach_features, own.cascade.orients, own.keep_topology = True, False, False
+    own.caution = 0.0  # it hides small changes from the loss, and wrong ones then pile up
 
     def loss(update: int) -> Tensor:
         batch = batches[update]

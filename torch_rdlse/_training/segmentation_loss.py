@@ -5,7 +5,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from .._evaluation.examples import UNLABELLED
-from .._margins import margins
+from .._margins import margins, one_hot
 
 _SLACK = 10  # pixels added to intersection and union, so that an empty crop has a mild loss
 
@@ -40,7 +40,9 @@ def segmentation_loss(logits: Tensor, labels: Tensor) -> Tensor:
     if classes == 1:
         entropy = F.binary_cross_entropy_with_logits(logits, truth, reduction="none")[:, 0]
     else:
-        entropy = F.cross_entropy(logits, labels * known, reduction="none")
+        # F.cross_entropy has no deterministic CUDA kernel for these shapes.
+        chosen = one_hot(labels[:, None], torch.arange(classes, device=labels.device))
+        entropy = -logits.log_softmax(1).where(chosen, 0).sum(1)
         logits = margins(logits)[:, 1:]
     entropy = (entropy * known).sum() / known.sum().clamp(min=1)
     return entropy + lovasz_hinge(logits, truth, known[:, None]).mean()
