@@ -1,12 +1,15 @@
-"""A file appears whole or not at all."""
+"""A file appears whole or not at all, and one that is not whole is refused."""
 
 import contextlib
 import csv
 import os
+import pickle
 import uuid
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
+
+import torch
 
 
 @contextlib.contextmanager
@@ -28,6 +31,15 @@ def atomic(path: str | os.PathLike[str]) -> Iterator[Path]:
         draft.replace(path)
     finally:
         draft.unlink(missing_ok=True)
+
+
+def read_weights(path: str | os.PathLike[str], advice: str) -> Any:
+    """What ``torch.save`` wrote, on the CPU. No code in the file is run."""
+    with open(path, "rb") as file:
+        try:
+            return torch.load(file, "cpu", weights_only=True)
+        except (pickle.UnpicklingError, RuntimeError, EOFError, OSError, LookupError) as error:
+            raise ValueError(f"{path} is cut short or holds more than weights. {advice}") from error
 
 
 def as_text(value: Any) -> str:

@@ -2,12 +2,11 @@
 
 import math
 import os
-import pickle
 from typing import Any
 
 import torch
 
-from .._files import atomic
+from .._files import atomic, read_weights
 from .backbone import Backbone
 
 _KIND, _FORMAT = "FewShotSegmenter", 1
@@ -28,11 +27,7 @@ def write(path: _Path, backbone: Backbone, contents: dict[str, Any]) -> None:
 
 def read(path: _Path) -> dict[str, Any]:
     advice = "Pass a file from rdlse fit without --prediction, or from FewShotSegmenter.save."
-    with open(path, "rb") as file:
-        try:
-            stored = torch.load(file, "cpu", weights_only=True)
-        except (pickle.UnpicklingError, RuntimeError, EOFError, OSError, LookupError) as error:
-            raise ValueError(f"{path} is cut short or holds more than weights. {advice}") from error
+    stored = read_weights(path, advice)
     if not isinstance(stored, dict) or stored.get("kind") != _KIND:
         raise ValueError(f"{path} holds no model that segments an image alone. {advice}")
     if stored["format"] != _FORMAT:

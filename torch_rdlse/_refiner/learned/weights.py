@@ -1,12 +1,11 @@
 """A cascade from a weights file, and back. The file's format is the version of the weights."""
 
 import os
-import pickle
 from pathlib import Path
 
 import torch
 
-from ..._files import atomic
+from ..._files import atomic, read_weights
 from .cascade import Cascade
 from .constants import DESIGNS
 
@@ -20,11 +19,7 @@ def shipped(version: int | None) -> Path:
 
 def load_cascade(path: str | os.PathLike[str]) -> Cascade:
     advice = "Pass a file that Refine.save wrote, or no path for the weights that ship."
-    with open(path, "rb") as file:
-        try:
-            stored = torch.load(file, "cpu", weights_only=True)
-        except (pickle.UnpicklingError, RuntimeError, EOFError, OSError, LookupError) as error:
-            raise ValueError(f"{path} is cut short or holds more than weights. {advice}") from error
+    stored = read_weights(path, advice)
     if not isinstance(stored, dict) or not {"format", "weights"} <= stored.keys():
         raise ValueError(f"{path} holds no weights of a refiner. {advice}")
     if stored["format"] not in list(DESIGNS):
