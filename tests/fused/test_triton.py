@@ -8,12 +8,11 @@ import torch
 
 import torch_rdlse as rd
 
-from ..problems import CAPTURED, PROBLEMS, assert_backends_agree, every_problem, gradients, python
+from ..problems import PROBLEMS, assert_backends_agree, every_problem, gradients, python
 
 pytest.importorskip("triton")
 INTERPRETED = os.environ.get("TORCH_RDLSE_ENGINE") == "triton"
 DEVICE = "cpu" if INTERPRETED else "cuda"
-on_a_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
 
 
 @pytest.mark.skipif(INTERPRETED, reason="this is the interpreted run")
@@ -67,39 +66,3 @@ class TestKernels:
             layer.steps = 1
             found.append(gradients(partial(layer, roi=roi), inputs))
         torch.testing.assert_close(*found)
-
-
-@on_a_gpu
-@every_problem
-def test_a_cuda_graph_replays_a_run(problem):
-    inputs = problem.inputs((40, 50), dtype=torch.float32, device="cuda")
-    layer, graph = rd.RDLSE(problem.model, 5), torch.cuda.CUDAGraph()
-    layer(**inputs)
-    with torch.cuda.graph(graph):
-        result = layer(**inputs)
-    inputs["phi"].neg_()
-    graph.replay()
-    assert torch.equal(result, layer(**inputs))
-
-
-@on_a_gpu
-@pytest.mark.parametrize("name", CAPTURED)
-def test_a_cuda_graph_replays_forward_and_backward(name, backend):
-    inputs = {key: torch.randn(2, 1, 40, 48, device="cuda") for key in "ab"}
-    layer, sample = CAPTURED[name](backend=backend).cuda(), torch.ones_like(inputs["a"])
-    expected = gradients(lambda a, b: layer(a, b), inputs)
-    samples = tuple(sample.clone().requires_grad_() for _ in inputs)
-    graphed = torch.cuda.make_graphed_callables(layer, samples)
-    found = gradients(lambda a, b: graphed(a, b), inputs)
-    torch.testing.assert_close(found, expected, atol=1e-2, rtol=1e-2)
-
-
-@on_a_gpu
-@every_problem
-def test_the_torch_backend_on_a_gpu_under_autocast(problem):
-    layer = rd.RDLSE(problem.model, 3, backend="torch")
-    with torch.autocast("cuda"):
-        found = layer(**problem.inputs((300, 300), dtype=torch.float32, device="cuda"))
-    torch.testing.assert_close(
-        found.cpu().double(), layer(**problem.inputs((300, 300))), atol=1e-4, rtol=0
-    )

@@ -56,6 +56,16 @@ def test_modes_train_the_network_in_bf16(mode):
     assert module.model.network.classifier.weight.grad.abs().max() > 0
 
 
+@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
+@pytest.mark.parametrize(("mode", "precision"), [("both", "16-mixed"), ("head", "bf16-mixed")])
+def test_a_recipe_learns_on_a_gpu(mode, precision):
+    flags = f"--model.mode {mode} --trainer.accelerator gpu --trainer.precision {precision}"
+    run("fit", f"{flags} --trainer.max_steps 160")
+    assert run("test", flags).trainer.callback_metrics["test_iou"] > 0.85
+    run("predict", flags)
+    assert len(list(Path("runs/predictions").iterdir())) == 15
+
+
 def test_frozen_changes_only_the_layer():
     run("fit", "--model.mode alone --trainer.default_root_dir base")
     run("fit", "--model.mode frozen --model.network_checkpoint base/last.ckpt")
