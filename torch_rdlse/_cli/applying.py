@@ -49,7 +49,8 @@ class Applying:
     def _outcome(self, item: Item) -> Outcome:
         device = self.arguments.device
         scores = self.model(stack([item.picture.pixels], device))
-        if (roi := regions([item], device)) is not None:  # the first class has the rest
-            first = torch.arange(scores.shape[1], device=device).view(-1, *[1] * (roi.ndim - 2))
-            scores = torch.where(roi, scores, 1.0 - 2 * (first + (len(first) == 1)).sign())
+        if (roi := regions([item], device)) is not None:
+            scores = scores.where(roi, -1.0)
+            if scores.shape[1] > 1:  # the first class has the rest
+                scores[:, :1].masked_fill_(~roi, 1.0)
         return outcomes(result_of(scores, self.model.head.layer.steps, self.arguments), [])[0]
