@@ -29,10 +29,10 @@ def picture():
     return {k: x.cuda() for k, x in zip(("logits", "image"), photograph(3, 128), strict=True)}
 
 
-def assert_alike(found, expected, tolerance=1e-2):
+def assert_alike(found, expected):
     """But for a few pixels, of which rounding decides whether they belong to the band."""
     for name, wanted in expected.items():
-        close = torch.isclose(found[name].to(wanted), wanted, 0, tolerance * wanted.abs().max())
+        close = torch.isclose(found[name].to(wanted), wanted, 0, 1e-2 * wanted.abs().max())
         assert close.float().mean() > 0.99, name
 
 
@@ -109,7 +109,7 @@ def test_a_layer_under_inductor(name):
     compiled = torch.compile(layer, fullgraph=True)
     with torch.no_grad():
         assert_alike({name: compiled(**inputs)}, {name: layer(**inputs)})
-    if name != "pretrained":  # whose backward pass takes Inductor minutes
+    if name != "pretrained":  # with gradients it is traced whole, into a large graph
         assert_alike(gradients(compiled, inputs), gradients(layer, inputs))
 
 
