@@ -6,7 +6,7 @@ is that of Zhang et al., "Re-initialization Free Level Set Evolution via Reactio
 
 from . import _former_paths as _former_paths
 from . import losses, regularizers
-from ._equation.models import GAC, ChanVese, EdgeBased, Force, Motion
+from ._equation.models import GAC, ChanVese, EdgeBased, Force, Motion, Threshold
 from ._evaluation.evaluate import evaluate
 from ._evaluation.evaluation import Evaluation
 from ._evolution.layer import RDLSE
@@ -40,6 +40,7 @@ __all__ = [
     "Refined",
     "Segmentation",
     "ShapePrior",
+    "Threshold",
     "box",
     "checkerboard",
     "contours",

@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from .models import ChanVese, Model
+from .models import GAC, ChanVese, Model, Threshold
 from .terms import Scheme, curvature_limit, diffusion_limit, gate_peak, push_limit
 
 PAPER_EPS = 1e-10
@@ -11,6 +11,10 @@ PAPER_DT1 = 0.1
 
 def _size(model: Model, term: str) -> float:
     """The size of the model's own weight for a term. A tensor is not read, and counts as 1."""
+    if term == "curvature" and isinstance(model, GAC):  # it keeps its long step, and is capped
+        return 0.0
+    if term == "speed" and isinstance(model, Threshold):
+        return 1.0
     for name, (filled, _) in model._weights.items():
         if filled == term:
             value = getattr(model, name)
@@ -24,16 +28,17 @@ def window_radii(window: int, spacing: tuple[float, ...]) -> tuple[int, ...]:
 
 
 def choose_scheme(
-    model: Model, spacing: tuple[float, ...], *, stable: bool, dt1: float | None, well: bool
+    model: Model, spacing: tuple[float, ...], *, kind: str, dt1: float | None, well: bool
 ) -> Scheme:
-    """The scheme for a model; ``dt1`` is the user's, if any."""
+    """The scheme of a ``kind`` for a model; ``dt1`` is the user's, if any."""
     gate, width = model._gate()
     window = model.window if isinstance(model, ChanVese) else None
     radii = window_radii(window, spacing) if window else ()
-    if not stable:
+    if kind == "paper":
         return Scheme(spacing, gate, False, PAPER_EPS, width, 0.0, radii)
-    strength = model._defaults.well / min(spacing) if well else 0.0
-    scheme = Scheme(spacing, gate, True, model._eps(), width, strength, radii)
+    strength = model._well() / min(spacing) if well else 0.0
+    upwind = kind == "upwind" and gate == "gradient"  # under a Dirac, no speed moves along ∇φ
+    scheme = Scheme(spacing, gate, True, model._eps(), width, strength, radii, upwind=upwind)
     if dt1 is not None:
         # A long step needs a large ε. Raising ε keeps the cap from slowing the curvature flow.
         needed = dt1 * _size(model, "curvature") / (2 * diffusion_limit(spacing))

@@ -1,7 +1,9 @@
 """The models of the paper's Table I. A model only says which terms of the equation it has."""
 
+import math
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
+from numbers import Real
 from typing import ClassVar, NamedTuple
 
 import numpy as np
@@ -29,12 +31,13 @@ class Model:
     # Each weight's name, mapped to the term that it fills and the sign that it enters with.
     _weights: ClassVar[dict[str, tuple[str, int]]]
     _defaults: ClassVar[Defaults]
+    _scheme: ClassVar = "stable"  # in RDLSE, unless another is named
 
     def __post_init__(self) -> None:
         for name, (term, _) in self._weights.items():
             if isinstance(value := getattr(self, name), np.ndarray):
                 object.__setattr__(self, name, as_tensor(name, value))
-            elif not isinstance(value, Tensor):
+            elif not isinstance(value, Tensor) and term != "bound":
                 _checks.number(name, value, minimum=float("-inf") if term == "speed" else 0)
 
     def _gate(self) -> tuple[str, float]:
@@ -43,6 +46,9 @@ class Model:
 
     def _eps(self) -> float:
         return self._defaults.eps
+
+    def _well(self) -> float:
+        return self._defaults.well
 
 
 class EdgeModel(Model):
@@ -94,7 +100,7 @@ class EdgeBased(EdgeModel):
             everywhere, so new contours can appear.
         width: The Dirac's ρ.
         sigma: The blur before edges are found, in pixels. Raise it for noise.
-        threshold: Raising it makes the contour ignore weaker edges. Stable scheme only.
+        threshold: Raising it makes the contour ignore weaker edges. Not in the paper's scheme.
 
     Raises:
         ValueError: If ``dirac`` is unknown, or a number other than ``balloon`` is negative.
@@ -125,19 +131,21 @@ class EdgeBased(EdgeModel):
 
 @dataclass(frozen=True)
 class GAC(EdgeModel):
-    """Geodesic active contour: ``φ_t = (div(g n) + balloon·g) |∇φ|``.
+    """Geodesic active contour: ``φ_t = (curvature·κ + balloon) g |∇φ| + ∇g·∇φ``.
 
-    ``balloon`` is a number, or an array ``(B,)``, ``(*S)`` or ``(B, 1, *S)``. As a map it is a
-    signed speed, best kept within ±1: the default time step is for that, and caps a larger one.
+    Each weight is a number, or an array ``(B,)``, ``(*S)`` or ``(B, 1, *S)``. As a map, ``balloon``
+    is a signed speed, best kept within ±1: the default time step is for that, and caps a larger one.
 
     Args:
         balloon: Positive grows the region, negative shrinks it, until an edge stops it. A larger
             size reaches into narrower gaps, and leaks through weaker edges.
+        curvature: Raising it, up to 10, smooths the contour and keeps it out of gaps in an edge.
+            In the paper's scheme it weighs ``∇g·∇φ`` too.
         sigma: The blur before edges are found, in pixels. Raise it for noise.
-        threshold: Raising it makes the contour ignore weaker edges. Stable scheme only.
+        threshold: Raising it makes the contour ignore weaker edges. Not in the paper's scheme.
 
     Raises:
-        ValueError: If ``sigma`` is negative, or ``threshold`` is not positive.
+        ValueError: If ``curvature`` or ``sigma`` is negative, or ``threshold`` is not positive.
 
     References:
         :ref:`Zhang et al. <zhang>`, Section 5.4.
@@ -145,11 +153,75 @@ class GAC(EdgeModel):
 
     balloon: Weight | np.ndarray = -0.5
     _: KW_ONLY
+    curvature: Weight | np.ndarray = 1.0
     sigma: float = 1.5
     threshold: float = 1.0
 
-    _weights: ClassVar = {"balloon": ("speed", 1)}
+    _weights: ClassVar = {"balloon": ("speed", 1), "curvature": ("curvature", 1)}
     _defaults: ClassVar = Defaults(eps=0.1, dt1=0.5, diffusion=0.008, well=0.3, paper_dt2=0.001)
+
+    def _eps(self) -> float:
+        """The curvature term is mostly at its cap, which is in proportion to ε."""
+        weight = self.curvature if isinstance(self.curvature, Real) else 1.0
+        return self._defaults.eps * min(max(float(weight) or 1.0, 0.1), 10.0)
+
+
+@dataclass(frozen=True)
+class Threshold(Model):
+    """Grows through a range of intensities: ``φ_t = (speed(I) + curvature·κ) |∇φ|``.
+
+    The speed is 1 in the middle of the range, falls to 0 at its bounds, and nears −1 beyond them.
+    With several channels, the one that is furthest out counts. The default scheme is ``"upwind"``.
+    The first three are numbers, or arrays ``(B,)``, ``(*S)`` or ``(B, 1, *S)``.
+
+    Args:
+        lower: In the image's own units, such as Hounsfield's; it may be ``-math.inf``. None is the
+            mean within the start, less two standard deviations.
+        upper: Likewise.
+        curvature: Raising it keeps the contour from leaking through narrow bridges. Lower it for
+            thin parts; at 0, the contour fills all within the range that touches the start.
+        softness: How far within a bound, in the image's units, the speed reaches 1. The default is
+            half of the range; in :func:`segment`, less if the start lies nearer to a bound.
+
+    Raises:
+        ValueError: If ``lower`` is not below ``upper``, ``curvature`` is negative, or ``softness``
+            is not positive.
+
+    References:
+        The speed is that of ITK's ``ThresholdSegmentationLevelSetImageFilter``, over ``softness``.
+    """
+
+    lower: Weight | np.ndarray | None = None
+    upper: Weight | np.ndarray | None = None
+    curvature: Weight | np.ndarray = 0.7
+    _: KW_ONLY
+    softness: float | None = None
+
+    _weights: ClassVar = {
+        "lower": ("bound", 1),
+        "upper": ("bound", 1),
+        "curvature": ("curvature", 1),
+    }
+    _defaults: ClassVar = Defaults(eps=1.0, dt1=0.5, diffusion=0.004, well=4.0, paper_dt2=0.001)
+    _scheme: ClassVar = "upwind"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        for name, value, beyond in (("lower", self.lower, -1), ("upper", self.upper, 1)):
+            if not (value is None or isinstance(value, Tensor) or value == beyond * math.inf):
+                _checks.number(name, value)
+        if isinstance(self.lower, Real) and isinstance(self.upper, Real):
+            if not self.lower < self.upper:
+                raise ValueError(f"lower={self.lower:g} must lie below upper={self.upper:g}.")
+            if math.isinf(self.lower) and math.isinf(self.upper):
+                raise ValueError("Both bounds are infinite; give one that is finite, or None.")
+        if self.softness is not None:
+            _checks.positive("softness", self.softness)
+
+    def _well(self) -> float:
+        """It keeps the front steep against the diffusion that curvature is on a flat φ."""
+        weight = self.curvature if isinstance(self.curvature, Real) else Threshold.curvature
+        return self._defaults.well * float(weight)  # type: ignore[arg-type]
 
 
 @dataclass(frozen=True)

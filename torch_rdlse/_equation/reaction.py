@@ -6,8 +6,9 @@ import torch
 from torch import Tensor
 
 from .region_force import region_force
-from .stencils import divergence, gradient, one_sided, second_difference, squared_norm, total
-from .terms import Scheme, Terms, curvature_limit, is_advective, push_limit, travel_limit
+from .stencils import divergence, gradient, second_difference, squared_norm, total
+from .terms import COURANT, Scheme, Terms, curvature_limit, is_advective, push_limit, travel_limit
+from .upwind import TINY, upwind_change, upwind_steepness
 
 
 def dirac(phi: Tensor, kind: str, width: float) -> Tensor:
@@ -18,17 +19,12 @@ def dirac(phi: Tensor, kind: str, width: float) -> Tensor:
     return torch.addcmul(floor, phi, phi, value=math.pi / width).reciprocal_()
 
 
-def upwind_norm(phi: Tensor, growing: Tensor, spacing: tuple[float, ...]) -> Tensor:
-    """Godunov's |∇φ| for a front that grows where ``growing`` and shrinks elsewhere."""
-    sign = torch.where(growing, 1.0, -1.0)
-    slopes = []
-    for axis, h in enumerate(spacing):
-        behind, ahead = one_sided(phi, axis, h)
-        slopes.append(torch.maximum(-sign * behind, sign * ahead).clamp(min=0.0))
-    return (squared_norm(slopes) + 1e-20).sqrt()
+def godunov_norm(phi: Tensor, growing: Tensor, spacing: tuple[float, ...]) -> Tensor:
+    """The traditional upwind |∇φ|."""
+    return (upwind_steepness(phi, growing, spacing, corners=False) + TINY).sqrt()
 
 
-def _push(phi: Tensor, terms: Terms, scheme: Scheme) -> Tensor | None:
+def _push(phi: Tensor, terms: Terms, scheme: Scheme, drift: list[Tensor]) -> Tensor | None:
     """Δt₁ times the forces that involve no derivative of φ."""
     forces = []
     if terms.speed is not None:
@@ -39,8 +35,12 @@ def _push(phi: Tensor, terms: Terms, scheme: Scheme) -> Tensor | None:
         forces.append(scheme.force(phi))
     if not forces:
         return None
-    push = terms.dt1 * total(forces)
-    return push.clamp(-push_limit(scheme), push_limit(scheme)) if scheme.stable else push
+    push, limit = terms.dt1 * total(forces), push_limit(scheme)
+    if scheme.upwind and drift:  # it gets the share of a cell that the drift leaves
+        taken = total([x.abs() / h for x, h in zip(drift, scheme.spacing, strict=True)])
+        left = (limit - taken * (limit / COURANT)).clamp(min=0.0)
+        return torch.where(push.abs() > left, push.sign() * left, push)
+    return push.clamp(-limit, limit) if scheme.stable else push
 
 
 def _drift(terms: Terms, scheme: Scheme) -> list[Tensor]:
@@ -83,24 +83,29 @@ def _viscosity(phi: Tensor, drift: list[Tensor], push: Tensor | None, scheme: Sc
     return total(parts)
 
 
-def react(phi: Tensor, terms: Terms, scheme: Scheme, *, upwind: bool = False) -> Tensor:
-    """φ − Δt₁ L(φ). ``upwind`` asks for the traditional treatment of the speed term."""
-    push, drift = _push(phi, terms, scheme), _drift(terms, scheme)
+def react(phi: Tensor, terms: Terms, scheme: Scheme, *, godunov: bool = False) -> Tensor:
+    """φ − Δt₁ L(φ). ``godunov`` asks for the traditional treatment of the speed term."""
+    drift = _drift(terms, scheme)
+    push, smoothing = _push(phi, terms, scheme, drift), None
     gate = None if scheme.gate == "gradient" else dirac(phi, scheme.gate, scheme.width)
-    if gate is None or drift or terms.curvature is not None:
+    if (gate is None and not scheme.upwind) or drift or terms.curvature is not None:
         slopes = gradient(phi, scheme.spacing)
         steepness = squared_norm(slopes)
         norm = (steepness + scheme.eps**2).sqrt_()
-
-    result = phi
     if terms.curvature is not None:
         rate = terms.dt1 * terms.curvature * (norm if gate is None else gate)
-        result = torch.addcmul(result, *_smoothing(slopes, norm, rate, terms.edge, scheme))
-    central_push = push if gate is None and not upwind else None
-    if push is not None:
-        if gate is None:  # unlike |∇φ|ε, both of these are zero on a flat φ
-            gate = upwind_norm(phi, push > 0, scheme.spacing) if upwind else steepness / norm
-        result = torch.addcmul(result, push, gate)
+        smoothing = _smoothing(slopes, norm, rate, terms.edge, scheme)
+
+    central_push = push if gate is None and not (godunov or scheme.upwind) else None
+    if push is not None and scheme.upwind:
+        opposed = None if smoothing is None else (torch.mul(*smoothing), steepness / norm)
+        result = phi + upwind_change(phi, push, opposed, scheme.spacing)
+    else:
+        result = phi if smoothing is None else torch.addcmul(phi, *smoothing)
+        if push is not None:
+            if gate is None:  # unlike |∇φ|ε, both of these are zero on a flat φ
+                gate = godunov_norm(phi, push > 0, scheme.spacing) if godunov else steepness / norm
+            result = torch.addcmul(result, push, gate)
     for axis, component in enumerate(drift):
         result = torch.addcmul(result, component, slopes[axis])
     if scheme.stable and (drift or central_push is not None):

@@ -116,7 +116,7 @@ class Reinitialization(_Regularizer):
         _checks.choice("sign", self.sign, ("sussman", "peng"))
 
     def _step(self, phi: Tensor, terms: Terms, scheme: Scheme, index: int) -> Tensor:
-        phi = reaction.react(phi, terms, scheme, upwind=True)
+        phi = reaction.react(phi, terms, scheme, godunov=True)
         if (index + 1) % self.every:
             return phi
         spacing, h = scheme.spacing, min(scheme.spacing)
@@ -125,7 +125,7 @@ class Reinitialization(_Regularizer):
             if self.sign == "peng":
                 steepness = stencils.squared_norm(stencils.gradient(phi, spacing))
                 sign = phi / (phi * phi + steepness * h * h + 1e-20).sqrt()
-            norm = reaction.upwind_norm(phi, sign < 0, spacing)
+            norm = reaction.godunov_norm(phi, sign < 0, spacing)
             phi = phi + travel_limit(spacing) * sign * (1 - norm)
         return phi
 

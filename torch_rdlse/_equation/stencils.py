@@ -92,13 +92,6 @@ def second_difference(field: Tensor, axis: int, scale: float) -> Tensor:
     return correlate(field, (scale, -2 * scale, scale), axis)
 
 
-def one_sided(field: Tensor, axis: int, h: float) -> tuple[Tensor, Tensor]:
-    """The backward and the forward difference."""
-    faces = pad(field, axis).diff(dim=axis + 2) / h
-    size = field.shape[axis + 2]
-    return faces.narrow(axis + 2, 0, size), faces.narrow(axis + 2, 1, size)
-
-
 def total(fields: Sequence[Tensor]) -> Tensor:
     """The sum of one or more fields."""
     return sum(fields[1:], fields[0])

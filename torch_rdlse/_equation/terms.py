@@ -14,6 +14,8 @@ from torch import Tensor
 
 COURANT = 0.75  # the share of a cell that a front may cross in a step, summed over the axes
 REGION_DEPTH = 0.5  # the |φ| from which a pixel counts in full toward its region's mean
+RIDGE_SLOPE = 0.1  # the least |∇φ| with which an upwind speed opposes curvature
+WALL_RATIO = 8.0  # (a − b)² / ab past which two speeds are walled off: about tenfold, or opposed
 
 
 class Terms(NamedTuple):
@@ -41,6 +43,7 @@ class Scheme(NamedTuple):
     well: float = 0.0  # β
     window: tuple[int, ...] = ()  # radius of the region means along each axis; () is global
     force: Callable[[Tensor], Tensor] | None = None  # a user's addition to the speed
+    upwind: bool = False  # only if it is stable, and its gate is the gradient
 
 
 def diffusion_limit(spacing: tuple[float, ...]) -> float:
@@ -60,6 +63,8 @@ def travel_limit(spacing: tuple[float, ...]) -> float:
 
 def push_limit(scheme: Scheme) -> float:
     """The cap on Δt₁·|speed·g + region|. With a Dirac gate it keeps the update monotone in φ."""
+    if scheme.upwind:
+        return COURANT * math.sqrt(2 * diffusion_limit(scheme.spacing))
     if scheme.gate == "gradient":
         return travel_limit(scheme.spacing)
     steepest = math.pi / 2 if scheme.gate == "cosine" else 3 * math.sqrt(3) / (8 * math.pi)

@@ -10,13 +10,14 @@ from torch import Tensor
 from .. import _checks
 from .._equation import defaults
 from .._equation.edge_indicator import edge_indicator
-from .._equation.models import GAC, ChanVese, EdgeModel, Force, Model, Weight
+from .._equation.models import ChanVese, EdgeModel, Force, Model, Threshold, Weight
 from .._equation.regularizers import _Regularizer, as_regularizer
 from .._equation.terms import Scheme, Terms, diffusion_limit
 from .._runtime.literals import literal
 from .._runtime.mode import Mode, mode_of
 from .backends import BACKENDS, DEFAULT_REGULARIZER, with_backend
 from .problem import Problem, full_precision
+from .thresholds import speed_term
 
 
 class Equation(NamedTuple):
@@ -44,12 +45,13 @@ class Equation(NamedTuple):
         dt1: float | None = None,
         dt2: float | None = None,
         spacing: _checks.Spacing = None,
-        scheme: str = "stable",
+        scheme: str | None = None,
         regularizer: str | _Regularizer = "rd",
         backend: str = "auto",
     ) -> "Equation":
         """The equation for options as a user gives them."""
-        _checks.choice("scheme", scheme, ("stable", "paper"))
+        scheme = model._scheme if scheme is None else scheme
+        _checks.choice("scheme", scheme, ("stable", "upwind", "paper"))
         _checks.choice("backend", backend, BACKENDS)
         for name, step in (("dt1", dt1), ("dt2", dt2)):
             if step is not None:
@@ -67,7 +69,7 @@ class Equation(NamedTuple):
         return defaults.choose_scheme(
             self.model,
             _checks.spacing(self.spacing, ndim),
-            stable=self.scheme == "stable",
+            kind=self.scheme,
             dt1=self.dt1,
             well=not self.regularizer._keeps_distance,
         )
@@ -120,7 +122,10 @@ class Equation(NamedTuple):
         model, scheme, mode = self.model, self.scheme_for(phi.ndim - 2), mode_of(phi)
         self._check_steps(scheme, given.get("dt2", self.dt2), warn=not mode.compiled)
         with full_precision(phi.device):
-            inputs = self._checked_weights(phi, scheme, given)
+            values = self._named_weights(scheme, given)
+            inputs = self._checked_weights(phi, scheme, values)
+            if isinstance(model, Threshold):
+                inputs["speed"] = speed_term(model, phi, image, values["lower"], values["upper"])
             if isinstance(model, EdgeModel):
                 inputs["edge"] = _edge_term(model, scheme, phi, image, edge)
             elif edge is not None:
@@ -150,8 +155,7 @@ class Equation(NamedTuple):
     def _terms(self, like: Tensor, inputs: dict[str, Any]) -> Terms:
         """From the model's names to the equation's."""
         terms = {}
-        own = {"curvature": 1.0} if isinstance(self.model, GAC) else {}
-        for name, value in (inputs | own).items():
+        for name, value in inputs.items():
             term, sign = self.model._weights.get(name, (name, 1))
             if value is None or _is_absent(term, value):
                 continue
@@ -160,15 +164,17 @@ class Equation(NamedTuple):
             terms[term] = value if sign > 0 else -value
         return Terms(**terms)
 
-    def _checked_weights(
-        self, phi: Tensor, scheme: Scheme, given: dict[str, Weight]
-    ) -> dict[str, Tensor]:
+    def _named_weights(self, scheme: Scheme, given: dict[str, Weight]) -> dict[str, Any]:
         values = self._weights(scheme)
         for name in given:
             if name not in values:
                 model = type(self.model).__name__
                 raise TypeError(f"{model} has no weight {name!r}; it takes {', '.join(values)}.")
-        values = {**values, **given}
+        return {**values, **given}
+
+    def _checked_weights(
+        self, phi: Tensor, scheme: Scheme, values: dict[str, Any]
+    ) -> dict[str, Tensor]:
         weights = {
             name: _checks.weight(name, values[name], phi, per_pixel=False)
             for name in ("dt1", "dt2")
@@ -177,7 +183,7 @@ class Equation(NamedTuple):
             weights["dt1"] = weights["dt1"].clamp(min=0.0)
             weights["dt2"] = weights["dt2"].clamp(0.0, diffusion_limit(scheme.spacing))
         for name, (term, _) in self.model._weights.items():
-            if not _is_absent(term, values[name]):
+            if term != "bound" and not _is_absent(term, values[name]):
                 weights[name] = _checks.weight(name, values[name], phi)
         return weights
 

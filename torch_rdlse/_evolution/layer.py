@@ -1,5 +1,6 @@
 """The unrolled module."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -8,12 +9,13 @@ from torch import Tensor, nn
 
 from .. import _checks
 from .._equation.defaults import default_steps
-from .._equation.models import Force, Model, Weight, as_model
+from .._equation.models import Force, Model, Threshold, Weight, as_model
 from .._equation.regularizers import _Regularizer
 from .._equation.terms import diffusion_limit
 from .bounded import bounded, bounded_weight
 from .equation import Equation
 from .problem import Problem
+from .thresholds import BOUNDS, check_learnable, learned_bounds
 
 
 class RDLSE(nn.Module):
@@ -27,15 +29,17 @@ class RDLSE(nn.Module):
 
     Args:
         model: The force: :class:`Motion`, :class:`EdgeBased`, :class:`GAC`, :class:`ChanVese`,
-            :class:`Force`, or a callable ``(phi, image) -> speed``.
+            :class:`Threshold`, :class:`Force`, or a callable ``(phi, image) -> speed``.
         steps: The number of iterations.
         dt1: The reaction's time step. The default is stable for the model's own weights.
         dt2: The diffusion's time step. Raising it smooths φ and erodes thin parts.
         spacing: The pixel size along each axis, in array order. Speeds and time steps are in its
             units.
         learn: Names of weights and time steps that become bounded parameters.
-        scheme: ``"stable"``, or ``"paper"`` for the published discretisation to the letter,
-            which gives masks but no usable gradients.
+        scheme: ``"stable"``, which smooths a moving front; ``"upwind"``, in which it follows its
+            speed into channels one pixel wide; or ``"paper"`` for the published discretisation to
+            the letter, which gives masks but no usable gradients. The default is ``"upwind"`` for
+            :class:`Threshold`, and else ``"stable"``.
         regularizer: A name, or an object from :mod:`torch_rdlse.regularizers`.
         backend: ``"fused"``, ``"torch"``, or ``"auto"`` for fused wherever it can serve.
 
@@ -65,7 +69,7 @@ class RDLSE(nn.Module):
         dt2: float | None = None,
         spacing: _checks.Spacing = None,
         learn: str | Sequence[str] = (),
-        scheme: str = "stable",
+        scheme: str | None = None,
         regularizer: str | _Regularizer = "rd",
         backend: str = "auto",
     ) -> None:
@@ -82,14 +86,17 @@ class RDLSE(nn.Module):
         )
         self.model, self.steps, self.regularizer = equation.model, int(steps), equation.regularizer
         self.dt1, self.dt2, self.spacing = dt1, dt2, equation.spacing
-        self.scheme, self.backend = scheme, backend
+        self.scheme, self.backend = equation.scheme, backend
         self.raw = nn.ParameterDict()
         for name in (learn,) if isinstance(learn, str) else learn:
             _checks.choice("A name in learn", name, (*self.model._weights, "dt1", "dt2"))
             if scheme == "paper":
                 raise ValueError('learn= needs scheme="stable": the paper\'s has no safe range.')
-            if isinstance(getattr(self.model, name, None), Tensor):
+            start = getattr(self.model, name, 0.0)
+            if start is None or isinstance(start, Tensor) or math.isinf(start):
                 raise ValueError(f"To learn {name}, give the model a number as its start.")
+            if isinstance(self.model, Threshold) and name in BOUNDS:
+                check_learnable(self.model)
             self.raw[name] = nn.Parameter(torch.zeros(()))
         # The model's own tensors and modules must follow .to() and reach the optimiser.
         for name in self.model._weights:
@@ -192,8 +199,11 @@ class RDLSE(nn.Module):
             for name in self.model._weights
             if isinstance(getattr(self.model, name), Tensor)
         }
-        for name, raw in self.raw.items():
-            raw, start = raw.to(_checks.working_dtype(raw)), starts[name]
+        learned = {name: raw.to(_checks.working_dtype(raw)) for name, raw in self.raw.items()}
+        if bounds := {name: learned.pop(name) for name in BOUNDS if name in learned}:
+            values |= learned_bounds(self.model, bounds)
+        for name, raw in learned.items():
+            start = starts[name]
             if name == "dt1":
                 longest = 2 * max(start, default_steps(self.model, scheme)[0])
                 values[name] = bounded(raw, start, 0.0, longest)

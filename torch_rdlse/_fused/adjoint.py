@@ -4,6 +4,7 @@
 and the divergence is the negative transpose of the gradient, borders included.
 """
 
+from .._equation.terms import RIDGE_SLOPE
 from .forward import Geometry, Reaction, Regions, has_edge_in_flux, put_moments
 from .language import Block, StencilPoint
 from .pieces import (
@@ -17,6 +18,7 @@ from .pieces import (
     second_difference,
     sign,
 )
+from .upwind import from_corners
 
 
 def _credit(at: StencilPoint, term: str, grad: Block, channel: int = 0) -> None:
@@ -85,9 +87,9 @@ class _ReactionAdjoint:
     def __init__(self, step: Reaction, grad: Block) -> None:
         self.at, self.step, self.grad = step.at, step, grad
         zero = step.at.apply("add", 0.0, 0.0)
-        self.phi_grad = grad
+        self.phi_grad = self.smoothing_grad = grad
         self.dt_grad = self.edge_grad = self.gate_grad = self.norm_grad = self.push_grad = zero
-        self.slope_grads = [zero for _ in step.at.axes]
+        self.slope_grads, self.bend_grads = ([zero for _ in step.at.axes] for _ in range(2))
         self.drift_grads = [grad * slope for slope in step.geometry.slopes]
 
     def well(self) -> None:
@@ -100,9 +102,9 @@ class _ReactionAdjoint:
         at, step = self.at, self.step
         for axis in at.axes:
             scale = at.grid_constant("half_inverse_h", axis)
-            at.write("bend_grad", self.grad * step.fastest[axis] * scale, axis)
+            self.bend_grads[axis] += self.grad * step.fastest[axis] * scale
             to_drift = to_push = self.grad * step.bends[axis]
-            if at.spec.drifts and step.pushed_upwind:
+            if at.spec.drifts and at.spec.pushes_centrally:
                 drift_leads = abs(step.drift[axis].value) > abs(step.push.value)
                 to_drift, to_push = (
                     drift_leads.choose(to_drift, 0.0),
@@ -110,8 +112,25 @@ class _ReactionAdjoint:
                 )
             if at.spec.drifts:
                 self.drift_grads[axis] += to_drift * sign(step.drift[axis].value)
-            if step.pushed_upwind:
+            if at.spec.pushes_centrally:
                 self.push_grad += to_push * sign(step.push.value)
+
+    def upwind(self) -> None:
+        at, step, grad = self.at, self.step, self.grad
+        if "curvature" in at.spec.inputs:
+            held = step.holds.choose(grad, 0.0)
+            in_part, grad = step.outweighs.choose(0.0, held), step.holds.choose(0.0, grad)
+            self.smoothing_grad = grad + in_part
+            self.push_grad += in_part * step.holding_gate
+            self.gate_grad += (step.gate > RIDGE_SLOPE).choose(in_part * step.push.value, 0.0)
+        self.push_grad += grad * step.slope.value
+        own, slopes, self.bend_grads = step.slope.backward(grad * step.push.value)
+        self.phi_grad += own
+        self.slope_grads = [a + b for a, b in zip(self.slope_grads, slopes, strict=True)]
+        if at.spec.drifts:  # a capped push is what the drift leaves
+            limit_grad = (self.push_grad - step.push.backward(self.push_grad)) * step.sign
+            for axis, drift in enumerate(step.drift):
+                self.drift_grads[axis] -= limit_grad * step.costs[axis] * sign(drift.value)
 
     def drift(self) -> None:
         for axis, drift in enumerate(self.step.drift):
@@ -123,8 +142,10 @@ class _ReactionAdjoint:
 
     def push(self) -> None:
         at, step = self.at, self.step
-        self.gate_grad += self.grad * step.push.value
-        raw_grad = step.push.backward(self.push_grad + self.grad * step.gate)
+        if not at.spec.upwind:
+            self.gate_grad += self.grad * step.push.value
+            self.push_grad += self.grad * step.gate
+        raw_grad = step.push.backward(self.push_grad)
         self.dt_grad += raw_grad * step.force()
         force_grad = raw_grad * step.dt
         if "speed" in at.spec.inputs and "edge" in at.spec.inputs:
@@ -137,8 +158,8 @@ class _ReactionAdjoint:
 
     def smoothing(self) -> None:
         at, step = self.at, self.step
-        at.write("divergence_grad", self.grad * step.rate.value)
-        raw_grad = step.rate.backward(self.grad * step.divergence)
+        at.write("divergence_grad", self.smoothing_grad * step.rate.value)
+        raw_grad = step.rate.backward(self.smoothing_grad * step.divergence)
         _credit(at, "curvature", raw_grad * step.dt * step.braked_gate)
         self.dt_grad += raw_grad * at.read("curvature") * step.braked_gate
         gate_grad = raw_grad * (step.dt * at.read("curvature"))
@@ -174,6 +195,7 @@ def reaction_adjoint(at: StencilPoint) -> None:
     back = _ReactionAdjoint(step, diffused(at, source))
     for present, term in (
         (spec.well, back.well),
+        (spec.upwind, back.upwind),
         (spec.viscous, back.viscosity),
         (spec.drifts, back.drift),
         (spec.pushes, back.push),
@@ -188,6 +210,9 @@ def reaction_adjoint(at: StencilPoint) -> None:
     if has_slope_grad(at):
         for axis in at.axes:
             at.write("slope_grad", back.slope_grads[axis], axis)
+    if spec.viscous or spec.upwind:
+        for axis in at.axes:
+            at.write("bend_grad", back.bend_grads[axis], axis)
 
 
 def normals_adjoint(at: StencilPoint) -> None:
@@ -214,6 +239,6 @@ def gather(at: StencilPoint) -> None:
         grad = grad - divergence(at, "full_slope_grad")
     elif has_slope_grad(at):
         grad = grad - divergence(at, "slope_grad")
-    if at.spec.viscous:
+    if at.spec.viscous or at.spec.upwind:
         grad = grad + add_up(second_difference(at, "bend_grad", axis, axis) for axis in at.axes)
-    at.write("out", grad)
+    at.write("out", grad + from_corners(at) if at.spec.upwind else grad)

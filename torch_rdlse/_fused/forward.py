@@ -1,7 +1,9 @@
 """The stages of a step: normals, reaction, diffusion. The twin of ``_equation/reaction.py``."""
 
+from .._equation.terms import COURANT, RIDGE_SLOPE
 from .language import Block, StencilPoint
 from .pieces import (
+    Capped,
     add_up,
     cap,
     cap_rate,
@@ -16,6 +18,7 @@ from .pieces import (
     second_differences,
     well,
 )
+from .upwind import UpwindSlope
 
 
 class Geometry:
@@ -73,9 +76,10 @@ class Reaction:
             self.gate, self.gate_slope = dirac(at, self.phi)
             self.curvature_gate = self.gate
         terms = (
-            ("curvature" in spec.inputs, self._smoothing),
-            (spec.pushes, self._push),
+            ("curvature" in spec.inputs and not spec.upwind, self._smoothing),
+            (spec.pushes and not spec.upwind, self._push),
             (spec.drifts, self._drift),
+            (spec.upwind, self._upwind),
             (spec.viscous, self._viscosity),
         )
         changes = [term() for present, term in terms if present]
@@ -100,6 +104,27 @@ class Reaction:
         self.push = cap(self.at, self.force(self.dt), "push_limit")
         return self.push.value * self.gate
 
+    def _upwind(self) -> Block:
+        """The speed's term, and the curvature's as far as the speed does not cancel it."""
+        at, raw, limit = self.at, self.force(self.dt), self.at.constant("push_limit")
+        if at.spec.drifts:
+            self.costs = [
+                limit * (2 / COURANT) * at.grid_constant("half_inverse_h", k) for k in at.axes
+            ]
+            limit = (limit - dot(self.costs, (abs(x.value) for x in self.drift))).max(0.0)
+        self.push = Capped(raw, raw.min(limit).max(-limit))
+        self.sign = (self.push.value > 0).choose(1.0, -1.0)
+        self.slope = UpwindSlope(at, self.sign)
+        change = self.push.value * self.slope.value
+        if "curvature" not in at.spec.inputs:
+            return change
+        smoothing, self.holding_gate = self._smoothing(), self.gate.max(RIDGE_SLOPE)
+        most = self.push.value * self.holding_gate
+        self.outweighs = self.sign * (most + smoothing) > 0
+        cancelled = self.outweighs.choose(-smoothing, most)
+        self.holds = self.sign * (cancelled - change) > 0
+        return smoothing + self.holds.choose(cancelled, change)
+
     def force(self, dt: Block | float = 1.0) -> Block:
         """``dt · (speed·g + region)``."""
         at, forces = self.at, []
@@ -123,11 +148,10 @@ class Reaction:
 
     def _viscosity(self) -> Block:
         at, spec = self.at, self.at.spec
-        self.pushed_upwind = spec.pushes and spec.gate == "gradient"
         self.bends, self.fastest = [], []
         for axis in at.axes:
             speeds = [abs(self.drift[axis].value)] if spec.drifts else []
-            speeds += [abs(self.push.value)] if self.pushed_upwind else []
+            speeds += [abs(self.push.value)] if spec.pushes_centrally else []
             self.fastest.append(speeds[0].max(speeds[1]) if len(speeds) == 2 else speeds[0])
             scale = at.grid_constant("half_inverse_h", axis)
             self.bends.append(second_difference(at, "phi", axis) * scale)

@@ -30,6 +30,7 @@ class Spec(NamedTuple):
     isotropic: bool
     gate: str
     stable: bool
+    upwind: bool  # whether there is a speed, in the upwind scheme
     advective: bool
     well: bool
     windowed: bool
@@ -59,7 +60,15 @@ class Spec(NamedTuple):
 
     @property
     def viscous(self) -> bool:
-        return self.stable and (self.drifts or (self.pushes and self.gate == "gradient"))
+        return self.stable and (self.drifts or self.pushes_centrally)
+
+    @property
+    def pushes_centrally(self) -> bool:
+        return self.pushes and self.gate == "gradient" and not self.upwind
+
+    @property
+    def walled(self) -> bool:
+        return self.upwind and "speed" not in self.uniform
 
 
 def _operator(name: str, *, reflected: bool = False) -> Callable[[Block, Value], Block]:
@@ -96,6 +105,7 @@ class Block:
 
 
 Value = Block | float
+Offset = tuple[int, ...]
 
 
 class StencilPoint:
@@ -124,6 +134,10 @@ class StencilPoint:
         """The next pixel toward ``side`` (±1). Past the border it is this one, negated if odd."""
         raise NotImplementedError
 
+    def diagonal(self, field: str, channel: int, offset: Offset, *, zero: bool = False) -> Block:
+        """The pixel across a corner. Past the border it is the nearest one, or else ``zero``."""
+        raise NotImplementedError
+
     def write(self, field: str, value: Block, channel: int = 0) -> None:
         raise NotImplementedError
 
@@ -143,4 +157,4 @@ def scratch_channels(spec: Spec) -> dict[str, int]:
     """The fields that pass from one stage to the next within a step."""
     vectors = dict.fromkeys(("flux", "slope_grad", "full_slope_grad", "bend_grad"), spec.ndim)
     scalars = dict.fromkeys(("half", "pulled", "divergence_grad", "direct_grad"), 1)
-    return {**vectors, **scalars, "gates": 2}
+    return {**vectors, **scalars, "gates": 2, "corner_grad": 2}

@@ -33,7 +33,8 @@ def _unpack(
     """Operators take only flat arguments; :func:`evolve` packs them."""
     gate, kind, *names = header.split()
     eps, width, well, *spacing = numbers
-    scheme = Scheme(tuple(spacing), gate, kind == "stable", eps, width, well, tuple(window))
+    scheme = Scheme(tuple(spacing), gate, kind != "paper", eps, width, well, tuple(window))
+    scheme = scheme._replace(upwind=kind == "upwind")
     return dict(zip(names, terms, strict=True)), scheme
 
 
@@ -213,7 +214,8 @@ def evolve(phi: Tensor, terms: Terms, scheme: Scheme, steps: int, mode: Mode) ->
     present = {name: term for name, term in zip(terms._fields, terms) if term is not None}  # noqa: B905
     tensors = [term.expand(phi.shape[0], *term.shape[1:]) for term in present.values()]
     keep = torch.is_grad_enabled() and any(t.requires_grad for t in (phi, *present.values()))
-    header = " ".join([scheme.gate, "stable" if scheme.stable else "paper", *present])
+    kind = "upwind" if scheme.upwind else "stable" if scheme.stable else "paper"
+    header = " ".join([scheme.gate, kind, *present])
     numbers = [float(scheme.eps), float(scheme.width), float(scheme.well), *scheme.spacing]
     options = (header, numbers, list(scheme.window), steps, keep)
     if mode.compiled or not (keep or mode.transformed):

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._equation.terms import REGION_DEPTH
+from .._equation.terms import REGION_DEPTH, WALL_RATIO
 from .language import Block, StencilPoint
 
 
@@ -58,7 +58,22 @@ def divergence(at: StencilPoint, field: str) -> Block:
     return result * at.constant("half_inverse_h0")
 
 
+def _walled_laplacian(at: StencilPoint, field: str) -> Block:
+    """The walls lie on the faces, so it is still its own transpose."""
+    speed, parts = at.read("speed"), []
+    for axis in at.axes:
+        fluxes = []
+        for side in (-1, 1):
+            value, other = (at.neighbour(x, 0, axis, side, odd=False) for x in (field, "speed"))
+            wall = (other - speed) * (other - speed) > WALL_RATIO * speed * other
+            fluxes.append(wall.choose(0.0, value - at.read(field)))
+        parts.append(add_up(fluxes) * at.grid_constant("inverse_h_squared", axis))
+    return add_up(parts)
+
+
 def laplacian(at: StencilPoint, field: str) -> Block:
+    if at.spec.walled:
+        return _walled_laplacian(at, field)
     scales = [at.grid_constant("inverse_h_squared", axis) for axis in at.axes]
     return dot(scales, (second_difference(at, field, axis) for axis in at.axes))
 
@@ -66,6 +81,8 @@ def laplacian(at: StencilPoint, field: str) -> Block:
 def diffused(at: StencilPoint, field: str) -> Block:
     """Eq. 19, which is its own transpose."""
     result = at.read(field)
+    if at.spec.walled:
+        return result + at.read("dt2") * laplacian(at, field)
     if at.spec.isotropic:
         rate = at.read("dt2") * at.constant("inverse_h_squared0")
         return result + rate * second_differences(at, field)

@@ -75,6 +75,7 @@ class Timeline:
             isotropic=len(set(scheme.spacing)) == 1,
             gate=scheme.gate,
             stable=scheme.stable,
+            upwind=scheme.upwind and "speed" in terms,
             advective="edge" in terms and is_advective(scheme),
             well=scheme.well > 0,
             windowed=windowed,

@@ -16,7 +16,7 @@ from ..._runtime.vectors import (
     splat,
     store,
 )
-from ..language import Block, Stage, StencilPoint, Value
+from ..language import Block, Offset, Stage, StencilPoint, Value
 from .arithmetic import Number
 from .tile import Tile
 
@@ -33,7 +33,7 @@ class VectorPoint(StencilPoint):
         self.tile, self.halo, self.position = tile, halo, (z, y)
         self.spec, self.builder, self.arithmetic = tile.spec, tile.builder, tile.arithmetic
         self.owned = self._in_tile() if halo else None
-        self.pointers: dict[tuple[str, int, int, int], Any] = {}
+        self.pointers: dict[tuple[str, int, tuple[int, int]], Any] = {}
         self.upcoming: list[Any] = []
         self.earlier_totals: dict[str, Any] = {}
         self.hoisted = new_block(self.builder)
@@ -77,20 +77,22 @@ class VectorPoint(StencilPoint):
         moved = self.builder.add(self.position[axis], I64(side))
         return self.builder.icmp_unsigned("<", moved, self.tile.extent(axis)[2])
 
-    def _pointer(self, field: str, channel: int, axis: int = 0, side: int = 0) -> Any:
-        """What ``index`` counts from, for a neighbour along a leading axis."""
-        key = field, channel, axis, side
+    def _pointer(self, field: str, channel: int, sides: tuple[int, int] = (0, 0)) -> Any:
+        """What ``index`` counts from, for a neighbour toward these sides of the leading axes."""
+        key = field, channel, sides
         if key not in self.pointers:
             if field in self.tile.scratch:
-                self.tile.ring(field, channel, self.halo + (side if axis == 0 else 0))
+                self.tile.ring(field, channel, self.halo + sides[0])
             self.pointers[key] = self._locate(*key)
         return self.pointers[key]
 
-    def _locate(self, field: str, channel: int, axis: int, side: int) -> Any:
-        builder, tile, moves = self.builder, self.tile, [I64(0), I64(0)]
+    def _locate(self, field: str, channel: int, sides: tuple[int, int]) -> Any:
+        builder, tile = self.builder, self.tile
         with hoisting(builder, self.hoisted):
-            if side:
-                moves[axis] = builder.select(self._has_neighbour(axis, side), I64(side), I64(0))
+            moves = [
+                builder.select(self._has_neighbour(axis, side), I64(side), I64(0))
+                for axis, side in enumerate(sides)
+            ]
             if self.spec.ndim == 3:
                 plane = tile.plane(field, channel, builder.add(self.position[0], moves[0]))
                 return builder.gep(plane, [builder.mul(moves[1], tile.width)])
@@ -115,9 +117,9 @@ class VectorPoint(StencilPoint):
         ring = self.tile.rings.get((field, channel))
         return Block(self, Number(code, ring.power if ring else 0))
 
-    def _load(self, field: str, channel: int, axis: int = 0, side: int = 0) -> Any:
+    def _load(self, field: str, channel: int, sides: tuple[int, int] = (0, 0)) -> Any:
         mask = None if field in self.tile.scratch else self.mask  # rings have room to spare
-        pointer = self._pointer(field, channel, axis, side)
+        pointer = self._pointer(field, channel, sides)
         return load(self.builder, pointer, self.index, self.tile.zero, mask)
 
     @contextlib.contextmanager
@@ -144,10 +146,10 @@ class VectorPoint(StencilPoint):
 
     def neighbour(self, field: str, channel: int, axis: int, side: int, *, odd: bool) -> Block:
         if axis == self.spec.ndim - 1:
-            return self._block(field, channel, self._along_row(field, channel, side, odd))
+            return self._block(field, channel, self._along_row(field, channel, side, 1 - 2 * odd))
         builder, real = self.builder, self.tile.real
         self._look_ahead(field, channel)
-        code = self._load(field, channel, axis, side)
+        code = self._load(field, channel, (0, side) if axis else (side, 0))
         if odd:
             with hoisting(builder, self.hoisted):
                 mirror = builder.select(self._has_neighbour(axis, side), real(1.0), real(-1.0))
@@ -155,15 +157,32 @@ class VectorPoint(StencilPoint):
             code = builder.fmul(code, mirror, flags=("contract",))
         return self._block(field, channel, code)
 
-    def _along_row(self, field: str, channel: int, side: int, odd: bool) -> Any:
-        builder, pointer = self.builder, self._pointer(field, channel)
+    def diagonal(self, field: str, channel: int, offset: Offset, *, zero: bool = False) -> Block:
+        builder, sides = self.builder, (offset[0], offset[1] if self.spec.ndim == 3 else 0)
+        if offset[-1]:
+            code = self._along_row(field, channel, offset[-1], 0 if zero else 1, sides)
+        else:
+            code = self._load(field, channel, sides)
+        if zero:
+            with hoisting(builder, self.hoisted):
+                exists = builder.and_(*(self._has_neighbour(*pair) for pair in enumerate(sides)))
+            code = builder.select(exists, code, self.tile.zero)
+        return self._block(field, channel, code)
+
+    def _along_row(
+        self, field: str, channel: int, side: int, mirror: int, sides: tuple[int, int] = (0, 0)
+    ) -> Any:
+        """Past the row's end, the last pixel times ``mirror``: 1, −1 or 0."""
+        builder, pointer = self.builder, self._pointer(field, channel, sides)
         index = builder.add(self.index, I64(side))
         if self.place == "inner" or (self.place, side) == ("first", 1):
             return load(builder, pointer, index, self.tile.zero)
-        centre = self.read(field, channel).code.code
-        ghost = builder.fneg(centre) if odd else centre
+        own = (
+            self._load(field, channel, sides) if any(sides) else self.read(field, channel).code.code
+        )
+        ghost = builder.fneg(own) if mirror < 0 else own if mirror else self.tile.zero
         if self.place == "first":
-            return pick(builder, centre, ghost, [self.tile.lanes, *range(self.tile.lanes - 1)])
+            return pick(builder, own, ghost, [self.tile.lanes, *range(self.tile.lanes - 1)])
         return load(builder, pointer, index, ghost, self.tile.masks[side])
 
     def write(self, field: str, value: Block, channel: int = 0) -> None:

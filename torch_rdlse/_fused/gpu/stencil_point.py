@@ -8,7 +8,7 @@ import functools
 import itertools
 
 from .. import forward
-from ..language import Block, Spec, Stage, StencilPoint, Value
+from ..language import Block, Offset, Spec, Stage, StencilPoint, Value
 from .source import Source, Writer
 
 _PATCHES: dict[int, dict[Stage, tuple[int, ...]]] = {  # larger ones would not fit in the registers
@@ -32,8 +32,6 @@ _TEMPLATES = {
     "abs": "tl.abs({})",
     "rsqrt": "tl.rsqrt({})",
 }
-
-Offset = tuple[int, ...]
 
 
 class TritonPoint(StencilPoint):
@@ -86,6 +84,13 @@ class TritonPoint(StencilPoint):
         there = self.at(tuple(x + side * (k == axis) for k, x in enumerate(self.offset)))
         value = there.read(field, channel)
         return there._mirrored(value, axis) if odd and field not in self.derived else value
+
+    def diagonal(self, field: str, channel: int, offset: Offset, *, zero: bool = False) -> Block:
+        there = self.at(tuple(x + shift for x, shift in zip(self.offset, offset, strict=True)))
+        value, exists = there.read(field, channel), self.code.exists
+        return (
+            self._block(f"tl.where({exists(there.offset)}, {value.code}, 0.0)") if zero else value
+        )
 
     def write(self, field: str, value: Block, channel: int = 0) -> None:
         if field in self.derived:
