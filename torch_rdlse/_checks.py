@@ -1,7 +1,10 @@
 """Argument checks, shared by every entry point and backend."""
 
+import itertools
 import math
 import numbers
+import sys
+import traceback
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,6 +14,13 @@ from torch import Tensor
 from ._runtime.mode import mode_of
 
 Spacing = float | Sequence[float] | None
+
+
+def callers_level() -> int:
+    """The ``stacklevel`` at which a warning names the first caller outside this package and torch."""
+    frames = (frame for frame, _ in traceback.walk_stack(sys._getframe(1)))
+    packages = (frame.f_globals.get("__name__", "").partition(".")[0] for frame in frames)
+    return 1 + sum(1 for _ in itertools.takewhile({"torch", __package__}.__contains__, packages))
 
 
 def choice(name: str, value: Any, options: tuple[Any, ...]) -> None:

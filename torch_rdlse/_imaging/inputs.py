@@ -1,5 +1,7 @@
 """Reading what users pass: images, regions of interest, label images, points and strokes."""
 
+from collections.abc import Sequence
+from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -72,6 +74,21 @@ def read_valid(images: Tensor, roi: Any) -> Tensor | None:
                 "them out."
             )
     return valid
+
+
+def windowed(images: Tensor, window: Any) -> Tensor:
+    """A copy, clipped to ``(low, high)``. NaN stays."""
+    ends = window.tolist() if hasattr(window, "tolist") else window
+    are_numbers = isinstance(ends, Sequence) and all(isinstance(x, Real) for x in ends)
+    if not (are_numbers and len(ends) == 2 and ends[0] < ends[1]):
+        raise ValueError(f"intensity_window must be (low, high), with low < high; got {window!r}.")
+    clipped = (images if images.dtype == torch.float64 else images.float()).clamp(*ends)
+    if not ((clipped > ends[0]).any() and (clipped < ends[1]).any()):
+        raise ValueError(
+            f"The image lies wholly to one side of intensity_window={tuple(ends)}; give it in the "
+            "image's own units."
+        )
+    return clipped
 
 
 def read_label_image(name: str, labels: Any, images: Tensor) -> Tensor:

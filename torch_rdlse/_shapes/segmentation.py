@@ -25,8 +25,9 @@ class Segmentation(Generic[Array]):
         steps: The iterations that ran.
         converged: Whether the contour came to rest within ``max_steps``.
         backend: ``"fused"`` or ``"torch"``.
-        notice: If :func:`refine_mask` has changed nothing or next to nothing, a sentence that says
-            so, and names the option that would. Otherwise None.
+        notice: If a contour has vanished or flooded the image, or :func:`refine_mask` has changed
+            next to nothing: a text that says so, and names the options to change. Otherwise None.
+            From :func:`segment_batch`, a tuple with one for each sample, or None if none has any.
     """
 
     mask: Array
@@ -34,7 +35,7 @@ class Segmentation(Generic[Array]):
     steps: int | Array
     converged: bool | Array
     backend: str
-    notice: str | None = field(default=None, kw_only=True)
+    notice: Any = field(default=None, kw_only=True)
 
     def contours(
         self, *, spacing: _checks.Spacing = None, tolerance: float = 0.0

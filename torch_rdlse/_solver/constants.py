@@ -12,5 +12,10 @@ class Constants:
     settle_every: int = 5  # steps after which competing labels settle who has each pixel
     seed_radius: float = 3.5  # pixels
 
+    # A contour has flooded an image if it
+    max_seed_share: float = 0.1  # began on no more than this share of it,
+    flooded_share: float = 0.33  # and now has this share and runs off it on most sides,
+    full_share: float = 0.9  # or has this share
+
 
 SOLVER = Constants()

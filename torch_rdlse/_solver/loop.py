@@ -34,6 +34,7 @@ class Dynamics(ABC):
     """How a batch evolves."""
 
     backend: str
+    has_tips = False  # whether a front can run on along a channel that is a pixel wide
 
     @abstractmethod
     def begin(self) -> Tensor:
@@ -111,7 +112,9 @@ def solve(
             bar.update(count)
             if schedule.tolerance is not None and done % check_every == 0:
                 box: Any = (..., *dynamics.active_box())
-                resting = is_resting(checked[box], batch.phi[box], schedule.tolerance)
+                resting = is_resting(
+                    checked[box], batch.phi[box], schedule.tolerance, tips=dynamics.has_tips
+                )
                 batch.retire(resting.cpu(), dynamics)
                 checked = batch.phi
             due = done % callback_every == 0 or done == max_steps or batch.converged.all()

@@ -44,7 +44,7 @@ def read_maps(
             maps[name] = _checks.weight(name, value.detach(), like)
         else:
             maps[name] = _read(name, value, 1, images, valid)
-        if term != "speed" and (lowest := float(maps[name].min())) < 0:
+        if term not in ("speed", "bound") and (lowest := float(maps[name].min())) < 0:
             raise ValueError(f"{name} must not be negative, but goes down to {lowest:g}; clip it.")
     return {name: x.expand(len(images), *x.shape[1:]) for name, x in maps.items()}
 

@@ -23,7 +23,8 @@ def like(image: object, result: Segmentation[Any]) -> Segmentation[Any]:
 def only_sample(batch: Segmentation[Any]) -> Segmentation[Any]:
     """A batch of one, without its batch axis."""
     steps, converged = int(batch.steps), bool(batch.converged)
-    return Segmentation(batch.mask[0], batch.phi[0], steps, converged, batch.backend)
+    notice = batch.notice and batch.notice[0]
+    return Segmentation(batch.mask[0], batch.phi[0], steps, converged, batch.backend, notice=notice)
 
 
 def converting(callback: Callback | None, *conversions: Callable[..., Any]) -> Callback | None:

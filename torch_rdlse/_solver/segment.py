@@ -1,6 +1,8 @@
 """The fixed solver, for an image and no wish to tune."""
 
+import warnings
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -8,14 +10,16 @@ import torch
 from torch import Tensor
 
 from .. import _checks
-from .._arrays import Array, PillowImage
-from .._equation.models import Model, as_model
+from .._arrays import Array, PillowImage, to_numpy
+from .._equation.models import Model, Threshold, as_model
 from .._equation.regularizers import _Regularizer
-from .._imaging.inputs import read_image, read_pixels, read_valid
+from .._imaging.inputs import read_image, read_pixels, read_valid, windowed
 from .constants import SOLVER
+from .equation import default_scheme
 from .loop import Dynamics, Schedule, solve
 from .maps import read_maps, with_weights
 from .multiphase import Multiphase
+from .notices import notice_of
 from .preprocessing.artefacts import MaskedImage, remove_artefacts
 from .result import Callback, Segmentation, converting, like, only_sample
 from .speedups.crop import solve_in_crop
@@ -38,6 +42,7 @@ def segment(
     phases: int | None = None,
     keep_topology: bool = False,
     as_is: bool = False,
+    intensity_window: tuple[float, float] | None = None,
     max_steps: int = SOLVER.max_steps,
     tolerance: float | None = SOLVER.tolerance,
     callback: Callback | None = None,
@@ -45,7 +50,7 @@ def segment(
     progress: bool = False,
     dt1: float | None = None,
     dt2: float | None = None,
-    scheme: str = "stable",
+    scheme: str | None = None,
     regularizer: str | _Regularizer = "rd",
     backend: str = "auto",
     **weights: Any,
@@ -55,14 +60,15 @@ def segment(
     Intensities are normalised so that the two phases differ by 1. With no ``init``, the
     foreground is the phase with fewer pixels, and the brighter one on a tie. An image that is
     constant, or nothing but noise, gives an empty mask, or ``init`` if there is one. Hot pixels,
-    padding and burnt-in marks are passed over, unless ``as_is``. The result has no gradient, and
-    parts of the work are done on the host, in NumPy and SciPy; :class:`RDLSE` is all PyTorch.
+    padding and burnt-in marks are passed over, unless ``as_is``. A :class:`Threshold` reads the
+    image as it is, in its own units. The result has no gradient, and parts of the work are done on
+    the host, in NumPy and SciPy; :class:`RDLSE` is all PyTorch.
 
     Args:
         image: ``(H, W)`` or ``(D, H, W)``, with one more axis if ``channel_axis`` names it.
             Or a Pillow image of any mode.
-        model: :class:`ChanVese`, :class:`GAC` or any other model of :class:`RDLSE`. The default
-            is Chan-Vese, with its weights set from the image's noise.
+        model: :class:`ChanVese`, :class:`GAC`, :class:`Threshold` or any other model of
+            :class:`RDLSE`. The default is Chan-Vese, with its weights set from the image's noise.
         init: The start: a mask ``(*S)``, a φ (a float array with negative values), a box as slices
             such as ``np.s_[10:40, 5:60]``, or seed points ``[(row, column), ...]``. The default is
             a threshold; for an edge model that shrinks, it is the image's frame. Under a positive
@@ -81,6 +87,8 @@ def segment(
             across corners, and the background across faces and beyond the image.
         as_is: Take every pixel for part of the scene. None is then passed over as a hot pixel,
             padding or a mark, and no phase is left out for lying far from ``init`` in intensity.
+        intensity_window: ``(low, high)`` in the image's units, such as ``(-160, 240)`` for soft
+            tissue in a CT. Values beyond it are clipped, and the image is then taken ``as_is``.
         max_steps: The most iterations to run. It only ends a run, and changes no step of it.
         tolerance: A contour rests when fewer pixels than this share of its length would change
             side in the next 200 steps. None always runs ``max_steps``, and a :class:`GAC` then
@@ -91,15 +99,21 @@ def segment(
         progress: Show a progress bar.
         dt1: As for :class:`RDLSE`. With this too, a :class:`GAC` goes step by step.
         dt2: As for :class:`RDLSE`.
-        scheme: Likewise.
         regularizer: Likewise.
         backend: Likewise.
+        scheme: Likewise. The default is ``"upwind"`` for :class:`Threshold`, :class:`Motion`, a
+            user's speed, and a :class:`GAC` whose ``balloon`` is a map or whose ``curvature`` is
+            below 1; else ``"stable"``.
         **weights: In place of the model's own, such as ``balloon=``. Here or in the model, a weight
             may be a map ``(*S)``.
 
     Returns:
         A :class:`Segmentation`. ``mask`` is ``(*S)``; ``phi`` is ``(*S)``, or ``(K, *S)`` with
         ``phases``. A tensor gives tensors on its device, and all else gives NumPy arrays.
+
+    Warns:
+        UserWarning: If the contour from ``init`` vanishes, or from a seed floods the image. The
+            result's ``notice`` has the same text: the likely cause, and what to change.
 
     Raises:
         ValueError: If it is unclear which axis holds channels, a pixel is infinite, ``init`` is
@@ -128,6 +142,7 @@ def segment(
         phases=phases,
         keep_topology=keep_topology,
         as_is=as_is,
+        intensity_window=intensity_window,
         max_steps=max_steps,
         tolerance=tolerance,
         callback=converting(callback, only_sample, partial(like, image)),
@@ -156,6 +171,7 @@ def segment_batch(
     phases: int | None = None,
     keep_topology: bool = False,
     as_is: bool = False,
+    intensity_window: tuple[float, float] | None = None,
     max_steps: int = SOLVER.max_steps,
     tolerance: float | None = SOLVER.tolerance,
     callback: Callback | None = None,
@@ -163,7 +179,7 @@ def segment_batch(
     progress: bool = False,
     dt1: float | None = None,
     dt2: float | None = None,
-    scheme: str = "stable",
+    scheme: str | None = None,
     regularizer: str | _Regularizer = "rd",
     backend: str = "auto",
     **weights: Any,
@@ -196,8 +212,9 @@ def segment_batch(
         _checks.count("phases", phases, minimum=2)
     valid = read_valid(pixels, roi)
     model = with_weights(None if model is None else as_model(model), weights)
+    scheme = default_scheme(model) if scheme is None else scheme
     task = Task(
-        images=pixels,
+        images=pixels if intensity_window is None else windowed(pixels, intensity_window),
         valid=valid,
         starts=read_starts(init, pixels, phases),
         model=model,
@@ -205,12 +222,26 @@ def segment_batch(
         spacing=_checks.relative_spacing(spacing, pixels.ndim - 2),
         phases=phases,
         keep_topology=keep_topology,
-        as_is=as_is,
+        as_is=as_is or intensity_window is not None or isinstance(model, Threshold),
         numerics=dict(dt1=dt1, dt2=dt2, scheme=scheme, regularizer=regularizer, backend=backend),  # noqa: C408
         schedule=Schedule(max_steps, callback_every, tolerance, progress),
     )
     callback = converting(callback, partial(like, images))
-    return like(images, solve_in_crop(_solve, task, callback) or _solve(task, callback))
+    result = solve_in_crop(_solve, task, callback) or _solve(task, callback)
+    return like(images, _with_notices(result, task))
+
+
+def _with_notices(result: Segmentation[Tensor], task: Task) -> Segmentation[Tensor]:
+    if task.starts is None or task.phases is not None:
+        return result
+    regions = [None] * len(task.starts) if task.valid is None else to_numpy(task.valid[:, 0])
+    starts = (to_numpy(x if x.dtype == torch.bool else x > 0) for x in task.starts)
+    notices = tuple(map(partial(notice_of, task.model), to_numpy(result.mask), starts, regions))
+    for sample, notice in enumerate(notices):
+        if notice:
+            which = f"Sample {sample}: " * (len(notices) > 1)
+            warnings.warn(which + notice, stacklevel=_checks.callers_level())
+    return replace(result, notice=notices) if any(notices) else result
 
 
 def _solve(task: Task, callback: Callback | None) -> Segmentation[Tensor]:

@@ -6,16 +6,27 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._equation.stencils import dilate
 from .constants import SOLVER
 
 
-def is_resting(before: Tensor, after: Tensor, tolerance: float) -> Tensor:
+def is_resting(before: Tensor, after: Tensor, tolerance: float, *, tips: bool) -> Tensor:
     """For each sample, whether the contour would stay put if φ kept changing as it just did.
 
     Pixels that have crossed zero, or would within the horizon, are counted against the length of
     the contour. Looking ahead tells a slow front, or a region about to appear, from a resting one;
-    counting only crossings ignores what diffusion does to φ elsewhere.
+    counting only crossings ignores what diffusion does to φ elsewhere. With ``tips``, one place
+    that has advanced by two pixels counts as motion, however long the rest of the contour is.
     """
+    resting = _is_mostly_resting(before, after, tolerance)
+    if not tips or (before.is_cpu and not resting.any()):
+        return resting
+    inside, radii = before > 0, [1] * (before.ndim - 2)
+    near = dilate(torch.cat([inside, ~inside], 1), radii)
+    return resting & torch.where(after > 0, *near.split(1, 1)).flatten(1).all(1)
+
+
+def _is_mostly_resting(before: Tensor, after: Tensor, tolerance: float) -> Tensor:
     if before.is_cpu:  # where NumPy compares and counts several times as fast
         pairs = zip(before.numpy(), after.numpy(), strict=True)
         return torch.from_numpy(np.array([_rests(*x, tolerance, np.count_nonzero) for x in pairs]))

@@ -17,7 +17,7 @@ class TopologyConstraint(Dynamics):
 
     def begin(self) -> Tensor:
         phi = self.dynamics.begin()
-        self.backend = self.dynamics.backend
+        self.backend, self.has_tips = self.dynamics.backend, self.dynamics.has_tips
         return phi
 
     def advance(self, phi: Tensor, steps: int, first: int) -> Tensor:

@@ -1,4 +1,4 @@
-"""Advancing φ only near its contours, for an edge model, whose gate is shut where φ is flat.
+"""Advancing φ only near its contours, for a model whose gate is shut where φ is flat.
 
 The band is a few boxes, so that the dense kernels can serve it.
 """
@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ..._arrays import to_numpy
-from ..._equation.terms import Terms, travel_limit
+from ..._equation.terms import Terms, push_limit, travel_limit
 from ..problem import Problem
 from .boxes import Box, any_in_blocks, box_pixels, disjoint_cover, hull, whole_box, within
 from .constants import BAND
@@ -29,6 +29,8 @@ class MovingBand:
         # A speed and a velocity have a cap each.
         movers = 1 + (speed is not None and problem.terms.velocity is not None)
         self.travel = every * travel_limit(problem.scheme.spacing) * movers
+        if problem.scheme.upwind:  # there they share one
+            self.travel = every * push_limit(problem.scheme)
 
     def active_box(self) -> Box:
         """A box that holds every contour, and all that the last steps changed."""

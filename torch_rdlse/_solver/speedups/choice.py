@@ -4,7 +4,7 @@ from typing import Protocol
 
 from torch import Tensor
 
-from ..._equation.models import GAC, EdgeBased, Model
+from ..._equation.models import GAC, EdgeBased, Model, Motion, Threshold
 from ..._equation.regularizers import ReactionDiffusion
 from ..._evolution.problem import Problem
 from .flood_fill import FloodedBand, flood_fills
@@ -23,6 +23,6 @@ def choose_stepper(
         return problem
     if problem.scheme.window:
         return HeldMeans(problem, phi)
-    if isinstance(model, GAC | EdgeBased) and problem.scheme.gate != "lorentz":
+    if isinstance(model, GAC | EdgeBased | Motion | Threshold) and problem.scheme.gate != "lorentz":
         return FloodedBand(problem, flood_fills(problem, model, valid) if flood else [])
     return problem

@@ -48,7 +48,8 @@ def _suits_a_crop(task: Task) -> bool:
     return (
         isinstance(model, GAC)
         and (model.sigma <= SPEEDUPS.max_crop_sigma or "edge" in task.maps)
-        and (numerics["scheme"], numerics["regularizer"]) == ("stable", "rd")
+        and numerics["scheme"] != "paper"
+        and numerics["regularizer"] == "rd"
         and task.may_skip
         and task.starts is not None
         and task.starts[0].dtype == torch.bool

@@ -1,4 +1,4 @@
-"""Skipping the part of a geodesic contour's way on which nothing could stop it."""
+"""Skipping the part of a contour's way on which nothing could stop it."""
 
 import functools
 import math
@@ -32,24 +32,17 @@ def _pixels_of(blocks: np.ndarray, sides: Sequence[int], shape: Sequence[int]) -
 class FloodFill:
     """Carries one front at once through all the open space that it has entered.
 
-    Open space is found on a coarse grid: a block is open if g is high and the speed strong
-    throughout it, and its side is a gap that the front would pass. The evolution then only has the
-    last few pixels to go.
+    That space is made of the blocks that hold no ``closed`` pixel. A block's sides are a gap that
+    the front would pass, so the evolution then only has the last few pixels to go. Blocks of one
+    pixel are also joined at their corners.
     """
 
-    def __init__(
-        self, edge: Tensor, slow: Tensor | None, balloon: float, spacing: tuple[float, ...]
-    ) -> None:
-        """But for the ``slow`` pixels, the speed is at least as strong as ``balloon``."""
+    def __init__(self, closed: Tensor, sign: float, sides: list[int]) -> None:
         from scipy.ndimage import label
 
-        self.sides = [math.ceil(_passable_gap(balloon, len(spacing)) / h) for h in spacing]
-        self.sign = math.copysign(1.0, balloon)
-        # A valley holds the front where the slope of log g outweighs the balloon.
-        closed = edge < max(math.exp(-1.5 * abs(balloon)), SPEEDUPS.min_open_edge)
-        if slow is not None:
-            closed |= slow
-        self.spaces, count = label(~any_in_blocks(to_numpy(closed)[0, 0], self.sides))
+        self.sides, self.sign = sides, sign
+        joints = np.ones([3] * len(sides)) if max(sides) == 1 else None
+        self.spaces, count = label(~any_in_blocks(to_numpy(closed)[0, 0], sides), joints)
         self.pending = np.arange(count + 1) > 0
 
     def apply(self, phi: Tensor) -> Tensor | None:
@@ -87,10 +80,16 @@ class FloodedBand(MovingBand):
 
 
 def flood_fills(problem: Problem, model: Model, valid: Tensor | None) -> list[list[FloodFill]]:
-    """For each sample of a GAC, one for each direction in which its balloon is strong."""
-    edge, speed, spacing = problem.terms.edge, problem.terms.speed, problem.scheme.spacing
-    if edge is None or speed is None or not isinstance(model, GAC):
+    """For each sample, one for each direction in which its speed is strong."""
+    terms, spacing = problem.terms, problem.scheme.spacing
+    edge, speed = terms.edge, terms.speed
+    if speed is None:
         return []
+    if problem.scheme.upwind and edge is None and terms.curvature is None:
+        return [_exact_fills(x) for x in speed.split(1)] if speed.shape[2:].numel() > 1 else []
+    if edge is None or not isinstance(model, GAC):
+        return []
+    curvature = 1.0 if terms.curvature is None else max(float(terms.curvature.max()), 1.0)
     fills: list[list[FloodFill]] = [[] for _ in edge]
     for k, own in enumerate(fills):
         if isinstance(model.balloon, Tensor | np.ndarray):  # it is 0 where it is not valid
@@ -99,9 +98,19 @@ def flood_fills(problem: Problem, model: Model, valid: Tensor | None) -> list[li
             outside = None if valid is None or model.balloon < 0 else ~valid[k, None]
             ways = [(model.balloon, outside)]
         for balloon, slow in ways:
-            if _passable_gap(balloon, len(spacing)) <= SPEEDUPS.max_gap:
-                own.append(FloodFill(edge[k, None], slow, balloon, spacing))
+            if (gap := _passable_gap(balloon / curvature, len(spacing))) > SPEEDUPS.max_gap:
+                continue
+            # A valley holds the front where the slope of log g outweighs the balloon.
+            closed = edge[k, None] < max(math.exp(-1.5 * abs(balloon)), SPEEDUPS.min_open_edge)
+            closed = closed if slow is None else closed | slow
+            sides = [math.ceil(gap / h) for h in spacing]
+            own.append(FloodFill(closed, math.copysign(1.0, balloon), sides))
     return fills
+
+
+def _exact_fills(speed: Tensor) -> list[FloodFill]:
+    """With the speed alone, an upwind front takes all of its own sign that it touches."""
+    return [FloodFill(sign * speed <= 0, sign, [1] * (speed.ndim - 2)) for sign in (1.0, -1.0)]
 
 
 def _strong_ways(speed: Tensor) -> list[tuple[float, Tensor | None]]:

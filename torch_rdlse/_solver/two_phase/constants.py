@@ -31,6 +31,12 @@ class Constants:
     seed_room: int = 2  # pixels; a seed so near a negative speed is hemmed in
     full_phi: float = 0.7  # where φ is below this so far around, an object is draining
 
+    # A threshold's range, where it is taken from the start
+    min_range_pixels: int = 20  # a smaller start is read as far as a seed reaches
+    outlier_deviations: float = 3.5
+    min_range_share: float = 1e-3  # of the image's, on each side of a start that has no noise
+    start_speed: float = 0.66  # at least, for its median pixel; so fast is that of a normal one
+
     # The attraction of a contour that has no balloon
     edge_level: float = 0.3  # a g below this is an edge
     attraction_range: float = 12.0  # pixels

@@ -7,7 +7,7 @@ from ..._equation.models import GAC, ChanVese
 from ..constants import SOLVER
 from ..loop import Dynamics
 from ..preprocessing.artefacts import MaskedImage, joint_valid
-from ..speedups.choice import choose_stepper
+from ..speedups.choice import Stepper, choose_stepper
 from ..speedups.flood_fill import FloodedBand
 from ..task import Task
 from .draining import Refilling
@@ -42,14 +42,16 @@ class TwoPhase(Dynamics):
 
     def _pose(self, phi: Tensor, *, flood: bool) -> None:
         problem = self.equation.pose(phi, **self.inputs)[1]
-        self.backend = problem.mode.backend
+        self.backend, self.has_tips = problem.mode.backend, problem.scheme.upwind
         if self.valid is not None:
             terms = problem.terms
             forces = {name: getattr(terms, name) for name in ("speed", "lambda1", "lambda2")}
             forces = {name: x * self.valid for name, x in forces.items() if x is not None}
             problem = problem._replace(terms=terms._replace(**forces))
         model = self.equation.model
-        self.stepper = choose_stepper(problem, model, phi, self.valid, flood=flood)
+        self.stepper: Stepper = problem
+        if not self.preparation.as_distance:  # which changes everywhere
+            self.stepper = choose_stepper(problem, model, phi, self.valid, flood=flood)
 
     def _confine(self, phi: Tensor) -> Tensor:
         """Outside the region of interest, φ = 0 counts toward neither of Chan-Vese's means."""

@@ -1,5 +1,7 @@
 """From an image and a start, or none, to φ₀ and the inputs of the equation."""
 
+import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -8,8 +10,9 @@ from torch import Tensor
 
 from ..._arrays import to_numpy
 from ..._equation.edge_indicator import edge_indicator
-from ..._equation.models import GAC, ChanVese, EdgeModel, Motion
+from ..._equation.models import GAC, ChanVese, EdgeModel, Motion, Threshold
 from ..._evolution.band.boxes import Box, within
+from ..._evolution.thresholds import BOUNDS
 from ..._imaging.scaling import unit_range
 from ..._shapes.distance import signed_distance
 from ..._shapes.topology import hold_topology
@@ -22,6 +25,7 @@ from ..task import Task
 from .attraction import edge_attraction
 from .constants import TWO_PHASE
 from .contrast import suppress_far_phases
+from .intensity_range import depth_in_range
 from .thin_starts import spread, widened
 
 
@@ -47,11 +51,20 @@ class Preparation:
         # Windowed means cannot tell which way to go from a seed deep inside an object.
         window = TWO_PHASE.window if self.local and task.starts is None else None
         self.model = task.model or _ChanVeseWithWell(window=window)
-        self.equation = solver_equation(self.model, task.spacing, task.numerics)
+        model = self.model
+        if isinstance(model, Threshold):  # it is given each pixel's depth in the range as its image
+            model = replace(model, lower=0.0, upper=math.inf, softness=1.0)
+        self.equation = solver_equation(model, task.spacing, task.numerics)
+        # Between opposed speeds, a distance would become so steep that no curvature acts on it.
+        is_even = task.valid is None and self._speed(task.maps).shape[2:].numel() == 1
+        moves_freely = isinstance(model, Motion) and (is_even or self.equation.scheme != "upwind")
+        self.as_distance = self.equation.regularizer._keeps_distance or moves_freely
 
     def of(self, masked: MaskedImage, start: Tensor | None, maps: dict[str, Tensor]) -> Prepared:
         """For one image, its ``(*S)`` start and the user's maps."""
         start = None if start is None else start.to(masked.image.device)[None, None]
+        if isinstance(self.model, Threshold):
+            return self._in_range(self.model, masked, start, maps)
         if "edge" in maps and start is None and self._speed(maps).mean() <= 0:
             start = _frame(masked.image)
         if "edge" in maps and start is not None:
@@ -62,6 +75,20 @@ class Preparation:
         driven = "velocity" in maps or self._speed(maps).shape[2:].numel() > 1
         prepared = Prepared(prepared.phi, prepared.inputs | maps, prepared.blank and not driven)
         if start is not None and start.dtype == torch.bool and self._speed(maps).max() > 0:
+            return prepared._replace(phi=self._growable(start, prepared, masked.valid))
+        return prepared
+
+    def _in_range(
+        self, model: Threshold, masked: MaskedImage, start: Tensor | None, maps: dict[str, Tensor]
+    ) -> Prepared:
+        is_mask = start is not None and start.dtype == torch.bool
+        depth = depth_in_range(
+            model, masked, start if start is None or is_mask else start > 0, maps
+        )
+        inputs = {name: x for name, x in maps.items() if name not in BOUNDS} | {"image": depth}
+        phi = self._level_set(depth > 0 if start is None else start, masked.valid)
+        prepared = Prepared(phi, inputs, False)
+        if start is not None and is_mask:
             return prepared._replace(phi=self._growable(start, prepared, masked.valid))
         return prepared
 
@@ -84,7 +111,7 @@ class Preparation:
             return prepared.phi
         thin, speed = to_numpy(start)[0, 0], self._speed(prepared.inputs)
         wide = widened(thin, trial)
-        if speed.shape == start.shape and speed.min() < 0:
+        if self.equation.scheme == "stable" and speed.shape == start.shape and speed.min() < 0:
             edge = to_numpy(prepared.inputs["edge"])[0, 0] if "edge" in prepared.inputs else None
             wide = spread(wide, to_numpy(speed)[0, 0], edge)
         if wide is thin:
@@ -101,7 +128,7 @@ class Preparation:
         reads_image = isinstance(model, ChanVese | EdgeModel)
         if start is not None and reads_image and not self.as_is:
             image = suppress_far_phases(image, valid, start > 0, self.spacing)
-        if isinstance(model, EdgeModel) and self.equation.scheme == "stable":
+        if isinstance(model, EdgeModel) and self.equation.scheme != "paper":
             # This g does not depend on the contrast, so only an automatic start needs statistics.
             scaled = unit_range(image)
             blank = not scaled.max() > 0
@@ -170,25 +197,26 @@ class Preparation:
             self.spacing,
             sigma=model.sigma,
             threshold=model.threshold,
-            stable=self.equation.scheme == "stable",
+            stable=self.equation.scheme != "paper",
             valid=valid,
         )
         return self._attracted(edge, maps)
 
     def _attracted(self, edge: Tensor, maps: dict[str, Tensor]) -> dict[str, Tensor]:
         """With a pull toward the edges, if nothing else would move the contour."""
-        model, free = self.model, self.equation.scheme == "stable" and "velocity" not in maps
+        model, free = self.model, self.equation.scheme != "paper" and "velocity" not in maps
         if free and isinstance(model, GAC) and not torch.as_tensor(model.balloon).any():
             return {"edge": edge, "velocity": edge_attraction(edge, self.spacing)}
         return {"edge": edge}
 
     def _level_set(self, start: Tensor, valid: Tensor | None) -> Tensor:
-        distance = self.equation.regularizer._keeps_distance or isinstance(self.model, Motion)
+        distance = self.as_distance
         if start.dtype == torch.bool:
             mask = start if valid is None else start & valid
             return signed_distance(mask, self.spacing) if distance else mask.float().mul_(2).sub_(1)
         # A Dirac gate all but shuts where |φ| is large, and the far field would never move.
-        return start.clone() if distance or self.equation.scheme == "paper" else start.clamp(-1, 1)
+        as_given = distance or self.equation.scheme == "paper"
+        return start.clone() if as_given else start.clamp(-1, 1)
 
 
 def _frame(image: Tensor) -> Tensor:
