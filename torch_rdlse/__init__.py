@@ -11,6 +11,7 @@ from ._evaluation.evaluate import evaluate
 from ._evaluation.evaluation import Evaluation
 from ._evolution.layer import RDLSE
 from ._few_shot.model import FewShotSegmenter
+from ._filling.fill import fill_slices
 from ._refiner.head import LevelSetHead
 from ._refiner.layer import Refine
 from ._refiner.masks.refine import refine_mask
@@ -46,6 +47,7 @@ __all__ = [
     "contours",
     "disk",
     "evaluate",
+    "fill_slices",
     "fit",
     "losses",
     "refine_mask",

@@ -170,7 +170,7 @@ class GAC(EdgeModel):
 class Threshold(Model):
     """Grows through a range of intensities: ``φ_t = (speed(I) + curvature·κ) |∇φ|``.
 
-    The speed is 1 in the middle of the range, falls to 0 at its bounds, and nears −1 beyond them.
+    The speed is ½ in the middle of the range, falls to 0 at its bounds, and nears −1 beyond them.
     With several channels, the one that is furthest out counts. The default scheme is ``"upwind"``.
     The first three are numbers, or arrays ``(B,)``, ``(*S)`` or ``(B, 1, *S)``.
 
@@ -180,7 +180,7 @@ class Threshold(Model):
         upper: Likewise.
         curvature: Raising it keeps the contour from leaking through narrow bridges. Lower it for
             thin parts; at 0, the contour fills all within the range that touches the start.
-        softness: How far within a bound, in the image's units, the speed reaches 1. The default is
+        softness: How far within a bound, in the image's units, the speed reaches ½. The default is
             half of the range; in :func:`segment`, less if the start lies nearer to a bound.
 
     Raises:
@@ -188,12 +188,12 @@ class Threshold(Model):
             is not positive.
 
     References:
-        The speed is that of ITK's ``ThresholdSegmentationLevelSetImageFilter``, over ``softness``.
+        After ITK's ``ThresholdSegmentationLevelSetImageFilter``.
     """
 
     lower: Weight | np.ndarray | None = None
     upper: Weight | np.ndarray | None = None
-    curvature: Weight | np.ndarray = 0.7
+    curvature: Weight | np.ndarray = 0.5
     _: KW_ONLY
     softness: float | None = None
 
@@ -202,7 +202,7 @@ class Threshold(Model):
         "upper": ("bound", 1),
         "curvature": ("curvature", 1),
     }
-    _defaults: ClassVar = Defaults(eps=1.0, dt1=0.5, diffusion=0.004, well=4.0, paper_dt2=0.001)
+    _defaults: ClassVar = Defaults(eps=0.75, dt1=0.5, diffusion=0.004, well=6.0, paper_dt2=0.001)
     _scheme: ClassVar = "upwind"
 
     def __post_init__(self) -> None:

@@ -6,6 +6,7 @@ from torch import Tensor
 from .stencils import spatial_axes
 
 SPREAD = 2.0  # standard deviations of the start, from its mean to a bound that is not given
+TOP_SPEED = 0.5  # with it, a curvature weight holds a front about as the same one does in ITK
 
 
 def bounds_from(phi: Tensor, image: Tensor) -> tuple[Tensor, Tensor]:
@@ -25,6 +26,9 @@ def margin_of(image: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
 
 
 def threshold_speed(depth: Tensor) -> Tensor:
-    """Of the margins over the softness: 1 well within the range, 0 on a bound, and toward −1."""
+    """Of the margins over the softness.
+
+    It falls steeply beyond a bound, so that a wall one pixel thick holds against the noise.
+    """
     depth = depth if depth.shape[1] == 1 else depth.amin(1, keepdim=True)
-    return torch.where(depth > 0, depth.clamp(max=1.0), depth.tanh())
+    return TOP_SPEED * depth.clamp(0.0, 1.0) + ((1 - 4 * depth.clamp(max=0.0)).reciprocal() - 1)

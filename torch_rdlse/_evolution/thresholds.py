@@ -14,7 +14,7 @@ from .._equation.threshold import bounds_from, margin_of, threshold_speed
 BOUNDS = ("lower", "upper")
 _NEEDS_SOFTNESS = (
     "An infinite bound gives the speed no scale; pass softness=, the distance from the other bound "
-    "at which the speed reaches 1."
+    "at which the speed is highest."
 )
 
 

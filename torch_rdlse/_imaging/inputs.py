@@ -8,9 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._arrays import as_tensor, is_pillow, pillow_pixels
+from .._arrays import as_tensor, is_pillow, pillow_pixels, to_numpy
 from .._margins import one_hot
 from .._runtime.mode import mode_of
+
+_MAX_FRACTIONS = 256  # distinct values that are not whole; more are no labels
 
 
 def read_pixels(name: str, image: Any) -> Tensor:
@@ -89,6 +91,38 @@ def windowed(images: Tensor, window: Any) -> Tensor:
             "image's own units."
         )
     return clipped
+
+
+def read_label_map(labels: Any, axes: tuple[int, ...], wanted: str) -> np.ndarray:
+    """Labels of any values. ``wanted`` says what has one of these numbers of ``axes``."""
+    if is_pillow(labels):
+        plain = len(labels.getbands()) == 1
+        bands = np.asarray(labels)[None] if plain else pillow_pixels(labels, labels=True)
+        if len(bands) > 1:
+            raise ValueError(
+                f"labels is a colour picture ({labels.mode}); give each colour a number, for "
+                "instance with labels.convert('RGB').quantize()."
+            )
+        labels = bands[0]
+    if np.ma.is_masked(labels):
+        raise ValueError("labels has masked pixels; fill them, and leave them out with roi.")
+    values = to_numpy(labels)
+    if values.dtype.kind not in "biuf":
+        raise TypeError(f"labels must be an array of Booleans or numbers; got {values.dtype}.")
+    if values.ndim not in axes or values.size == 0:
+        raise ValueError(
+            f"labels has shape {values.shape}; give {wanted}, with no axis for a batch "
+            "or for classes, and no empty one."
+        )
+    if values.dtype.kind == "f":
+        if not np.isfinite(values).all():
+            raise ValueError("labels has NaN or infinite values; give those pixels a label.")
+        if len(np.unique(values[values % 1 != 0])) > _MAX_FRACTIONS:
+            raise ValueError(
+                "labels seems to hold probabilities or logits. Pass logits to "
+                "Refine.pretrained(), which makes more of them, or threshold them."
+            )
+    return values
 
 
 def read_label_image(name: str, labels: Any, images: Tensor) -> Tensor:

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class Constants:
-    max_fractions: int = 256  # distinct values that are not whole; more are no labels
     min_unsure: float = 2.0  # pixels; in such blocks no outline is right as it is
     unsure_caution: float = 0.15  # the refiner's for those, chosen on the validation splits
 

@@ -10,40 +10,8 @@ import torch
 from torch import Tensor
 
 from ... import _checks
-from ..._arrays import is_pillow, pillow_pixels, to_numpy, uploaded
+from ..._arrays import uploaded
 from ..._imaging.inputs import read_image, read_valid
-from .constants import MASKS
-
-
-def read_labels(labels: Any) -> np.ndarray:
-    if is_pillow(labels):
-        plain = len(labels.getbands()) == 1
-        bands = np.asarray(labels)[None] if plain else pillow_pixels(labels, labels=True)
-        if len(bands) > 1:
-            raise ValueError(
-                f"labels is a colour picture ({labels.mode}); give each colour a number, for "
-                "instance with labels.convert('RGB').quantize()."
-            )
-        labels = bands[0]
-    if np.ma.is_masked(labels):
-        raise ValueError("labels has masked pixels; fill them, and leave them out with roi.")
-    values = to_numpy(labels)
-    if values.dtype.kind not in "biuf":
-        raise TypeError(f"labels must be an array of Booleans or numbers; got {values.dtype}.")
-    if values.ndim not in (2, 3) or values.size == 0:
-        raise ValueError(
-            f"labels has shape {values.shape}; give one image or volume, with no axis for a batch "
-            "or for classes, and no empty one."
-        )
-    if values.dtype.kind == "f":
-        if not np.isfinite(values).all():
-            raise ValueError("labels has NaN or infinite values; give those pixels a label.")
-        if len(np.unique(values[values % 1 != 0])) > MASKS.max_fractions:
-            raise ValueError(
-                "labels seems to hold probabilities or logits. Pass logits to "
-                "Refine.pretrained(), which makes more of them, or threshold them."
-            )
-    return values
 
 
 def read_grid(

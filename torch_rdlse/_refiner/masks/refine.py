@@ -13,6 +13,7 @@ from ... import _checks
 from ..._arrays import to_numpy, uploaded
 from ..._evolution.backends import BACKENDS, with_backend
 from ..._evolution.problem import full_precision
+from ..._imaging.inputs import read_label_map
 from ..._labels import enlarged, label_values, notice_of
 from ..._runtime.fallback import with_fallback
 from ..._runtime.mode import Mode, mode_of
@@ -24,7 +25,7 @@ from .blocks import BlockedLabels, blocks_of
 from .constants import MASKS
 from .enlarging import decide, enlarge_and_decide
 from .guidance import Guidance
-from .inputs import read_grid, read_labels
+from .inputs import read_grid
 from .level_sets import level_sets, smoothed
 from .reach import around_small_parts, estimated_reach
 from .tiles import Tile, Tiling
@@ -96,7 +97,7 @@ def refine_mask(
         torch.Size([128, 128])
     """
     _checks.choice("backend", backend, BACKENDS)
-    values, prior = read_labels(labels), checked_prior(prior)
+    values, prior = read_label_map(labels, (2, 3), "one image or volume"), checked_prior(prior)
     device = next((x.device for x in (image, labels) if isinstance(x, Tensor)), torch.device("cpu"))
     shape, pixels, valid = read_grid(values, image, shape, channel_axis, roi, device)
     spacing = _checks.relative_spacing(spacing, len(shape))

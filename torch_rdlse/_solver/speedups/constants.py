@@ -10,6 +10,8 @@ class Constants:
     max_gap: int = 32  # a balloon that needs wider openings is too weak to be sure of
     min_open_edge: float = 0.4  # space is open only where g is above this,
     strong_share: float = 0.5  # and where a map of the speed has this share of its strongest
+    open_speed: float = 0.12  # a threshold's, as the mean of 3 pixels an axis; its top is 0.5
+    open_side: float = 3.0  # pixels along a block for each unit of its curvature, and other axis
 
     # The crop
     crop_above_pixels: int = 2**21

@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 
 from ..._arrays import to_numpy
-from ..._equation.models import GAC, Model
+from ..._equation.models import GAC, Model, Threshold
+from ..._equation.stencils import correlate
 from ..._evolution.band.boxes import any_in_blocks
 from ..._evolution.band.moving import MovingBand
 from ..._evolution.problem import Problem
@@ -87,6 +88,9 @@ def flood_fills(problem: Problem, model: Model, valid: Tensor | None) -> list[li
         return []
     if problem.scheme.upwind and edge is None and terms.curvature is None:
         return [_exact_fills(x) for x in speed.split(1)] if speed.shape[2:].numel() > 1 else []
+    if isinstance(model, Threshold) and terms.curvature is not None:
+        side = SPEEDUPS.open_side * (len(spacing) - 1) * float(terms.curvature.max())
+        return [[_fill_within_range(x, side, spacing)] for x in speed.split(1)]
     if edge is None or not isinstance(model, GAC):
         return []
     curvature = 1.0 if terms.curvature is None else max(float(terms.curvature.max()), 1.0)
@@ -106,6 +110,14 @@ def flood_fills(problem: Problem, model: Model, valid: Tensor | None) -> list[li
             sides = [math.ceil(gap / h) for h in spacing]
             own.append(FloodFill(closed, math.copysign(1.0, balloon), sides))
     return fills
+
+
+def _fill_within_range(speed: Tensor, side: float, spacing: tuple[float, ...]) -> FloodFill:
+    """Noise takes single pixels out of the range, so a local mean says what is open."""
+    for axis in range(len(spacing)):
+        speed = correlate(speed, [1 / 3] * 3, axis)
+    sides = [math.ceil(max(side, 2) / h) for h in spacing]
+    return FloodFill(speed < SPEEDUPS.open_speed, 1.0, sides)
 
 
 def _exact_fills(speed: Tensor) -> list[FloodFill]:

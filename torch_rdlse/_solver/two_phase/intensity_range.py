@@ -49,7 +49,7 @@ def _softness(margin: Tensor, start: Tensor | None, half_range: Tensor) -> float
     if not (values > 0).any():
         return 1.0  # it will vanish
     typical = float(np.median(values[values > 0]))
-    return min(typical / TWO_PHASE.start_speed, max(float(half_range.min()), typical))
+    return min(typical / TWO_PHASE.start_depth, max(float(half_range.min()), typical))
 
 
 def _range_of(image: Tensor, start: Tensor, valid: Tensor | None) -> tuple[Tensor, Tensor]:

@@ -1,0 +1,1 @@
+"""Completing a volume, or a video, from some labelled slices."""

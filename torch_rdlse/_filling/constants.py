@@ -1,0 +1,34 @@
+"""Chosen on the validation splits of the sets in docs/benchmarks.md. Lengths are in pixels."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Constants:
+    # A slice among those of other axes is drawn if this share of its labels is one slice thick.
+    min_thin_share: float = 0.25
+
+    # The optical flow
+    radius: int = 5  # of its Gaussian window
+    warps: int = 2
+    context: int = 48  # around the labels, within which it is found
+    small_flow: float = 3.0  # up to this, its negative serves for the way back
+    correlations: tuple[float, float] = (0.2, 0.6)  # at which it begins to count, and counts fully
+
+    # The advection
+    margin: int = 12  # around a label's way
+    front_width: float = 4.0  # the flow this near to a contour sets the number of steps,
+    max_deformation: float = 8.0  # up to this much from one slice to the next
+
+    # The interpolation
+    min_overlap: float = 0.2  # of the smaller of two parts, if one continues the other in place
+    min_hole_share: float = 0.1  # of a shape, for its hole to be interpolated by itself
+    taper: float = 1.2  # what a part that ends has lost by the next drawn slice, over its depth
+    max_slope: float = 2.0  # of the way from one part to another that continues it elsewhere
+    bulge_with_flow: float = 0.6  # the share of the cubic term that the flow does not give already
+    max_bulge: float = 2.0
+    max_bulge_share: float = 0.3  # of the label's depth
+    far: float = 16.0  # φ goes no lower
+
+
+FILLING = Constants()
