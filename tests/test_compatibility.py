@@ -40,6 +40,9 @@ def test_the_released_interface_is_whole(release):
     if released["torch_rdlse.segment"].pop("options", None):
         options = released["torch_rdlse.segment_batch"].items()
         released["torch_rdlse.segment"] |= {name: kind for name, kind in options if kind[0] == "-"}
+    for name in ("RDLSE", "segment", "segment_batch"):  # the default now depends on the model
+        assert released[f"torch_rdlse.{name}"]["scheme"] == "- KEYWORD_ONLY 'stable'"
+        released[f"torch_rdlse.{name}"]["scheme"] = "- KEYWORD_ONLY None"
     for name, parameters in released.items():
         assert parameters.items() <= current[name].items(), name
         for added in current[name].keys() - parameters.keys():

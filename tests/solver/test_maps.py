@@ -69,10 +69,8 @@ def test_a_map_of_chan_veses_weights_acts_where_it_is():
     assert mask[:, :40].sum() == pytest.approx(400, abs=8) and not mask[:, 40:].any()
 
 
-CREEPS = pytest.mark.xfail(strict=True, reason="a front that creeps through a neck seems at rest")
-
-
-@pytest.mark.parametrize("seed", [*range(40), pytest.param(150, marks=CREEPS)])
+@pytest.mark.filterwarnings("ignore:The contour")
+@pytest.mark.parametrize("seed", [*range(40), 150])  # in the last, a front creeps through a neck
 def test_the_speed_ups_end_at_the_dense_mask_under_a_signed_speed(seed):
     speed = np.tanh(100 * ndimage.gaussian_filter(noise((96, 96), 1, seed), 7))
     options = {"init": np.s_[30:60, 30:60], "edge": np.ones((96, 96))}
@@ -86,7 +84,7 @@ def test_the_flood_fill_and_the_crop_serve_maps(monkeypatch):
     whole, dense = (run(*call[0], **call[1]) for run in (rd.segment, densely))
     set_constants(monkeypatch, SPEEDUPS, crop_above_pixels=1000)
     cropped = rd.segment(*call[0], **call[1])
-    assert whole.steps + 150 < dense.steps and iou(whole.mask, dense.mask) > 0.995
+    assert 2 * whole.steps < dense.steps and iou(whole.mask, dense.mask) > 0.995
     assert iou(cropped.mask, dense.mask) > 0.995
 
 
@@ -113,20 +111,22 @@ def test_maps_are_not_read_outside_the_region_and_not_changed():
 
 @pytest.mark.parametrize("shape", SHAPES)
 @pytest.mark.parametrize("radius", [2.2, 3.2, 6.2])
-def test_a_signed_speed_holds_a_small_object(shape, radius):
+@pytest.mark.parametrize("scheme", [None, "stable"])
+def test_a_signed_speed_holds_a_small_object(shape, radius, scheme):
     depth = distance(shape, radius)
     call = (depth, rd.GAC(np.tanh(3 * depth))), {"init": centre(shape), "edge": np.ones(shape)}
-    at_rest = rd.segment(*call[0], **call[1])
-    later = rd.segment(*call[0], **call[1], max_steps=412, tolerance=None)
+    at_rest = rd.segment(*call[0], **call[1], scheme=scheme)
+    later = rd.segment(*call[0], **call[1], scheme=scheme, max_steps=412, tolerance=None)
     assert at_rest.converged
     for mask in (at_rest.mask, later.mask):
         assert mask[depth > 0.2].all() and not mask[depth < 0].any()
 
 
-def test_a_click_fills_a_thin_tube_as_far_as_an_edge():
+@pytest.mark.parametrize("scheme", [None, "stable"])
+def test_a_click_fills_a_thin_tube_as_far_as_an_edge(scheme):
     speed, edge = np.full((12, 12, 60), -1.0), np.ones((12, 12, 60))
     speed[5:7, 5:7, 3:57], edge[..., 39:44] = 1, 0.01
-    mask = rd.segment(speed, rd.GAC(speed), init=[(5, 5, 10)], edge=edge).mask
+    mask = rd.segment(speed, rd.GAC(speed), init=[(5, 5, 10)], edge=edge, scheme=scheme).mask
     assert mask[5:7, 5:7, 3:39].all() and not mask[..., 44:].any() and mask.sum() < 200
 
 

@@ -55,19 +55,19 @@ def upwind_change(
 ) -> Tensor:
     """What the speed and the curvature add to φ. The latter comes as its term, and a central |∇φ|.
 
-    On a ridge of φ there is no slope upwind, so curvature alone would wear it down. There the speed
-    cancels as much of the curvature's term as it outweighs.
+    Along a ridge of φ there is little slope upwind, so curvature would wear it down against any
+    speed. Where that slope is below the central one, the two therefore act through their sum.
     """
     growing = push > 0
     steepness = upwind_steepness(phi, growing, spacing, corners=True)
-    change = push * (steepness * (steepness + TINY).rsqrt())
+    slope = steepness * (steepness + TINY).rsqrt()
     if curvature is None:
-        return change
-    smoothing, gate = curvature
-    sign = torch.where(growing, 1.0, -1.0).to(phi.dtype)
-    most = push * gate.clamp(min=RIDGE_SLOPE)
-    cancelled = torch.where(sign * (most + smoothing) > 0, -smoothing, most)
-    return smoothing + torch.where(sign * (cancelled - change) > 0, cancelled, change)
+        return push * slope
+    smoothing, gate = curvature[0], curvature[1].clamp(min=RIDGE_SLOPE)
+    net = push * gate + smoothing
+    on_ridge = (push * smoothing < 0) & (slope < gate)
+    held = torch.where(push * net > 0, net * (slope / gate), net)
+    return torch.where(on_ridge, held, push * slope + smoothing)
 
 
 def walled_laplacian(phi: Tensor, speed: Tensor, spacing: tuple[float, ...]) -> Tensor:

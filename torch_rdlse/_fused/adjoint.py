@@ -117,14 +117,20 @@ class _ReactionAdjoint:
 
     def upwind(self) -> None:
         at, step, grad = self.at, self.step, self.grad
+        slope_grad = grad * step.push.value
         if "curvature" in at.spec.inputs:
-            held = step.holds.choose(grad, 0.0)
-            in_part, grad = step.outweighs.choose(0.0, held), step.holds.choose(0.0, grad)
-            self.smoothing_grad = grad + in_part
-            self.push_grad += in_part * step.holding_gate
-            self.gate_grad += (step.gate > RIDGE_SLOPE).choose(in_part * step.push.value, 0.0)
+            held, grad = step.on_ridge.choose(grad, 0.0), step.on_ridge.choose(0.0, grad)
+            net_grad = held * step.outweighs.choose(step.ratio, 1.0)
+            through_ratio = step.outweighs.choose(held * step.net / step.ridge_gate, 0.0)
+            slope_grad, self.smoothing_grad = (
+                grad * step.push.value + through_ratio,
+                grad + net_grad,
+            )
+            self.push_grad += net_grad * step.ridge_gate
+            gate_grad = net_grad * step.push.value - through_ratio * step.ratio
+            self.gate_grad += (step.gate > RIDGE_SLOPE).choose(gate_grad, 0.0)
         self.push_grad += grad * step.slope.value
-        own, slopes, self.bend_grads = step.slope.backward(grad * step.push.value)
+        own, slopes, self.bend_grads = step.slope.backward(slope_grad)
         self.phi_grad += own
         self.slope_grads = [a + b for a, b in zip(self.slope_grads, slopes, strict=True)]
         if at.spec.drifts:  # a capped push is what the drift leaves

@@ -105,7 +105,7 @@ class Reaction:
         return self.push.value * self.gate
 
     def _upwind(self) -> Block:
-        """The speed's term, and the curvature's as far as the speed does not cancel it."""
+        """The speed's term, and the curvature's."""
         at, raw, limit = self.at, self.force(self.dt), self.at.constant("push_limit")
         if at.spec.drifts:
             self.costs = [
@@ -118,12 +118,19 @@ class Reaction:
         change = self.push.value * self.slope.value
         if "curvature" not in at.spec.inputs:
             return change
-        smoothing, self.holding_gate = self._smoothing(), self.gate.max(RIDGE_SLOPE)
-        most = self.push.value * self.holding_gate
-        self.outweighs = self.sign * (most + smoothing) > 0
-        cancelled = self.outweighs.choose(-smoothing, most)
-        self.holds = self.sign * (cancelled - change) > 0
-        return smoothing + self.holds.choose(cancelled, change)
+        push, smoothing, self.ridge_gate = (
+            self.push.value,
+            self._smoothing(),
+            self.gate.max(RIDGE_SLOPE),
+        )
+        self.net, self.ratio = (
+            push * self.ridge_gate + smoothing,
+            self.slope.value / self.ridge_gate,
+        )
+        self.on_ridge = (push * smoothing < 0).choose(self.ridge_gate, 0.0) > self.slope.value
+        self.outweighs = push * self.net > 0
+        held = self.net * self.outweighs.choose(self.ratio, 1.0)
+        return self.on_ridge.choose(held, change + smoothing)
 
     def force(self, dt: Block | float = 1.0) -> Block:
         """``dt · (speed·g + region)``."""

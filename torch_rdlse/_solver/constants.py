@@ -14,7 +14,7 @@ class Constants:
 
     # A contour has flooded an image if it
     max_seed_share: float = 0.1  # began on no more than this share of it,
-    flooded_share: float = 0.33  # and now has this share and runs off it on most sides,
+    flooded_share: float = 0.33  # and now has this share and runs off it on two sides,
     full_share: float = 0.9  # or has this share
 
 

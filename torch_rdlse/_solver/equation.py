@@ -12,12 +12,15 @@ from .._equation.terms import diffusion_limit
 from .._evolution.equation import Equation
 
 
-def default_scheme(model: Model | None) -> str:
+def default_scheme(model: Model | None, maps: dict[str, Tensor]) -> str:
     """Upwind wherever a speed says where the front is to go. Edges need the stable one's smoothing."""
     if isinstance(model, GAC):
-        is_map = isinstance(model.balloon, Tensor) and model.balloon.ndim > 1
-        is_own = isinstance(model.curvature, Tensor) or model.curvature < GAC.curvature
-        return "upwind" if is_map or is_own else "stable"
+        speed = maps.get("balloon")
+        is_signed = (
+            speed is not None and speed.shape[2:].numel() > 1 and speed.min() <= 0 < speed.max()
+        )
+        curvature = maps["curvature"].max() if "curvature" in maps else model.curvature
+        return "upwind" if is_signed or curvature < 1 else "stable"
     return "upwind" if model is not None and model._gate()[0] == "gradient" else "stable"
 
 

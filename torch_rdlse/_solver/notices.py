@@ -47,8 +47,8 @@ def _flooded_share(mask: np.ndarray, start: np.ndarray, valid: np.ndarray | None
     if share < SOLVER.flooded_share or np.count_nonzero(start) > SOLVER.max_seed_share * room:
         return None
     sides = sum(mask.take(end, axis).any() for axis in range(mask.ndim) for end in (0, -1))
-    # One large object may take up as much, but seldom runs off the image on most sides.
-    return share if share > SOLVER.full_share or sides > mask.ndim else None
+    # One large object may take up as much, but seldom runs off the image on two sides.
+    return share if share > SOLVER.full_share or sides >= 2 else None
 
 
 def notice_of(

@@ -102,8 +102,8 @@ def segment(
         regularizer: Likewise.
         backend: Likewise.
         scheme: Likewise. The default is ``"upwind"`` for :class:`Threshold`, :class:`Motion`, a
-            user's speed, and a :class:`GAC` whose ``balloon`` is a map or whose ``curvature`` is
-            below 1; else ``"stable"``.
+            user's speed, and a :class:`GAC` whose ``balloon`` is a map that is positive only in
+            places, or whose ``curvature`` is below 1; else ``"stable"``.
         **weights: In place of the model's own, such as ``balloon=``. Here or in the model, a weight
             may be a map ``(*S)``.
 
@@ -212,13 +212,14 @@ def segment_batch(
         _checks.count("phases", phases, minimum=2)
     valid = read_valid(pixels, roi)
     model = with_weights(None if model is None else as_model(model), weights)
-    scheme = default_scheme(model) if scheme is None else scheme
+    maps = read_maps(model, edge, velocity, pixels, valid)
+    scheme = default_scheme(model, maps) if scheme is None else scheme
     task = Task(
         images=pixels if intensity_window is None else windowed(pixels, intensity_window),
         valid=valid,
         starts=read_starts(init, pixels, phases),
         model=model,
-        maps=read_maps(model, edge, velocity, pixels, valid),
+        maps=maps,
         spacing=_checks.relative_spacing(spacing, pixels.ndim - 2),
         phases=phases,
         keep_topology=keep_topology,

@@ -23,14 +23,7 @@ class MovingBand:
     def __init__(self, problem: Problem, every: int) -> None:
         self.problem, self.every = problem, every
         self.boxes: list[Any] = []
-        speed, self.heading = problem.terms.speed, 0.0
-        if speed is not None and problem.terms.velocity is None:
-            self.heading = float(speed.min() >= 0) - float(speed.max() <= 0)
-        # A speed and a velocity have a cap each.
-        movers = 1 + (speed is not None and problem.terms.velocity is not None)
-        self.travel = every * travel_limit(problem.scheme.spacing) * movers
-        if problem.scheme.upwind:  # there they share one
-            self.travel = every * push_limit(problem.scheme)
+        self.travel = [every * distance for distance in _furthest_steps(problem)]
 
     def active_box(self) -> Box:
         """A box that holds every contour, and all that the last steps changed."""
@@ -60,29 +53,43 @@ class MovingBand:
         self.shape, spacing = phi.shape[2:], self.problem.scheme.spacing
         last = self.boxes or [[whole_box(self.shape)]] * len(phi)
         pairs = zip(phi.split(1), last, strict=True)
-        self.boxes = [_band_boxes(*pair, spacing, self.heading, self.travel) for pair in pairs]
+        self.boxes = [_band_boxes(*pair, spacing, self.travel) for pair in pairs]
+
+
+def _furthest_steps(problem: Problem) -> tuple[float, float]:
+    """How far a step may move a contour outward, and inward."""
+    terms, scheme = problem.terms, problem.scheme
+    limit = push_limit(scheme) if scheme.upwind else travel_limit(scheme.spacing)
+    if terms.speed is None:
+        return limit, limit
+    if terms.velocity is not None:  # but in the upwind scheme, each of the two has its own cap
+        return (limit, limit) if scheme.upwind else (2 * limit, 2 * limit)
+    lowest, highest = (float(x) for x in terms.speed.aminmax())
+    outward = limit if highest > 0 or lowest == 0 else 0.0
+    if scheme.upwind and highest > 0:
+        outward = min(limit, highest * float(terms.dt1.max()))
+    return outward, limit if lowest < 0 or highest == 0 else 0.0
 
 
 def _band_boxes(
-    phi: Tensor, last: list[Box], spacing: tuple[float, ...], heading: float, travel: float
+    phi: Tensor, last: list[Box], spacing: tuple[float, ...], travel: list[float]
 ) -> list[Box]:
     """Boxes that do not overlap, and that no contour of one sample leaves within ``every`` steps.
 
-    The contours lie in the ``last`` boxes. They ``travel`` at most so far: outward if ``heading``
-    is positive, inward if it is negative, and either way at zero.
+    The contours lie in the ``last`` boxes. They ``travel`` at most so far outward, and inward.
     """
     from scipy.ndimage import maximum_filter
 
     shape, whole, block = phi.shape[2:], [whole_box(phi.shape[2:])], BAND.block
-    reach = [math.ceil((travel / h + 1) / block) for h in spacing]
-    region = hull(last, shape, block * max(reach))
+    reaches = [[math.ceil((distance / h + 1) / block) for h in spacing] for distance in travel]
+    region = hull(last, shape, block * max(map(max, reaches)))
     inside = to_numpy(phi)[0, 0, *region] > 0
     near = [
         maximum_filter(
             any_in_blocks(side, [block] * len(shape)),
-            [2 * blocks + 1 for blocks in reach] if sign * heading >= 0 else 3,
+            [2 * blocks + 1 for blocks in reach],
         )
-        for side, sign in ((inside, 1), (~inside, -1))
+        for side, reach in zip((inside, ~inside), reaches, strict=True)
     ]
     boxes = [
         tuple(

@@ -35,6 +35,7 @@ class Constants:
     min_range_pixels: int = 20  # a smaller start is read as far as a seed reaches
     outlier_deviations: float = 3.5
     min_range_share: float = 1e-3  # of the image's, on each side of a start that has no noise
+    max_tail_share: float = 0.12  # of the pixels within it, that may lie just beyond one side
     start_depth: float = 0.7  # of its median pixel at least, over the softness
 
     # The attraction of a contour that has no balloon

@@ -63,8 +63,16 @@ def _range_of(image: Tensor, start: Tensor, valid: Tensor | None) -> tuple[Tenso
     least = TWO_PHASE.min_range_share * float(image.max() - image.min()) or 1.0
     # The channel that is furthest out counts, so more of them need more room.
     reach = np.maximum(SPREAD * len(mean) ** 0.25 * deviation, least)
-    shape = (1, -1, *[1] * (image.ndim - 2))
-    return image.new_tensor(mean - reach).view(shape), image.new_tensor(mean + reach).view(shape)
+    depths = (sample_pixels(image, valid) - mean) / reach
+    near, shape = (np.abs(depths) < 2).all(1, keepdims=True), (1, -1, *[1] * (image.ndim - 2))
+
+    def bound(side: int) -> Tensor:
+        """Twice as far out if only the object's own noise lies there, which would leave holes."""
+        own, beyond = ((near & x).sum(0) for x in (np.abs(depths) <= 1, side * depths > 1))
+        is_clear = beyond <= TWO_PHASE.max_tail_share * own
+        return image.new_tensor(mean + side * reach * (1 + is_clear)).view(shape)
+
+    return bound(-1), bound(1)
 
 
 def _object_pixels(image: Tensor, start: Tensor, valid: Tensor | None) -> np.ndarray:
