@@ -22,6 +22,7 @@ class Problem(NamedTuple):
     per_sample: tuple = ()
     channels: int = 0
     fields: tuple = ()
+    signed: tuple = ()
 
     def inputs(self, shape, *, batch=2, dtype=torch.float64, device="cpu", seed=0):
         generator = torch.Generator().manual_seed(seed)
@@ -38,6 +39,7 @@ class Problem(NamedTuple):
         if "velocity" in self.fields:
             inputs["velocity"] = uniform(-2, 2, batch, len(shape), *shape)
         inputs |= {name: uniform(0.1, 2, batch, 1, *shape) for name in self.per_pixel}
+        inputs |= {name: uniform(-2, 2, batch, 1, *shape) for name in self.signed}
         inputs |= {name: uniform(0.1, 2, batch) for name in self.per_sample}
         return inputs | {"dt1": uniform(0.1, 0.3, batch), "dt2": uniform(0.01, 0.04)}
 
@@ -51,6 +53,11 @@ PROBLEMS = {
     "windowed": Problem(rd.ChanVese(window=5), ("nu", "lambda1"), ("mu", "lambda2"), 1),
 }
 
+UPWIND = {
+    "gac": Problem(rd.GAC(), ("curvature",), fields=("edge", "velocity"), signed=("balloon",)),
+    "threshold": Problem(rd.Threshold(0.1, 0.8), (), ("curvature",), channels=2),
+}
+
 
 def cases(values, names, quick):
     """Parameters, of which the quick run takes one: each of the others compiles its own kernels."""
@@ -62,6 +69,7 @@ def cases(values, names, quick):
 
 
 every_problem = pytest.mark.parametrize("problem", cases(PROBLEMS.values(), PROBLEMS, "chan_vese"))
+every_upwind_problem = pytest.mark.parametrize("problem", cases(UPWIND.values(), UPWIND, "gac"))
 CAPTURED = {
     "RDLSE": partial(rd.RDLSE, rd.ChanVese(), 60, learn="mu"),  # long enough for checkpoints
     "Refine": partial(rd.Refine, steps=2, learn="mu"),

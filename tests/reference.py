@@ -1,5 +1,7 @@
 """The equations of docs/numerics.md in plain NumPy, for one sample. It shares no code with ours."""
 
+import itertools
+
 import numpy as np
 from scipy import ndimage
 
@@ -81,6 +83,60 @@ def step(phi, h, dt1, dt2, *, gate, a, force, g=None, velocity=None, rho=1, eps=
         rate * sum(d(flux[i], i, h, -1) for i in axes) + push * push_gate + (drift * slope).sum(0)
     )
     return new + dt2 * sum(dd(new, i) / h[i] ** 2 for i in axes)
+
+
+def shifted(f, offset):
+    box = tuple(slice(1 + x, 1 + x + size) for x, size in zip(offset, f.shape, strict=True))
+    return np.pad(f, 1, mode="edge")[box]
+
+
+def upwind_step(phi, h, dt1, dt2, *, a, speed, g=None, velocity, eps, beta):
+    h, axes, units = np.asarray(h), range(phi.ndim), np.eye(phi.ndim, dtype=int)
+    g, q = np.ones_like(phi) if g is None else g, (1 / h**2).sum()
+    slope, cap = grad(phi, h), 0.75 / (1 / h).sum()
+    length = np.sqrt((slope**2).sum(0) + eps**2)
+    drift = np.clip(dt1 * (grad(g, h) - velocity), -cap, cap)
+    left = (0.75 - sum(abs(drift[i]) / h[i] for i in axes)) / np.sqrt(q)
+    push = np.clip(dt1 * speed * g, -left, left)
+
+    def rise(offset):
+        return np.maximum(np.sign(push) * (shifted(phi, offset) - phi), 0) / np.linalg.norm(
+            offset * h
+        )
+
+    up = np.sqrt(sum(np.maximum(rise(e), rise(-e)) ** 2 for e in units))
+    for offset in filter(any, itertools.product((-1, 0, 1), repeat=phi.ndim)):
+        up = np.maximum(up, rise(offset))
+    kappa = sum(d(slope[i] / length, i, h, -1) for i in axes)
+    smooth = np.minimum(dt1 * a * g * length, eps / q) * kappa
+    central = np.maximum((slope**2).sum(0) / length, 0.1)
+    net = push * central + smooth
+    ridge = np.where(np.sign(net) == np.sign(push), net * up / central, net)
+    new = phi + np.where((push * smooth < 0) & (up < central), ridge, push * up + smooth)
+    for i, e in enumerate(units):
+        new += (
+            abs(drift[i]) * (np.where(drift[i] > 0, shifted(phi, e), shifted(phi, -e)) - phi) / h[i]
+        )
+    new += min(dt1 * beta / min(h), 1) * phi * abs(phi) * (1 - abs(phi)) / (1 + phi**2)
+    flow = 0
+    for e in (*units, *-units):
+        other = shifted(speed, e)
+        flow += ((other - speed) ** 2 <= 8 * other * speed) * (shifted(new, e) - new) / (e @ h) ** 2
+    return new + dt2 * flow
+
+
+def evolve_upwind(model, x, h, steps):
+    phi, options = x["phi"], {"a": x["curvature"], "velocity": x.get("velocity", 0)}
+    if type(model).__name__ == "GAC":
+        options |= {"speed": x["balloon"], "g": x["edge"], "eps": 0.1, "beta": 0.3}
+    else:
+        margin = np.minimum(x["image"] - model.lower, model.upper - x["image"]).min(0)
+        depth = 2 * margin / (model.upper - model.lower)
+        speed = np.where(depth > 0, depth / 2, -4 * abs(depth) / (1 + 4 * abs(depth)))
+        options |= {"speed": speed, "eps": 0.75, "beta": 6 * model.curvature}
+    for _ in range(steps):
+        phi = upwind_step(phi, h, x["dt1"], x["dt2"], **options)
+    return phi
 
 
 def evolve(model, x, h, steps, stable):

@@ -17,7 +17,7 @@ Spacing = float | Sequence[float] | None
 
 
 def callers_level() -> int:
-    """The ``stacklevel`` at which a warning names the first caller outside this package and torch."""
+    """The ``stacklevel`` at which a warning names the first caller outside torch and us."""
     frames = (frame for frame, _ in traceback.walk_stack(sys._getframe(1)))
     packages = (frame.f_globals.get("__name__", "").partition(".")[0] for frame in frames)
     return 1 + sum(1 for _ in itertools.takewhile({"torch", __package__}.__contains__, packages))

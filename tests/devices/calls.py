@@ -11,7 +11,7 @@ import torch.nn.functional as F
 import torch_rdlse as rd
 from torch_rdlse import losses, regularizers, viz
 
-from ..problems import PROBLEMS, noise, touching_disks
+from ..problems import PROBLEMS, UPWIND, noise, touching_disks
 
 LABELS = torch.from_numpy(touching_disks())
 IMAGE = (LABELS + torch.from_numpy(noise(LABELS.shape, 0.05))).float()
@@ -66,6 +66,11 @@ for name, problem in PROBLEMS.items():
     for shape in [(9, 11)] + [(5, 6, 7)] * (name in ("gac", "windowed")):
         inputs = problem.inputs(shape, dtype=torch.float32)
         _differentiate(f"RDLSE {name} {shape}", lambda x=problem: rd.RDLSE(x.model, 2), **inputs)
+for name, problem in UPWIND.items():
+    inputs = problem.inputs((9, 11), dtype=torch.float32)
+    _differentiate(
+        f"upwind {name}", lambda x=problem: rd.RDLSE(x.model, 2, scheme="upwind"), **inputs
+    )
 for name in regularizers.__all__:
     options = {"Box": {"every": 1}, "Reinitialization": {"every": 1}, "GDRLSE": {"variant": 2}}
     regularizer = getattr(regularizers, name)(**options.get(name, {}))

@@ -8,7 +8,14 @@ import torch
 
 import torch_rdlse as rd
 
-from ..problems import PROBLEMS, assert_backends_agree, every_problem, gradients, python
+from ..problems import (
+    PROBLEMS,
+    assert_backends_agree,
+    every_problem,
+    every_upwind_problem,
+    gradients,
+    python,
+)
 
 pytest.importorskip("triton")
 INTERPRETED = os.environ.get("TORCH_RDLSE_ENGINE") == "triton"
@@ -32,6 +39,15 @@ class TestKernels:
     def test_problems(self, problem, shape):
         inputs, spacing = problem.inputs(shape, device=DEVICE), (1.0, 1.3, 0.9)[: len(shape)]
         assert_backends_agree(problem, inputs, 2, spacing=spacing)
+
+    @every_upwind_problem
+    @pytest.mark.parametrize("shape", [(7, 9), (3, 2, 4)])
+    def test_the_upwind_scheme(self, problem, shape):
+        inputs, spacing = (
+            problem.inputs(shape, batch=1, device=DEVICE),
+            (1.0, 1.3, 0.9)[: len(shape)],
+        )
+        assert_backends_agree(problem, inputs, 2, spacing=spacing, scheme="upwind")
 
     @every_problem
     def test_float32_in_the_papers_scheme(self, problem):

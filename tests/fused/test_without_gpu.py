@@ -12,7 +12,7 @@ from torch_rdlse._fused import selftest
 from torch_rdlse._fused.timeline import Timeline
 from torch_rdlse._runtime import fallback
 
-from ..problems import CAPTURED, PROBLEMS, every_problem
+from ..problems import CAPTURED, PROBLEMS, every_problem, every_upwind_problem
 
 ptx = pytest.importorskip("benchmarks.ptx")  # it needs Triton
 
@@ -35,10 +35,10 @@ def launches(monkeypatch):
     return recorded
 
 
-def drive(problem, inputs, steps, *, backward):
+def drive(problem, inputs, steps, *, backward, scheme=None):
     """Fake tensors raise on any read by the host, and on any mixing of devices."""
     inputs = dict(inputs)
-    layer = rd.RDLSE(problem.model, steps, backend="fused")
+    layer = rd.RDLSE(problem.model, steps, scheme=scheme, backend="fused")
     phi, prepared = layer._pose(inputs.pop("phi"), inputs.pop("image", None), **inputs)
     terms = {name: term for name, term in prepared.terms._asdict().items() if term is not None}
     terms = {name: term.expand(len(phi), *term.shape[1:]) for name, term in terms.items()}
@@ -103,6 +103,17 @@ def test_every_kernel_compiles_without_spills_or_float64(problem, shape, launche
     inputs = problem.inputs(shape, dtype=torch.float32)
     with FakeTensorMode():
         drive(problem, fake_cuda(inputs), 2, backward=True)
+    assert_lean(launches)
+
+
+@every_upwind_problem
+@pytest.mark.parametrize("shape", [(6, 7), (6, 7, 8)])
+@pytest.mark.slow
+@pytest.mark.untraced
+def test_the_upwind_kernels_compile_without_spills_or_float64(problem, shape, launches):
+    inputs = problem.inputs(shape, dtype=torch.float32)
+    with FakeTensorMode():
+        drive(problem, fake_cuda(inputs), 2, backward=True, scheme="upwind")
     assert_lean(launches)
 
 

@@ -14,6 +14,7 @@ import skimage.data
 from qtpy.QtWidgets import QApplication
 
 from tests.fitting.scenes import scene, tiny_backbone
+from tests.solver.test_threshold import scan
 from torch_rdlse._napari import learning
 
 viewer = napari.Viewer()
@@ -180,4 +181,31 @@ widget.model, widget.image.value = None, viewer.add_image(second[0])
 widget.load.native.click()
 assert "Done" in run() and (widget.result.data == np.where(wanted, 300, 4)).mean() > 0.95
 viewer.close()
+viewer.layers.clear()
+_, widget = viewer.window.add_plugin_dock_widget("torch-rdlse", "Segment")
+ct, organ, seed = scan((36, 36, 36))
+widget.image.value = image = viewer.add_image(ct)
+widget.marks.value = viewer.add_points(seed)
+widget.edge.value = widget.speed.value = None
+widget.mode.value = "a range of intensities"
+for bounds in ("", "40, 120"):
+    widget.bounds.value = bounds
+    assert "Done" in run() and (widget.result.data != organ).sum() < 0.05 * organ.sum()
+for bounds, message in (("40", "two numbers"), ("a b", "takes numbers"), ("300 500", "vanished")):
+    widget.bounds.value = bounds
+    assert message in run()
+
+sparse = 5 * organ.astype("u1")
+sparse[np.arange(36) % 4 != 2] = 0
+painted = viewer.add_labels(sparse.copy())
+_, widget = viewer.window.add_plugin_dock_widget("torch-rdlse", "Fill between slices")
+widget.mask.value = painted
+assert widget.image.value is image
+for source in (image, None):
+    widget.image.value = source
+    assert "Done" in run() and np.array_equal(painted.data, sparse)
+    assert (widget.result.data != 5 * organ).sum() < 0.12 * organ.sum()
+widget.empty.value = "20"
+assert "Done" in run() and not widget.result.data[20].any()
+
 print("all well")

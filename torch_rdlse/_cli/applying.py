@@ -16,6 +16,7 @@ from .sources import Source
 # The flags of the solver
 _FOREIGN = (
     *("model", *MODEL_FLAGS, *MAPS, "phases", "scribbles", "instances", "track"),
+    *("intensity_window", "scheme"),
     *("init", "box", "seed", "ignore", "keep_topology", "as_is", "gif"),
 )
 

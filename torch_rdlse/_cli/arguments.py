@@ -5,13 +5,13 @@ import math
 from pathlib import Path
 from typing import Any
 
-from .. import GAC, ChanVese, EdgeBased, __version__
+from .. import GAC, ChanVese, EdgeBased, Threshold, __version__
 from .._io.declarations import DECLARED
 from .._io.matching import MATCHES
 from .._io.picture import MAX_VOXELS
 from .._io.write import MASKS
 
-MODELS = {"chan-vese": ChanVese, "gac": GAC, "edge-based": EdgeBased}
+MODELS = {"chan-vese": ChanVese, "gac": GAC, "edge-based": EdgeBased, "threshold": Threshold}
 MODEL_FLAGS = {
     "mu": "chan-vese: raise it for a smoother contour",
     "nu": "chan-vese: positive shrinks the region",
@@ -22,12 +22,22 @@ MODEL_FLAGS = {
     "length": "edge-based: raise it for a smoother contour",
     "sigma": "gac, edge-based: the blur before edges are found",
     "threshold": "gac, edge-based: raise it to ignore weaker edges",
+    "lower": "threshold: in the image's units (default: from the start; --lower=-inf for none)",
+    "upper": "threshold: likewise (inf for none)",
+    "curvature": "threshold, gac: raise it against leaks, lower it for thin parts",
 }
 MAPS = {
     "edge": "gac, edge-based: an edge indicator, 0 (black) on an edge, else 1; or a folder",
     "speed": "gac, edge-based: --balloon as a map of signed numbers; or a folder",
 }
-COMPANIONS = ("init", "scribbles", "prediction", "roi", *MAPS)  # they name a file for each input
+COMPANIONS = (
+    "init",
+    "scribbles",
+    "prediction",
+    "labels",
+    "roi",
+    *MAPS,
+)  # they name a file for each input
 EXTRAS = {
     "overlay": "the outline over the image, or over a volume's middle slice",
     "gif": "an animation of the evolution",
@@ -39,6 +49,7 @@ _SEGMENT_EXAMPLES = """examples:
   rdlse segment cells.png -o mask.png --overlay
   rdlse segment scans/ -o masks/ --csv masks/summary.csv --resume
   rdlse segment ct.nii.gz -o lesion.nii.gz --model gac --seed 40,120,96 --mesh
+  rdlse segment ct.nii.gz -o liver.nii.gz --lower 40 --upper 120 --seed 40,120,96
   rdlse segment scans/ --init clicks/ --edge edges/ --speed speeds/ -o masks/
   rdlse segment photo.jpg --scribbles strokes.png -o labels.png
   rdlse segment nuclei/ --instances -o labels/ --csv objects.csv
@@ -53,6 +64,12 @@ _SMOOTH_EXAMPLES = """examples:
   rdlse smooth blocky.png -o smooth.png --contours --tolerance 0.3
   rdlse smooth organs.nii.gz -o fine.nii.gz --isotropic --mesh
   rdlse smooth labels/ -o large/ --scale 4
+"""
+_FILL_EXAMPLES = """examples:
+  rdlse fill scan.nii.gz --labels sparse.nii.gz -o full.nii.gz
+  rdlse fill scan.nii.gz --labels sparse.nii.gz --axis 0 --slices 11,58 -o full.nii.gz
+  rdlse fill movie.tif --labels keyframes.tif --extend all -o tracked.tif
+  rdlse fill sparse.nii.gz -o full.nii.gz
 """
 _EVALUATE_EXAMPLES = """examples:
   rdlse evaluate images/ --prediction rough/ --masks true/
@@ -93,6 +110,18 @@ def _count(text: str) -> int:
     if not text.isdigit() or int(text) < 1:
         raise argparse.ArgumentTypeError(f"{text!r} is not a positive integer")
     return int(text)
+
+
+def _indices(text: str) -> list[int]:
+    if not all(part.strip().isdigit() for part in text.split(",")):
+        raise argparse.ArgumentTypeError(f"{text!r} is not indices such as 0,8,16")
+    return [int(part) for part in text.split(",")]
+
+
+def _extent(text: str) -> int | bool:
+    if text != "all" and not text.isdigit():
+        raise argparse.ArgumentTypeError(f"{text!r} is neither a number of slices nor 'all'")
+    return text == "all" or int(text)
 
 
 def _distance(text: str) -> float:
@@ -176,8 +205,10 @@ def _example_command(commands: Any, name: str, summary: str, examples: str, weig
 
 
 def _file_command(commands: Any, name: str, summary: str, examples: str) -> Any:
-    (parser, add), of_images = _command(commands, name, summary, examples), name != "smooth"
-    add("--roi", type=Path, metavar="PATH", help="a mask of where to work, or a folder of them")
+    (parser, add) = _command(commands, name, summary, examples)
+    of_images = name not in ("smooth", "fill")
+    if name != "fill":
+        add("--roi", type=Path, metavar="PATH", help="a mask of where to work, or a folder of them")
     if of_images:
         meaning = "the value of undecided pixels in --prediction, --init and --scribbles"
         add("--ignore", type=float, metavar="VALUE", help=meaning)
@@ -210,6 +241,8 @@ def _file_command(commands: Any, name: str, summary: str, examples: str) -> Any:
     if of_images:
         add("--keep-topology", action="store_true", help="keep the start's parts, holes, handles")
         add("--batch-size", type=_count, default=8, metavar="N", help="of equal-sized images (8)")
+    else:
+        parser.set_defaults(device="cpu", batch_size=1, instances=False, as_is=False)
     return parser
 
 
@@ -233,12 +266,15 @@ def build_parser() -> argparse.ArgumentParser:
         add(f"--{flag}", type=int if flag == "window" else float, metavar="X", help=meaning)
     for flag, meaning in MAPS.items():
         add(f"--{flag}", type=Path, metavar="PATH", help=meaning)
+    meaning = "clip the image to this range first, in its own units"
+    add("--intensity-window", type=float, nargs=2, metavar=("LOW", "HIGH"), help=meaning)
+    add("--scheme", choices=("stable", "upwind"), help="default: by the model")
     add("--weights", type=Path, metavar="FILE", help="a model from rdlse fit, in place of these")
     _add_backbone(add)
     add("--phases", type=_count, metavar="K", help="split into K labels, darkest first")
     add("--scribbles", type=Path, metavar="PATH", help="painted labels to spread, or a folder")
     add("--instances", action="store_true", help="a label for each object; --seed or --init seeds")
-    add("--track", action="store_true", help="start each frame of a time-lapse from the last")
+    add("--track", action="store_true", help="carry each frame's labels on to start the next")
     add("--max-steps", type=_count, default=5000, metavar="N", help="5000 in every mode")
     add = segment.add_argument_group("start").add_mutually_exclusive_group().add_argument
     add("--init", type=Path, metavar="PATH", help="a mask or phi, or a folder")
@@ -260,13 +296,20 @@ def build_parser() -> argparse.ArgumentParser:
     add("--window", type=int, metavar="N", help="the odd side of the box for the means")
 
     smooth = _file_command(commands, "smooth", "take the staircase off masks", _SMOOTH_EXAMPLES)
-    smooth.set_defaults(device="cpu", batch_size=1, instances=False, as_is=False)
     meaning = "the size of the mask's blocks, in place of the one that is found"
     smooth.add_argument("--block", type=_numbers, metavar="[Z,Y,]X", help=meaning)
     add = smooth.add_argument_group("a finer grid").add_mutually_exclusive_group().add_argument
     add("--scale", type=_numbers, metavar="[Z,Y,]X", help="enlarge by this factor, or these")
     add("--shape", type=_numbers, metavar="[Z,]Y,X", help="enlarge to this shape")
     add("--isotropic", action="store_true", help="make every axis as fine as the finest")
+
+    fill = _file_command(commands, "fill", "label the slices between drawn ones", _FILL_EXAMPLES)
+    add = fill.add_argument_group("slices").add_argument
+    meaning = "the drawn slices or frames, or a folder (default: the input, and no image is used)"
+    add("--labels", type=Path, metavar="PATH", help=meaning)
+    add("--axis", type=int, metavar="N", help="along which they were drawn (default: found)")
+    add("--slices", type=_indices, metavar="I,J", help="count these as drawn, even if empty")
+    add("--extend", type=_extent, metavar="N|all", help="go on beyond the first and the last")
 
     summary, weights = (
         "score the refiner, or a model, on your masks",

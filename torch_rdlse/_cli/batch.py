@@ -13,6 +13,7 @@ from .._io.labels.coding import background_of
 from .._io.picture import Picture
 from .applying import Applying
 from .declared import declared_by, shaped
+from .filling import Filling
 from .items import Item, Outcome, frames_of
 from .masks import Smoothing
 from .outputs import check_fit, write_outputs
@@ -25,11 +26,17 @@ from .summary import measure, write_summary
 _WAITING_VALUES = 2**24  # images are held back for a batch only up to this many values in all
 
 
+def _with_flags(notice: str) -> str:
+    """``reach=8`` becomes ``--reach 8``, and ``mu=`` becomes ``--mu``."""
+    notice = notice.replace("the Threshold model", "--model threshold")
+    return re.sub(r"(\w+)=(\d?)", lambda x: f"--{x[1].replace('_', '-')} {x[2]}".strip(), notice)
+
+
 class Batch:
     def __init__(
         self,
         jobs: list[Job],
-        solver: Segmenting | Applying | Refining | Smoothing,
+        solver: Segmenting | Applying | Refining | Smoothing | Filling,
         arguments: Namespace,
     ) -> None:
         self.jobs, self.solver, self.arguments = jobs, solver, arguments
@@ -96,10 +103,13 @@ class Batch:
             return frames_of(self.solver.read(flag, paths[0], source))
 
     def _frame_by_frame(self, items: list[Item]) -> list[Outcome]:
+        if isinstance(self.solver, Filling):
+            return self.solver.in_time(items)
         outcomes: list[Outcome] = []
         for item in tqdm(items, unit="frame", disable=self.arguments.quiet, leave=False):
             if outcomes and isinstance(self.solver, Segmenting) and self.arguments.track:
-                outcomes.append(self.solver.follow(item, outcomes[-1]))
+                outcome = self.solver.follow(item, items[len(outcomes) - 1], outcomes[-1])
+                outcomes.append(outcome._replace(coding=items[0].coding))
             else:
                 outcomes += self.solver([item], False)
         return outcomes
@@ -118,7 +128,9 @@ class Batch:
             self._finish(job, item.picture, [item], [outcome])
 
     def _finish(self, job: Job, picture: Picture, items: list[Item], found: list[Outcome]) -> None:
-        outcomes = [x._replace(coding=item.coding) for item, x in zip(items, found, strict=True)]
+        outcomes = [
+            x._replace(coding=x.coding or item.coding) for item, x in zip(items, found, strict=True)
+        ]
         try:
             if self.declared:
                 outcomes = [shaped(x, picture, self.declared) for x in outcomes]
@@ -128,12 +140,18 @@ class Batch:
         results = [outcome.result for outcome in outcomes]
         masks = [(x.labels(), x.coding.background() if x.coding else 0) for x in outcomes]
         rows = measure(masks, picture, self.arguments.instances)
+        notices = [_with_flags(result.notice or "") for result in results]
+        # That one frame's mask is unchanged says little, but a lost contour does.
+        noted = any(notices) if isinstance(self.solver, Segmenting) else all(notices)
         for row in rows:
             result = results[row.get("frame", 0)]
             row.update(steps=result.steps, converged=result.converged, backend=result.backend)
-        if all(notices := [result.notice or "" for result in results]):
-            flagged = re.sub(r"(\w+)=", r"--\1 ", notices[0])
-            tqdm.write(f"warning: {job.source}: {flagged}", sys.stderr)
+            if noted and self.arguments.command in ("segment", "fill"):
+                row["warning"] = notices[row.get("frame", 0)]
+        if noted:
+            frame, notice = next(pair for pair in enumerate(notices) if pair[1])
+            which = "" if all(notices) else f"frame {frame}: "
+            tqdm.write(f"warning: {job.source}: {which}{notice}", sys.stderr)
         self._record(job, "done", rows)
 
     def _record(self, job: Job, status: str, rows: list[dict[str, Any]]) -> None:

@@ -95,9 +95,17 @@ def outcomes(batch: Segmentation[Tensor], film: list[np.ndarray]) -> list[Outcom
     masks, phis, steps, converged = map(
         to_numpy, (batch.mask, batch.phi, batch.steps, batch.converged)
     )
+    notices = batch.notice or [None] * len(masks)
     return [
         Outcome(
-            Segmentation(masks[i], phis[i], int(steps[i]), bool(converged[i]), batch.backend),
+            Segmentation(
+                masks[i],
+                phis[i],
+                int(steps[i]),
+                bool(converged[i]),
+                batch.backend,
+                notice=notices[i],
+            ),
             [picture[i] for picture in film],
         )
         for i in range(len(masks))

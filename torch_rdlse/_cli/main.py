@@ -16,6 +16,7 @@ from .applying import Applying
 from .arguments import build_parser
 from .batch import Batch
 from .evaluating import run_evaluate
+from .filling import Filling
 from .fitting import run_fit
 from .masks import Smoothing
 from .plan import plan
@@ -23,7 +24,12 @@ from .refining import Refining
 from .segmenting import Segmenting
 from .stores import refine_store
 
-_COMMANDS: dict[str, Any] = {"segment": Segmenting, "refine": Refining, "smooth": Smoothing}
+_COMMANDS: dict[str, Any] = {
+    "segment": Segmenting,
+    "refine": Refining,
+    "smooth": Smoothing,
+    "fill": Filling,
+}
 _ON_EXAMPLES = {"evaluate": run_evaluate, "fit": run_fit}
 
 

@@ -2,7 +2,9 @@
 
 import dataclasses
 import sys
+import warnings
 from argparse import Namespace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -20,20 +22,24 @@ from .._io.placement import Placing
 from .arguments import MAPS, MODEL_FLAGS, MODELS
 from .items import Item, Outcome, given, outcomes, regions, stack, still
 from .sources import Source
+from .tracking import carried, cores, shared_out
 
 _MAX_FILM = 100
+_OPTIONS = ("intensity_window", "scheme")
 
 
 def _check_modes(arguments: Namespace) -> None:
     """Scribbles and instances have a force of their own."""
-    common = ("model", *MODEL_FLAGS, *MAPS, "phases", "box", "keep_topology", "track")
+    common = ("model", *MODEL_FLAGS, *MAPS, "phases", "box", "keep_topology", *_OPTIONS)
     for mode, foreign in (("scribbles", (*common, "seed", "instances")), ("instances", common)):
         used = [name for name in foreign if getattr(arguments, name) not in (None, False)]
         if getattr(arguments, mode) and used:
             raise ValueError(f"--{used[0].replace('_', '-')} does not go with --{mode}; drop one.")
     if arguments.speed and arguments.balloon is not None:
         raise ValueError("--speed is the balloon as a map; drop --balloon.")
-    if (maps := given(arguments, MAPS)) and (arguments.phases or arguments.model == "chan-vese"):
+    if (maps := given(arguments, MAPS)) and (
+        arguments.phases or arguments.model in ("chan-vese", "threshold")
+    ):
         raise ValueError(
             f"--{next(iter(maps))} is for --model gac or edge-based, with no --phases."
         )
@@ -47,7 +53,8 @@ class Segmenting:
         _check_modes(arguments)
         self.model = None
         if (maps := given(arguments, MAPS)) or arguments.model or weights:
-            name = arguments.model or ("gac" if maps else "chan-vese")
+            bounded = "lower" in weights or "upper" in weights
+            name = arguments.model or ("gac" if maps else "threshold" if bounded else "chan-vese")
             known = {field.name for field in dataclasses.fields(MODELS[name])}
             if foreign := sorted(set(weights) - known):
                 raise ValueError(f"--{foreign[0]} is no option of {name}; choose another --model.")
@@ -93,6 +100,13 @@ class Segmenting:
                 raise ValueError(f"--init has {len(coding.names)} labels; give one for each phase.")
         elif arguments.phases:
             start = start.astype(np.int32)
+        elif (
+            arguments.track
+            and start.dtype.kind in "iu"
+            and start.min() >= 0
+            and len((own := Coding.of(start, init.colours)).names) > 2
+        ):
+            coding = own
         elif start.dtype.kind == "u":
             start = start != background
         return Item.of(picture, companions, coding, init=coding.encode(start) if coding else start)
@@ -103,20 +117,44 @@ class Segmenting:
         ]
         if self.arguments.scribbles or self.arguments.instances:
             return [self._label(item, start) for item, start in zip(items, starts, strict=True)]
+        if not self.arguments.phases and any(item.coding for item in items):
+            pairs = zip(items, starts, strict=True)
+            return [self._each_label(item, self.model, start) for item, start in pairs]
         return self._solve(items, self.model, None if starts[0] is None else starts, progress)
 
-    def follow(self, item: Item, last: Outcome) -> Outcome:
-        """A frame, from the last one's result; or afresh, if that lost the objects."""
-        mask, model = last.result.mask, self.model
+    def follow(self, item: Item, previous: Item, last: Outcome) -> Outcome:
+        """A frame, from where the flow takes the last one's result; or afresh, if that is lost."""
+        arguments, mask, model = self.arguments, last.result.mask, self.model
+        if not mask.any():
+            return self([item], False)[0] if item.coding is None else last
+        start = carried(mask, previous.picture, item.picture, arguments.backend)
+        if arguments.scribbles:
+            return self._label(
+                item._replace(companions=item.companions | {"scribbles": cores(start)}), None
+            )
+        if arguments.instances:
+            return self._label(item, cores(start))
         if isinstance(model, GAC | EdgeBased):  # a balloon would carry what is past an edge away
             model = GAC(0.0, sigma=model.sigma, threshold=model.threshold)
-        if mask.any():
-            (outcome,) = self._solve([item], model, [mask], False)
-            found = outcome.result.mask
-            swapped = mask.dtype == bool and abs(found.mean() - mask.mean()) > 0.4
-            if found.any() and not swapped:
-                return outcome
-        return self([item], False)[0]
+        if last.labelled:
+            return self._each_label(item, model, start)
+        (outcome,) = self._solve([item], model, [start], False)
+        found = outcome.result.mask
+        swapped = mask.dtype == bool and abs(found.mean() - mask.mean()) > 0.4
+        return outcome if found.any() and not swapped else self([item], False)[0]
+
+    def _each_label(self, item: Item, model: Any, starts: np.ndarray) -> Outcome:
+        """Each has a contour of its own."""
+        starts = starts.astype(np.int32)
+        labels = [int(label) for label in np.unique(starts) if label] or [1]
+        results = [self._solve([item], model, [starts == x], False)[0].result for x in labels]
+        result = dataclasses.replace(
+            max(results, key=lambda x: (not x.converged, x.steps)),
+            mask=shared_out(starts, {k: x.mask for k, x in zip(labels, results, strict=True)}),
+            phi=np.max([x.phi for x in results], 0),
+            notice=next(filter(None, (x.notice for x in results)), None),
+        )
+        return Outcome(result, [], labelled=True)
 
     def _label(self, item: Item, start: Any) -> Outcome:
         arguments, film = self.arguments, []
@@ -161,7 +199,8 @@ class Segmenting:
                 del film[::2]
                 stride *= 2
 
-        batch = segment_batch(
+        solve = partial(
+            segment_batch,
             stack([item.picture.pixels for item in items], arguments.device),
             model,
             init=starts,
@@ -176,5 +215,8 @@ class Segmenting:
             callback_every=2,
             progress=progress,
             backend=arguments.backend,
+            **given(arguments, _OPTIONS),
         )
-        return outcomes(batch, film)
+        with warnings.catch_warnings():  # each sample's notice is printed with its file
+            warnings.filterwarnings("ignore", r"(Sample \d+: )?The (contour|start) ")
+            return outcomes(solve(), film)

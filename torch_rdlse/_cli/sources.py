@@ -48,6 +48,8 @@ class Source(NamedTuple):
         options = ReadOptions(
             arguments.channel_axis, arguments.max_voxels, time_as_depth=arguments.time_as_depth
         )
+        if arguments.command == "fill" and not arguments.labels:
+            return Source.of(read_labels(path, options), arguments)
         if arguments.command != "smooth":
             return Source.of(read(path, options), arguments)
         source = Source.of(read_labels(path, options), arguments)

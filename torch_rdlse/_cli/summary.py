@@ -10,8 +10,8 @@ from .._files import as_text, write_table
 from .._io.picture import Picture
 
 COLUMNS = ("input", "output", "status", "pixels", "size", "steps", "converged", "backend", "error")
-_OPTIONAL_COLUMNS = ("frame", "label", "unit")
-_TEXT_COLUMNS = ("input", "output", "error", "unit")
+_OPTIONAL_COLUMNS = ("frame", "label", "unit", "warning")
+_TEXT_COLUMNS = ("input", "output", "error", "unit", "warning")
 
 
 def measure(

@@ -134,7 +134,7 @@ class GAC(EdgeModel):
     """Geodesic active contour: ``φ_t = (curvature·κ + balloon) g |∇φ| + ∇g·∇φ``.
 
     Each weight is a number, or an array ``(B,)``, ``(*S)`` or ``(B, 1, *S)``. As a map, ``balloon``
-    is a signed speed, best kept within ±1: the default time step is for that, and caps a larger one.
+    is a signed speed, best kept within ±1: the default time step is for that, and caps more.
 
     Args:
         balloon: Positive grows the region, negative shrinks it, until an edge stops it. A larger

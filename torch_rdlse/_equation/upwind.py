@@ -41,7 +41,8 @@ def upwind_steepness(
         highest[axes] = _higher(*_sides(highest[axes[1:]], axes[0]))
 
     def squared_slope(axes: tuple[int, ...]) -> Tensor:
-        rise = torch.where(growing, *(highest[axes] - highest[()]).split(1, 1)).relu()
+        up, down = (highest[axes] - highest[()]).split(1, 1)
+        rise = torch.where(growing, up, down).relu()
         return rise * rise / sum([spacing[axis] ** 2 for axis in axes])
 
     steepness = total([squared_slope(axes) for axes in faces])

@@ -28,6 +28,8 @@ def speed_term(model: Threshold, phi: Tensor, image: Tensor | None, *bounds: Any
         raise TypeError("Threshold needs the image: call layer(phi, image).")
     if model.softness is None and any(map(_is_infinite, bounds)):
         raise ValueError(_NEEDS_SOFTNESS)
+    if all(isinstance(x, Real) for x in bounds) and not bounds[0] < bounds[1]:
+        raise ValueError(f"lower={bounds[0]:g} must lie below upper={bounds[1]:g}.")
     own = bounds_from(phi, image) if any(x is None for x in bounds) else ()
 
     def checked(side: int) -> Tensor:

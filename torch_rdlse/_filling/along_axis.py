@@ -58,7 +58,7 @@ class Stack(NamedTuple):
         """A box around the labels of two slices; and in it, the flows between them."""
         labelled, count = (self.ranks[first] > 0) | (self.ranks[last] > 0), abs(last - first)
         # Between two slices an object stays near them. Beyond the last, it may go anywhere.
-        context = FILLING.context * (1 if back else count)
+        context = FILLING.context[labelled.ndim - 2] * (1 if back else count)
         box = hull([bounding_box(labelled)], labelled.shape, context)
         if self.image is None or not labelled.any():
             return box, [None] * count, [None] * count
@@ -78,8 +78,13 @@ class Stack(NamedTuple):
                 way_of(x, flows) for x, flows in ((masks[1], ahead), (masks[2], back)) if x.any()
             ]
             box = hull(ways, masks.shape[1:], FILLING.margin)
-            own = (_within(flows, box) for flows in (ahead, back))
-            gap = Gap(*own, self.spacing[1:], self.spacing[0], self.advection)  # type: ignore[call-arg, arg-type]
+            gap = Gap(
+                _within(ahead, box),
+                _within(back, box),
+                self.spacing[1:],
+                self.spacing[0],
+                self.advection,
+            )
             masks = masks[:, *box]
             return (slice(None), *box), gap.level_sets(*masks[1:3]) + gap.bulge(masks, places)
 

@@ -7,11 +7,14 @@ from dataclasses import dataclass
 class Constants:
     # A slice among those of other axes is drawn if this share of its labels is one slice thick.
     min_thin_share: float = 0.25
+    # Runs of labelled slices were drawn as such if their ends have this share of their widest.
+    min_end_share: float = 0.6
 
     # The optical flow
     radius: int = 5  # of its Gaussian window
     warps: int = 2
-    context: int = 48  # around the labels, within which it is found
+    context: tuple[int, int] = (48, 16)  # around the labels, where it is found in 2D and in 3D
+    max_pixels: int = 2**20  # a larger slice has its flow found on a coarser grid
     small_flow: float = 3.0  # up to this, its negative serves for the way back
     correlations: tuple[float, float] = (0.2, 0.6)  # at which it begins to count, and counts fully
 

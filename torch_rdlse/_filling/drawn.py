@@ -23,7 +23,7 @@ def drawn_slices(labelled: np.ndarray, axis: int | None, slices: Any) -> Drawn:
     elif slices is not None:
         named = {_sparsest_axis(labelled): slices}
     else:
-        named = _crossing_slices(labelled) or {_sparsest_axis(labelled): None}
+        named = _crossing_slices(labelled) or _found_slices(labelled)
     drawn = {own: _indices(x, labelled.shape[own]) for own, x in named.items()}
     rest = labelled.copy()
     for own, indices in drawn.items():
@@ -54,15 +54,28 @@ def _occupied(labelled: np.ndarray, axis: int) -> np.ndarray:
 
 
 def _sparsest_axis(labelled: np.ndarray) -> int:
-    """Of those with empty slices between labelled ones, the one along which labels are thinnest."""
+    """The one along which labels are thinnest; if there are any, of those that cut them off."""
 
     def sparseness(axis: int) -> tuple[bool, int]:
-        occupied = _occupied(labelled, axis)
-        has_gaps = len(occupied) == 1 or bool((np.diff(occupied) > 1).any())
         ends = np.count_nonzero(labelled.take([0, -1], axis))
-        return has_gaps, np.count_nonzero(changes(labelled, axis)) + ends
+        return _is_sliced(labelled, axis), int(np.count_nonzero(changes(labelled, axis)) + ends)
 
     return max(range(labelled.ndim), key=sparseness)
+
+
+def _is_sliced(labelled: np.ndarray, axis: int) -> bool:
+    """Whether labels begin and end abruptly. Whole objects have gaps too, but round ends."""
+    areas = labelled.sum(tuple(x for x in range(labelled.ndim) if x != axis))
+    runs = [run[run > 0] for run in np.split(areas, np.flatnonzero(areas == 0)) if run.any()]
+    ends, largest = sum(run[0] + run[-1] for run in runs) / 2, sum(run.max() for run in runs)
+    has_gaps = len(runs) > 1 or len(runs[0]) == 1
+    return has_gaps and bool(ends >= FILLING.min_end_share * largest)
+
+
+def _found_slices(labelled: np.ndarray) -> dict[int, Any]:
+    """With no sign of slices, all count as drawn."""
+    axis = _sparsest_axis(labelled)
+    return {axis: None if _is_sliced(labelled, axis) else range(labelled.shape[axis])}
 
 
 def _crossing_slices(labelled: np.ndarray) -> Drawn:

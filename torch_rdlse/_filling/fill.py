@@ -13,7 +13,7 @@ from .._imaging.inputs import read_label_map, read_pixels
 from .._labels import label_values
 from .._shapes.segmentation import Segmentation
 from .advection import Advection
-from .along_axis import Filled, Stack
+from .axes import filled
 from .drawn import Drawn, drawn_slices
 
 
@@ -84,31 +84,16 @@ def fill_slices(
     names = np.concatenate([np.zeros(1, values.dtype), names[names != 0]])
     ranks = np.zeros(values.shape, np.min_scalar_type(len(names)))
     ranks[labelled] = 1 + np.searchsorted(names[1:], values[labelled])
-
-    fills = {}
-    for own, indices in drawn.items():
-        beyond = values.shape[own] if extend is True else extend
-        if len(indices):
-            span = range(
-                max(indices[0] - beyond, 0), min(indices[-1] + 1 + beyond, values.shape[own])
-            )
-            arrays: Any = (x if x is None else np.moveaxis(x, own, 0) for x in (ranks, grey))
-            sizes = (lengths[own], *lengths[:own], *lengths[own + 1 :])
-            found = Stack(*arrays, indices.tolist(), sizes, advection).filled(span)  # type: ignore[call-arg, arg-type]
-            weights = _weights(indices, span, values.shape[own], lengths[own])
-            weights = weights.reshape(-1, *[1] * (values.ndim - 1 - own))
-            fills[own] = Filled(*(np.moveaxis(x, 0, own) for x in found)), weights
-    nearest, phi = _combined(list(fills.values()))
-    nearest *= phi > 0
-    for own, indices in drawn.items():
-        place: Any = (*[slice(None)] * own, indices)
-        nearest[place] = ranks[place]
-        phi[place] = np.where(ranks[place], phi[place].clip(0.5), phi[place].clip(max=-0.5))
-    arrays, notice = (names[nearest], phi), _notice(ranks, nearest, drawn, names)
+    nearest, phi = filled(
+        ranks, grey, drawn, max(values.shape) if extend is True else extend, lengths, advection
+    )
+    mask: Any = names[nearest]
+    found: Any = phi
     if isinstance(labels, Tensor):
-        mask, phi = (torch.from_numpy(np.ascontiguousarray(x)).to(labels.device) for x in arrays)
-        arrays = mask.to(labels.dtype), phi
-    return Segmentation(*arrays, advection.steps, True, advection.backend, notice=notice)  # type: ignore[call-arg, arg-type]
+        mask = torch.from_numpy(mask).to(labels)
+        found = torch.from_numpy(phi).to(labels.device)
+    notice = _notice(ranks, nearest, drawn, names)
+    return Segmentation(mask, found, advection.steps, True, advection.backend, notice=notice)
 
 
 def _read_grey(image: Any, shape: tuple[int, ...], channel_axis: int | str | None) -> np.ndarray:
@@ -127,50 +112,23 @@ def _read_grey(image: Any, shape: tuple[int, ...], channel_axis: int | str | Non
     )
 
 
-def _weights(drawn: np.ndarray, span: range, size: int, thickness: float) -> np.ndarray:
-    """How much each slice's result counts against other axes': more, the nearer a drawn one is."""
-    places = np.arange(size)
-    distances = np.abs(places[:, None] - drawn).min(1).clip(0.25) * thickness
-    return (np.isin(places, span) / distances**2).astype(np.float32)
-
-
-def _combined(fills: list[tuple[Filled, np.ndarray]]) -> Filled:
-    """Each axis puts a label forward, and all of them vote on it."""
-    if len(fills) == 1:
-        return fills[0][0]
-    first = fills[0][0]
-    result = Filled(np.zeros_like(first.nearest), np.full_like(first.phi, -np.inf))
-    total = sum(weights for _, weights in fills)
-    for (candidate, _), _ in fills:
-        votes = sum(
-            weights * np.where(nearest == candidate, phi, -np.abs(phi))
-            for (nearest, phi), weights in fills
-        )
-        mean = np.divide(votes, total, out=first.phi.clip(max=-0.5), where=total > 0)
-        result.enter((...,), candidate, mean)
-    return result
-
-
 def _notice(before: np.ndarray, after: np.ndarray, drawn: Drawn, names: np.ndarray) -> str | None:
     if np.array_equal(before, after):
         return (
-            "Nothing was filled: no undrawn slice lies between two drawn ones. Draw on more slices, "
-            "name their axis with axis=, or go beyond them with extend=."
+            "Nothing was filled: no undrawn slices were found between drawn ones. Draw on more "
+            "slices, name their axis with axis=, or go beyond them with extend=."
         )
     for axis, indices in drawn.items():
-        present = (
-            np.array(
-                [np.bincount(before.take(k, axis).ravel(), minlength=len(names)) for k in indices]
-            ).reshape(-1, len(names))
-            > 0
-        )
+        present = np.zeros((len(indices), len(names)), bool)
+        for row, index in zip(present, indices, strict=True):
+            row[label_values(before.take(index, axis))] = True
+        present[:, 0] = False
         between = np.maximum.accumulate(present) & np.maximum.accumulate(present[::-1])[::-1]
         # A slice with no label at all was named by the user.
-        missing = (between & ~present)[:, 1:] & present[:, 1:].any(1, keepdims=True)
-        if missing.any():
+        if (missing := between & ~present & present.any(1, keepdims=True)).any():
             position, rank = np.argwhere(missing)[0]
             return (
-                f"Label {names[1 + rank]} is missing from slice {indices[position]} of axis {axis}, "
-                "so it ends before that and begins again. Draw it there too, or fill it by itself."
+                f"Label {names[rank]} is missing from slice {indices[position]} of axis {axis}, so "
+                "it ends before that and begins again. Draw it there too, or fill it by itself."
             )
     return None

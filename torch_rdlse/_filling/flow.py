@@ -48,6 +48,8 @@ def _flow(first: np.ndarray, second: np.ndarray) -> Flow:
 
     if min(first.shape) < 2:
         return Flow(np.zeros((first.ndim, *first.shape), np.float32), np.zeros_like(first))
+    if first.size > FILLING.max_pixels:
+        return _coarse_flow(first, second)
     options = {"radius": FILLING.radius, "num_warp": FILLING.warps, "gaussian": True}
     shifts = optical_flow_ilk(first, second, **options)
     places = np.indices(first.shape, np.float32) + shifts
@@ -56,6 +58,16 @@ def _flow(first: np.ndarray, second: np.ndarray) -> Flow:
         shifts,
         np.interp(_correlation(first, warped), FILLING.correlations, (0, 1)).astype(np.float32),
     )
+
+
+def _coarse_flow(first: np.ndarray, second: np.ndarray) -> Flow:
+    """From a grid with half as many pixels along each long axis."""
+    from skimage.transform import downscale_local_mean, resize
+
+    factors = tuple(1 + (2 * size >= max(first.shape)) for size in first.shape)
+    found = _flow(*(downscale_local_mean(x, factors) for x in (first, second)))
+    *shifts, trust = (resize(x, first.shape, order=1) for x in (*found.shifts, found.trust))
+    return Flow(np.stack([factor * x for factor, x in zip(factors, shifts, strict=True)]), trust)
 
 
 def _correlation(first: np.ndarray, second: np.ndarray) -> np.ndarray:

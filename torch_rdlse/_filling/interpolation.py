@@ -1,5 +1,6 @@
 """One shape's level set on the slices between two that were drawn."""
 
+import itertools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -114,14 +115,12 @@ class Gap(NamedTuple):
         shares = self.shares.ravel()
         return np.stack([(1 - t) * moved(start, t) + t * moved(end, t - 1) for t in shares])
 
-    def bulge(self, masks: Sequence[np.ndarray], places: Sequence[int]) -> np.ndarray | float:
+    def bulge(self, masks: np.ndarray, places: Sequence[int]) -> np.ndarray | float:
         """What a cubic through four drawn slices adds to the blend of the middle two.
 
         A straight blend cuts into every round shape. An outer mask that is empty does not count.
         """
-        goes_on = [
-            _overlap(*pair) > FILLING.min_overlap for pair in zip(masks, masks[1:], strict=False)
-        ]
+        goes_on = [_overlap(*pair) > FILLING.min_overlap for pair in itertools.pairwise(masks)]
         if not (goes_on[1] and (goes_on[0] or goes_on[2])):
             return 0.0
         first, last = (signed_distance(mask, self.spacing) for mask in masks[1:3])

@@ -11,6 +11,9 @@ contributions:
     - id: torch-rdlse.smooth
       title: Take the staircase off labels
       python_name: torch_rdlse._napari.masks:SmoothWidget
+    - id: torch-rdlse.fill
+      title: Label the slices between painted ones
+      python_name: torch_rdlse._napari.filling:FillWidget
     - id: torch-rdlse.learn
       title: Fit a model to painted labels, and apply it
       python_name: torch_rdlse._napari.learning:LearnWidget
@@ -21,5 +24,7 @@ contributions:
       display_name: Refine labels
     - command: torch-rdlse.smooth
       display_name: Smooth labels
+    - command: torch-rdlse.fill
+      display_name: Fill between slices
     - command: torch-rdlse.learn
       display_name: Learn from labels

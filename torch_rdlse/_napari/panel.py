@@ -37,6 +37,17 @@ def _shaped(task: Callable[[], Segmentation], texts: dict[str, Any]) -> Segmenta
     return prior.impose(task())
 
 
+def numbers_in(field: str, text: str, kind: type) -> list[Any]:
+    """What the user typed, with commas or spaces between."""
+    try:
+        return [kind(part) for part in text.replace(",", " ").split()]
+    except ValueError:
+        wanted = "whole numbers" if kind is int else "numbers"
+        raise ValueError(
+            f"The field '{field}' takes {wanted}, such as 10, 40; got {text!r}."
+        ) from None
+
+
 class Panel(Container):
     def __init__(self, viewer: napari.Viewer) -> None:
         super().__init__()
@@ -86,7 +97,7 @@ class Panel(Container):
 
     def _done(self, result: Segmentation) -> None:
         self._show(result.mask)
-        self.status.value = f"Done after {result.steps} steps."
+        self.status.value = f"Done after {result.steps} steps. {result.notice or ''}".strip()
 
     def _failed(self, error: Exception) -> None:
         self.status.value = str(error)

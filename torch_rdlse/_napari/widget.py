@@ -8,19 +8,19 @@ from typing import Any
 
 import napari
 import numpy as np
-from magicgui.widgets import ComboBox, PushButton
+from magicgui.widgets import ComboBox, FloatSpinBox, LineEdit, PushButton
 from napari.layers import Image, Labels, Points
 from qtpy.QtCore import QObject, Signal
 
-from .. import GAC, Segmentation, segment, segment_instances, segment_scribbles
+from .. import GAC, Segmentation, Threshold, segment, segment_instances, segment_scribbles
 from .._io.labels.coding import Coding
 from .._io.maps import as_edge, as_speed
 from .._io.picture import Picture
 from .._io.placement import Placing
 from .layers import Snapshot, in_pixels
-from .panel import Panel
+from .panel import Panel, numbers_in
 
-_REGIONS, _OBJECTS = "regions", "separate objects"
+_REGIONS, _OBJECTS, _RANGE = "regions", "separate objects", "a range of intensities"
 _SHOW_EVERY = 5  # steps
 
 
@@ -34,6 +34,11 @@ class _Relay(QObject):
     moved = Signal(object)
 
 
+def _from_marks(image: Picture, marks: Any, regions: bool, **options: Any) -> Segmentation:
+    solve: Any = segment_scribbles if regions else segment_instances
+    return solve(image.pixels, marks, **options)
+
+
 def _along_maps(image: Picture, start: Any, maps: list[Any], **options: Any) -> Segmentation:
     if start.size == 0:
         raise ValueError("There are no points; place one in each object.")
@@ -44,11 +49,22 @@ def _along_maps(image: Picture, start: Any, maps: list[Any], **options: Any) -> 
     return segment(image.pixels, model, init=start, edge=edge, **options)
 
 
+def _within_range(
+    image: Picture, start: Any, bounds: str, curvature: float, **options: Any
+) -> Segmentation:
+    if start.size == 0:
+        raise ValueError("There are no points; place one in the object.")
+    if len(ends := numbers_in("range", bounds, float) or [None, None]) != 2:
+        raise ValueError(
+            "Give the range as two numbers, or leave it empty to take it from the marks."
+        )
+    return segment(image.pixels, Threshold(ends[0], ends[1], curvature), init=start, **options)
+
+
 def _solved(
     image: Snapshot,
     marks: Snapshot | np.ndarray,
-    maps: list[Snapshot | None],
-    regions: bool,
+    solve: Callable[..., Segmentation],
     callback: Callable[[Segmentation], None],
 ) -> Segmentation:
     """``marks`` are strokes, or points in the image's pixels."""
@@ -65,16 +81,14 @@ def _solved(
 
     options: dict[str, Any] = {"channel_axis": 0, "spacing": picture.spacing}
     options |= {"callback": lambda state: callback(named(state)), "callback_every": _SHOW_EVERY}
-    if any(x is not None for x in maps):
-        return _along_maps(picture, start, maps, **options)
-    solve: Any = segment_scribbles if regions else segment_instances
-    return named(solve(picture.pixels, start, **options))
+    return named(solve(picture, start, **options))
 
 
 class SegmentWidget(Panel):
-    """Strokes give regions, or separate objects; points always give objects.
+    """Strokes give regions, or separate objects; points give objects.
 
-    With an edge map or a signed speed, either is the start of a geodesic contour.
+    Either may instead start a contour: within a range of intensities, or along an edge map or a
+    signed speed.
     """
 
     def __init__(self, napari_viewer: napari.Viewer) -> None:
@@ -82,22 +96,40 @@ class SegmentWidget(Panel):
         self._cancelled, self._relay = threading.Event(), _Relay()
         self.image = self._chooser("image", Image)
         self.marks = self._chooser("strokes or points", Labels | Points)
-        self.mode = ComboBox(label="strokes mark", choices=(_REGIONS, _OBJECTS))
+        self.mode = ComboBox(label="they mark", choices=(_REGIONS, _OBJECTS, _RANGE))
+        self.bounds = LineEdit(
+            label="range", tooltip="such as 40, 120; or empty, for that of the marks"
+        )
+        self.curvature = FloatSpinBox(
+            label="curvature", value=Threshold.curvature, max=10, step=0.1
+        )
         self.edge = self._chooser("edge map", Image, nullable=True)
         self.speed = self._chooser("signed speed", Image, nullable=True)
         self.cancel = PushButton(text="Cancel", enabled=False)
-        self.extend([self.image, self.marks, self.mode, self.edge, self.speed])
+        self.extend([self.image, self.marks, self.mode, self.bounds, self.curvature])
+        self.extend([self.edge, self.speed])
         self.extend([*self.declared.values(), self.run, self.cancel, self.status])
+        self.mode.changed.connect(self._show_fields)
+        self._show_fields(self.mode.value)
         self.run.clicked.connect(self._start)
         self.cancel.clicked.connect(lambda: self._cancelled.set())
         self._relay.moved.connect(self._show)
 
+    def _show_fields(self, mode: str) -> None:
+        self.bounds.visible = self.curvature.visible = mode == _RANGE
+        self.edge.enabled = self.speed.enabled = mode != _RANGE
+
     def _task(self, image: Image, marks: Labels | Points) -> Callable[..., Segmentation]:
         maps = [x if x is None else Snapshot.of(x) for x in (self.edge.value, self.speed.value)]
-        if isinstance(marks, Points):
-            return partial(_solved, Snapshot.of(image), in_pixels(marks, image), maps, False)
-        regions = self.mode.value == _REGIONS
-        return partial(_solved, Snapshot.of(image), Snapshot.of(marks), maps, regions)
+        are_points, mode = isinstance(marks, Points), self.mode.value
+        if mode == _RANGE:
+            solve = partial(_within_range, bounds=self.bounds.value, curvature=self.curvature.value)
+        elif any(x is not None for x in maps):
+            solve = partial(_along_maps, maps=maps)
+        else:
+            solve = partial(_from_marks, regions=mode == _REGIONS and not are_points)
+        start = in_pixels(marks, image) if are_points else Snapshot.of(marks)
+        return partial(_solved, Snapshot.of(image), start, solve)
 
     def _start(self) -> None:
         if self.image.value is None or self.marks.value is None:

@@ -13,7 +13,7 @@ from .._evolution.equation import Equation
 
 
 def default_scheme(model: Model | None, maps: dict[str, Tensor]) -> str:
-    """Upwind wherever a speed says where the front is to go. Edges need the stable one's smoothing."""
+    """Upwind wherever a speed says where to go. Edges alone need the stable scheme's smoothing."""
     if isinstance(model, GAC):
         speed = maps.get("balloon")
         is_signed = (

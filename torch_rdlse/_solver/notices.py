@@ -34,8 +34,8 @@ _ADVICE: dict[type, tuple[str, str]] = {
     ),
 }
 _SIGNED_BALLOON = (
-    "The balloon is positive along a way out of the object. Make it negative all around the object, "
-    "or raise curvature=.",
+    "The balloon is positive along a way out of the object. Make it negative all around the "
+    "object, or raise curvature=.",
     "The balloon is negative at the start, or weaker than the curvature. Check its sign, or lower "
     "curvature=.",
 )

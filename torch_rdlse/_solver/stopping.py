@@ -22,8 +22,8 @@ def is_resting(before: Tensor, after: Tensor, tolerance: float, *, tips: bool) -
     if not tips or (before.is_cpu and not resting.any()):
         return resting
     inside, radii = before > 0, [1] * (before.ndim - 2)
-    near = dilate(torch.cat([inside, ~inside], 1), radii)
-    return resting & torch.where(after > 0, *near.split(1, 1)).flatten(1).all(1)
+    is_near = torch.where(after > 0, dilate(inside, radii), dilate(~inside, radii))
+    return resting & is_near.flatten(1).all(1)
 
 
 def _is_mostly_resting(before: Tensor, after: Tensor, tolerance: float) -> Tensor:

@@ -33,9 +33,11 @@ class Constants:
 
     # A threshold's range, where it is taken from the start
     min_range_pixels: int = 20  # a smaller start is read as far as a seed reaches
-    outlier_deviations: float = 3.5
+    outlier_deviations: float = 5.0
     min_range_share: float = 1e-3  # of the image's, on each side of a start that has no noise
-    max_tail_share: float = 0.12  # of the pixels within it, that may lie just beyond one side
+    # If at most this share of the pixels within so many times the range lies just beyond that,
+    # the image has nothing else there.
+    tails: tuple[tuple[float, float], ...] = ((1.0, 0.12), (1.5, 0.04))
     start_depth: float = 0.7  # of its median pixel at least, over the softness
 
     # The attraction of a contour that has no balloon

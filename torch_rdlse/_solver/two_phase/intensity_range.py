@@ -1,6 +1,7 @@
 """How deep each pixel lies in the range of a :class:`Threshold`, with what it leaves open."""
 
 import math
+from typing import Any
 
 import numpy as np
 import torch
@@ -26,7 +27,7 @@ def depth_in_range(
     image = image if image.dtype == torch.float64 else image.float()
     given = [maps.get(name, getattr(model, name)) for name in BOUNDS]
     if start is not None and any(x is None for x in given):
-        own = _range_of(image, start if valid is None else start & valid, valid)
+        own: tuple[Any, Any] = _range_of(image, start if valid is None else start & valid, valid)
     elif all(x is None for x in given):
         raise ValueError("Threshold() takes its range from the start; give init=, or the bounds.")
     else:
@@ -63,16 +64,23 @@ def _range_of(image: Tensor, start: Tensor, valid: Tensor | None) -> tuple[Tenso
     least = TWO_PHASE.min_range_share * float(image.max() - image.min()) or 1.0
     # The channel that is furthest out counts, so more of them need more room.
     reach = np.maximum(SPREAD * len(mean) ** 0.25 * deviation, least)
-    depths = (sample_pixels(image, valid) - mean) / reach
-    near, shape = (np.abs(depths) < 2).all(1, keepdims=True), (1, -1, *[1] * (image.ndim - 2))
+    offsets = (sample_pixels(image, valid) - mean) / reach
+    lower, upper = (mean + side * reach * _room(side * offsets) for side in (-1, 1))
+    shape = (1, -1, *[1] * (image.ndim - 2))
+    return image.new_tensor(lower).view(shape), image.new_tensor(upper).view(shape)
 
-    def bound(side: int) -> Tensor:
-        """Twice as far out if only the object's own noise lies there, which would leave holes."""
-        own, beyond = ((near & x).sum(0) for x in (np.abs(depths) <= 1, side * depths > 1))
-        is_clear = beyond <= TWO_PHASE.max_tail_share * own
-        return image.new_tensor(mean + side * reach * (1 + is_clear)).view(shape)
 
-    return bound(-1), bound(1)
+def _room(offsets: np.ndarray) -> np.ndarray:
+    """The factor on each channel's upper bound, for the ``(N, C)`` pixels over that bound.
+
+    Where only the object's own noise lies beyond it, which would leave holes, it moves out.
+    """
+    room = np.ones(offsets.shape[1])
+    for edge, share in TWO_PHASE.tails:
+        near = (np.abs(offsets) < 2 * edge).all(1, keepdims=True)
+        own, beyond = ((near & x).sum(0) for x in (np.abs(offsets) <= edge, offsets > edge))
+        room[beyond <= share * own] = 2 * edge
+    return room
 
 
 def _object_pixels(image: Tensor, start: Tensor, valid: Tensor | None) -> np.ndarray:
