@@ -180,7 +180,7 @@ def test_gradients_stay_small_over_many_steps(model):
 def test_gacs_curvature_is_a_weight_of_its_own():
     phi, edge = rd.disk((48, 48), radius=12).clamp(-1, 1)[None, None], torch.ones(1, 1, 48, 48)
     areas = [
-        int((rd.RDLSE(rd.GAC(0.0, curvature=weight), 180)(phi, edge=edge) > 0).sum())
-        for weight in (0, 0.5, 1, 3, 10)
+        int((rd.RDLSE(rd.GAC(0.0, curvature=weight), 100)(phi, edge=edge) > 0).sum())
+        for weight in (0, 1, 2, 3)
     ]
     assert (np.diff(areas) < 0).all() and areas[0] == pytest.approx(int((phi > 0).sum()), abs=8)

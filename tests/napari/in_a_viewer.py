@@ -181,7 +181,8 @@ widget.model, widget.image.value = None, viewer.add_image(second[0])
 widget.load.native.click()
 assert "Done" in run() and (widget.result.data == np.where(wanted, 300, 4)).mean() > 0.95
 viewer.close()
-viewer.layers.clear()
+
+viewer = napari.Viewer()
 _, widget = viewer.window.add_plugin_dock_widget("torch-rdlse", "Segment")
 ct, organ, seed = scan((36, 36, 36))
 widget.image.value = image = viewer.add_image(ct)
@@ -207,5 +208,5 @@ for source in (image, None):
     assert (widget.result.data != 5 * organ).sum() < 0.12 * organ.sum()
 widget.empty.value = "20"
 assert "Done" in run() and not widget.result.data[20].any()
-
+viewer.close()
 print("all well")

@@ -198,17 +198,17 @@ def test_segment_follows_a_speed_to_the_end_of_every_channel(name, width):
 @pytest.mark.parametrize(
     ("model", "start", "message"),
     [
-        (rd.Threshold(-150, 150), (32, 32), r"flooded 9\d%.*lower="),
+        (rd.Threshold(-150, 150), (32, 32), r"flooded 100%.*lower="),
         (rd.Threshold(300, 500), (32, 32), "vanished.*outside the range"),
         (rd.GAC(1.0, threshold=50), (32, 32), "flooded.*Threshold.*intensity_window="),
         (rd.GAC(), (32, 32), "vanished.*positive balloon="),
         (rd.Motion(-np.ones((64, 64))), (32, 32), "vanished.*speed's sign"),
-        (rd.ChanVese(), (10, 50), "flooded.*looks like the background"),
+        (None, (10, 50), "flooded.*looks like the background"),
     ],
 )
 def test_a_lost_contour_is_reported_with_its_likely_cause(model, start, message):
     with pytest.warns(UserWarning, match=message) as caught:
-        found = rd.segment(scan(SHAPES[0])[0].clip(-200, 200), model, init=[start])
+        found = rd.segment(scan(SHAPES[0])[0].clip(-100, 100), model, init=[start])
     assert [(str(x.message), x.filename) for x in caught] == [(found.notice, __file__)]
 
 

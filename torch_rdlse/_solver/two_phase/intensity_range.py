@@ -62,8 +62,9 @@ def _range_of(image: Tensor, start: Tensor, valid: Tensor | None) -> tuple[Tenso
     usual = (offsets <= TWO_PHASE.outlier_deviations * typical) | (typical == 0)
     mean, deviation = pixels.mean(0, where=usual), pixels.std(0, where=usual)
     least = TWO_PHASE.min_range_share * float(image.max() - image.min()) or 1.0
-    # The channel that is furthest out counts, so more of them need more room.
-    reach = np.maximum(SPREAD * len(mean) ** 0.25 * deviation, least)
+    # The channel that is furthest out counts, so more of them need more room; as do few pixels.
+    spread = SPREAD * len(mean) ** 0.25 * (1 + (TWO_PHASE.min_range_pixels / 2 / len(pixels)) ** 2)
+    reach = np.maximum(spread * deviation, least)
     offsets = (sample_pixels(image, valid) - mean) / reach
     lower, upper = (mean + side * reach * _room(side * offsets) for side in (-1, 1))
     shape = (1, -1, *[1] * (image.ndim - 2))

@@ -1,4 +1,4 @@
-"""Organs from a seed, against ITK's threshold level set: python -m benchmarks.organs --data DIR.
+"""Organs and vessels from a seed, against ITK: python -m benchmarks.seeds --data DIR.
 
 Scores are kept in --out, so a run that is stopped resumes. Times are taken anew.
 """
@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import SimpleITK as sitk
+import torch
 from scipy import ndimage
 
 import torch_rdlse as rd
@@ -101,14 +102,12 @@ def _cell(rows: np.ndarray) -> str:
     return f"{rows[:, 0].mean():.1f} ({rows[:, 0].min():.0f}); {rows[:, 1].mean():.2f} s"
 
 
-def main() -> None:
-    arguments = data_parser(__doc__, "organs").parse_args()
-    warnings.filterwarnings("ignore", "The contour")
-    ((image, labels, _),) = labelled(arguments.data, "abdomen", "val")
+def organs(data: Path, out: Path) -> None:
+    ((image, labels, _),) = labelled(data, "abdomen", "val")
     ct, larger = image[0, 0].numpy(), cases_of(labels.numpy(), LARGER)
     cases, methods = larger + cases_of(labels.numpy(), SMALLER), {}
     for solve, rests in ((itk, [0.02, 0.005]), (ours, [0.02, 0.1])):
-        setting = _best(ct, larger, solve, rests, arguments.out)
+        setting = _best(ct, larger, solve, rests, out)
         options = dict(zip(("deviations", "curvature", "rest"), setting, strict=True))
         methods[f"{solve.__name__} {setting}"] = partial(solve, ct, **options)
     methods["Threshold()"] = partial(untuned, ct)
@@ -123,6 +122,31 @@ def main() -> None:
     theirs, own = (x[groups["the larger"]].mean(0) for x in results[:2])
     print("IoU over ITK's:", verdict(own[0] / theirs[0], 1))
     print("ITK's time over ours:", verdict(theirs[1] / own[1], 10))
+
+
+def vessels(data: Path) -> None:
+    """The speed is +1 within the true tree and −1 elsewhere, and the seed is its deepest pixel."""
+    scores = []
+    for _, labels, _ in labelled(data, "vessels", "test"):
+        truth = labels.numpy() > 0
+        seed = np.unravel_index(ndimage.distance_transform_edt(truth).argmax(), truth.shape)
+        speed, start = np.where(truth, 1.0, -1.0), rd.disk(truth.shape, seed, _RADIUS).numpy()
+        images = (sitk.GetImageFromArray(x.astype(np.float32)) for x in (-start, speed))
+        theirs = sitk.ThresholdSegmentationLevelSet(*images, 0, 2, 0, 1, 0, 8 * _MAX_STEPS)
+        masks = [sitk.GetArrayFromImage(theirs) < 0]
+        for scheme in ("stable", "upwind"):  # step by step, with no flood fill
+            layer = rd.RDLSE(rd.Motion(speed), 2 * _MAX_STEPS, scheme=scheme)
+            masks.append(layer(torch.from_numpy(start)[None, None])[0, 0].numpy() > 0)
+        scores.append([100 * iou(mask, truth) for mask in masks])
+    cells = [f"{x.mean():.1f} ({x.min():.0f})" for x in np.transpose(scores)]
+    print(table(["IoU (worst)", "ITK", "stable", "upwind"], [["vessel trees", *cells]]))
+
+
+def main() -> None:
+    arguments = data_parser(__doc__, "seeds").parse_args()
+    warnings.filterwarnings("ignore", "The contour")
+    organs(arguments.data, arguments.out)
+    vessels(arguments.data)
 
 
 if __name__ == "__main__":
