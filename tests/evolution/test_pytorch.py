@@ -100,6 +100,13 @@ def test_onnx(build, inputs, tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.untraced
+def test_the_upwind_scheme_in_onnx_where_phi_is_flat(tmp_path):
+    inputs = rd.disk((16, 16), radius=4).sign()[None, None], torch.rand(1, 1, 16, 16)
+    test_onnx(lambda: rd.RDLSE(rd.Threshold(0.1, 0.9), 1, learn="lower"), inputs, tmp_path)
+
+
+@pytest.mark.slow
+@pytest.mark.untraced
 def test_onnx_runtime_keeps_the_digits_of_a_long_sum(tmp_path):
     class Total(torch.nn.Module):
         def forward(self, image):

@@ -15,7 +15,7 @@ import torch_rdlse as rd
 from benchmarks.support.scenes import iou
 
 from ..equation.test_upwind import TREES, tree
-from ..problems import ball, noise
+from ..problems import ball, cell, noise
 
 SHAPES = [(64, 64), (36, 36, 36)]
 
@@ -203,13 +203,17 @@ def test_segment_follows_a_speed_to_the_end_of_every_channel(name, width):
         (rd.GAC(1.0, threshold=50), (32, 32), "flooded.*Threshold.*intensity_window="),
         (rd.GAC(), (32, 32), "vanished.*positive balloon="),
         (rd.Motion(-np.ones((64, 64))), (32, 32), "vanished.*speed's sign"),
-        (None, (10, 50), "flooded.*looks like the background"),
     ],
 )
 def test_a_lost_contour_is_reported_with_its_likely_cause(model, start, message):
     with pytest.warns(UserWarning, match=message) as caught:
         found = rd.segment(scan(SHAPES[0])[0].clip(-100, 100), model, init=[start])
     assert [(str(x.message), x.filename) for x in caught] == [(found.notice, __file__)]
+
+
+def test_a_seed_in_the_background_is_reported():
+    with pytest.warns(UserWarning, match="flooded.*looks like the background"):
+        rd.segment(cell(), init=[(8, 8)])
 
 
 def test_a_batch_names_the_sample_and_a_large_object_is_no_flood():

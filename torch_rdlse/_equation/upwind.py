@@ -61,7 +61,7 @@ def upwind_change(
     """
     growing = push > 0
     steepness = upwind_steepness(phi, growing, spacing, corners=True)
-    slope = steepness * (steepness + TINY).rsqrt()
+    slope = steepness * steepness.clamp(min=TINY).rsqrt()  # the ONNX optimiser would drop a sum
     if curvature is None:
         return push * slope
     smoothing, gate = curvature[0], curvature[1].clamp(min=RIDGE_SLOPE)

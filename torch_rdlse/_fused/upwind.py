@@ -51,8 +51,9 @@ class UpwindSlope:
             self.corner = leads.choose(rise.choice, self.corner)
             self.corner_derivative = leads.choose(rise.half_derivative, self.corner_derivative)
             steepness = steepness.max(rise.steepness)
-        self.inverse = (steepness + TINY).rsqrt()
-        self.value = steepness * self.inverse
+        inverse = steepness.max(TINY).rsqrt()
+        self.value = steepness * inverse
+        self.twice_derivative = (steepness < TINY).choose(2 * inverse, inverse)
 
     def _rise(self, values: dict[float, Block], inverse_square: Block) -> _Rise:
         (first, highest), *others = ((number, self.sign * x) for number, x in values.items())
@@ -68,7 +69,7 @@ class UpwindSlope:
         What goes to a neighbour across a corner is written for :func:`from_corners`.
         """
         at = self.at
-        grad = grad * self.sign * ((2 - self.value * self.inverse) * self.inverse)
+        grad = grad * self.sign * self.twice_derivative
         to_corner, to_faces = grad * self.corner_derivative, (self.corner > 0).choose(0.0, grad)
         at.write("corner_grad", to_corner, 0)
         at.write("corner_grad", self.corner, 1)
