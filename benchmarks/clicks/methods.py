@@ -13,6 +13,7 @@ from sklearn.ensemble import RandomForestClassifier
 from torch import Tensor
 
 import torch_rdlse as rd
+from training.clicks.constants import CLICKS
 from training.clicks.objects import seeds, split
 from training.fields import foreground_margins
 
@@ -46,7 +47,8 @@ def _labels(
 
 
 def _at_rest(case: Case, clicks: np.ndarray, model: rd.GAC, edge: Any = None) -> np.ndarray:
-    return rd.segment(case.image[0].numpy(), model, init=clicks, edge=edge, channel_axis=0).phi
+    options: Any = {"init": clicks, "edge": edge, "channel_axis": 0, "scheme": CLICKS.scheme}
+    return rd.segment(case.image[0].numpy(), model, **options).phi
 
 
 def hand_made(experiment: Experiment) -> Grid:

@@ -168,6 +168,13 @@ def test_thin_starts_grow_like_a_seed_point(shape, model):
         assert iou(rd.segment(image, model, init=start).mask, seeded) > 0.97
 
 
+@pytest.mark.parametrize("shape", SHAPES)
+def test_one_pixel_grows_under_a_signed_speed_and_weak_edges(shape):
+    depth = distance(shape)
+    found = rd.segment(depth, rd.GAC(np.tanh(depth)), init=depth > 10.5, edge=np.full(shape, 0.3))
+    assert iou(found.mask, depth > 0) > 0.95
+
+
 def test_a_click_beside_a_mask_grows_and_speckle_does_not():
     image = np.zeros((60, 100))
     image[15:45, 10:40] = image[15:45, 60:90] = 1

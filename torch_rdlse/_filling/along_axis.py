@@ -12,7 +12,7 @@ from .._shapes.distance import signed_distance
 from .advection import Advection, way_of
 from .constants import FILLING
 from .flow import Flow, flows_along
-from .interpolation import Gap
+from .interpolation import Gap, smoothed
 
 Flows = Sequence[Flow | None]
 
@@ -86,7 +86,8 @@ class Stack(NamedTuple):
                 self.advection,
             )
             masks = masks[:, *box]
-            return (slice(None), *box), gap.level_sets(*masks[1:3]) + gap.bulge(masks, places)
+            phi = gap.level_sets(*masks[1:3]) + gap.bulge(masks, places)
+            return (slice(None), *box), smoothed(phi, gap.spacing)
 
         for rank in filter(None, label_values(slices[1:3])):
             place, phi = between(slices == rank)

@@ -43,10 +43,15 @@ def filled(
 
 
 def _weights(drawn: np.ndarray, span: range, size: int, thickness: float) -> np.ndarray:
-    """How much each slice's result counts against other axes': more, the nearer a drawn one is."""
+    """How much each slice's result counts against those of other axes.
+
+    An interpolation's error goes with the product of the distances to the slices on either side.
+    """
     places = np.arange(size)
-    distances = np.abs(places[:, None] - drawn).min(1).clip(0.25) * thickness
-    return (np.isin(places, span) / distances**2).astype(np.float32)
+    after = np.searchsorted(drawn, places)
+    sides = (drawn[index.clip(0, len(drawn) - 1)] for index in (after - 1, after))
+    errors = np.prod([np.abs(places - x).clip(0.25) * thickness for x in sides], 0)
+    return (np.isin(places, span) / errors**2).astype(np.float32)
 
 
 def _combined(fills: list[tuple[Filled, np.ndarray]]) -> Filled:

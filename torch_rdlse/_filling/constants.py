@@ -11,7 +11,7 @@ class Constants:
     min_end_share: float = 0.6
 
     # The optical flow
-    radius: int = 5  # of its Gaussian window
+    radius: int = 7  # of its Gaussian window
     warps: int = 2
     context: tuple[int, int] = (48, 16)  # around the labels, where it is found in 2D and in 3D
     max_pixels: int = 2**20  # a larger slice has its flow found on a coarser grid
@@ -28,9 +28,12 @@ class Constants:
     min_hole_share: float = 0.1  # of a shape, for its hole to be interpolated by itself
     taper: float = 1.2  # what a part that ends has lost by the next drawn slice, over its depth
     max_slope: float = 2.0  # of the way from one part to another that continues it elsewhere
-    bulge_with_flow: float = 0.6  # the share of the cubic term that the flow does not give already
+    bulge_with_flow: float = 0.5  # the share of the cubic term that the flow does not give already
     max_bulge: float = 2.0
     max_bulge_share: float = 0.3  # of the label's depth
+    smoothing: float = 0.1  # the blur of φ over the label's depth,
+    max_smoothing: float = 2.0  # up to this;
+    max_rounding: float = 0.45  # it changes φ by less than the depth of a line one pixel wide
     far: float = 16.0  # φ goes no lower
 
 

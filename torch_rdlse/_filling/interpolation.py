@@ -137,6 +137,15 @@ class Gap(NamedTuple):
         return (weight * t * (1 - t) * ((1 - t) * bends[0] + t * bends[-1])).clip(-most, most)
 
 
+def smoothed(phi: np.ndarray, spacing: tuple[float, ...]) -> np.ndarray:
+    """``(N, *S)`` level sets, without the jags of the drawn outlines, which do not carry over."""
+    from scipy.ndimage import gaussian_filter
+
+    sigma = min(FILLING.smoothing * max(float(phi.max()), 0.0), FILLING.max_smoothing)
+    change = gaussian_filter(phi, (0, *(sigma / h for h in spacing)), mode="nearest") - phi
+    return phi + change.clip(-FILLING.max_rounding, FILLING.max_rounding)
+
+
 def _overlap(first: np.ndarray, second: np.ndarray) -> float:
     """As a share of the smaller mask."""
     return float((first & second).sum() / max(min(first.sum(), second.sum()), 1))

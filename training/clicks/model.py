@@ -1,5 +1,6 @@
 """The network's two maps, their loss through the solver, and the contour at rest."""
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -121,7 +122,8 @@ class FromClicks(nn.Module):
         for k, own in enumerate(self.by_class(clicks)):
             if own.any():
                 model = rd.GAC(speed_of(self.trusting(margins[k], own > 0)))
-                given: Any = {"init": own > 0, "edge": edges[k], "channel_axis": "none"} | options
+                given: Any = {"init": own > 0, "edge": edges[k], "channel_axis": "none"}
+                given |= {"scheme": CLICKS.scheme} | options
                 phis[k + 1] = rd.segment(edges[k], model, **given).phi.cpu().numpy()
         labels = phis.argmax(0)
         if not self.instances:
@@ -140,11 +142,14 @@ def _evolved(
     noise = torch.randn(len(margins), 1, *[CLICKS.noise_cells] * len(shape), device=edge.device)
     speed = speed_of(margins + CLICKS.noise * resize(noise, margins))
     most, phi = int(CLICKS.steps_per_pixel * max(shape)), torch.full_like(edge, -1)
-    layer = rd.RDLSE(rd.GAC(1.0), CLICKS.steps)
+    layer = rd.RDLSE(rd.GAC(1.0), CLICKS.steps, scheme=CLICKS.scheme)
     dt1 = float(layer.weights(ndim=len(shape))["dt1"])  # given that, a front does not jump ahead
     if some := [k for k, own in enumerate(clicks) if own.any()]:
         steps, starts = int(random.integers(most // 3, most)), [seeds(clicks[k] > 0) for k in some]
         model, own = rd.GAC(speed[some]), edge[some]
-        found = rd.segment_batch(own, model, init=starts, edge=own, max_steps=steps, dt1=dt1)
+        options: Any = {"max_steps": steps, "dt1": dt1, "scheme": CLICKS.scheme}
+        with warnings.catch_warnings():  # early in training, most contours flood or vanish
+            warnings.filterwarnings("ignore", r"(Sample \d+: )?The contour ")
+            found = rd.segment_batch(own, model, init=starts, edge=own, **options)
         phi[some, 0] = found.phi
     return layer(phi, edge=edge, balloon=speed)

@@ -105,13 +105,16 @@ class Preparation:
         def trial(box: Box) -> np.ndarray:
             inputs = {name: within(x, box) for name, x in prepared.inputs.items()}
             phi, problem = self.equation.pose(within(prepared.phi, box), **inputs)
-            return to_numpy(problem.advance(phi, SOLVER.check_every) > 0)[0, 0]
+            # An upwind front goes on spreading for a while after its peak has begun to sink.
+            level = TWO_PHASE.full_phi if problem.scheme.upwind and not self.as_distance else 0
+            return to_numpy(problem.advance(phi, SOLVER.check_every) > level)[0, 0]
 
         if self.equation.scheme == "paper":
             return prepared.phi
         thin, speed = to_numpy(start)[0, 0], self._speed(prepared.inputs)
         wide = widened(thin, trial)
-        if self.equation.scheme == "stable" and speed.shape == start.shape and speed.min() < 0:
+        needs_room = self.equation.scheme == "stable" or isinstance(self.model, GAC)
+        if needs_room and speed.shape == start.shape and speed.min() < 0:
             edge = to_numpy(prepared.inputs["edge"])[0, 0] if "edge" in prepared.inputs else None
             wide = spread(wide, to_numpy(speed)[0, 0], edge)
         if wide is thin:
