@@ -131,8 +131,8 @@ def vessels(data: Path) -> None:
         truth = labels.numpy() > 0
         seed = np.unravel_index(ndimage.distance_transform_edt(truth).argmax(), truth.shape)
         speed, start = np.where(truth, 1.0, -1.0), rd.disk(truth.shape, seed, _RADIUS).numpy()
-        images = (sitk.GetImageFromArray(x.astype(np.float32)) for x in (-start, speed))
-        theirs = sitk.ThresholdSegmentationLevelSet(*images, 0, 2, 0, 1, 0, 8 * _MAX_STEPS)
+        first, image = (sitk.GetImageFromArray(x.astype(np.float32)) for x in (-start, speed))
+        theirs = sitk.ThresholdSegmentationLevelSet(first, image, 0, 2, 0, 1, 0, 4 * _MAX_STEPS)
         masks = [sitk.GetArrayFromImage(theirs) < 0]
         for scheme in ("stable", "upwind"):  # step by step, with no flood fill
             layer = rd.RDLSE(rd.Motion(speed), 2 * _MAX_STEPS, scheme=scheme)

@@ -54,21 +54,22 @@ class Stack(NamedTuple):
             box = hull([bounding_box(mask)], mask.shape, FILLING.margin)
             result.enter((index, *box), rank, signed_distance(mask[box], self.spacing[1:]))
 
-    def _flows(self, first: int, last: int, *, back: bool) -> tuple[Box, Flows, Flows]:
+    def _flows(self, first: int, last: int, *, beyond: bool) -> tuple[Box, Flows]:
         """A box around the labels of two slices; and in it, the flows between them."""
         labelled, count = (self.ranks[first] > 0) | (self.ranks[last] > 0), abs(last - first)
         # Between two slices an object stays near them. Beyond the last, it may go anywhere.
-        context = FILLING.context[labelled.ndim - 2] * (1 if back else count)
+        context = FILLING.context[labelled.ndim - 2] * (count if beyond else 1)
         box = hull([bounding_box(labelled)], labelled.shape, context)
         if self.image is None or not labelled.any():
-            return box, [None] * count, [None] * count
+            return box, [None] * count
         images = self.image[min(first, last) : max(first, last) + 1, *box]
-        return box, *flows_along(images if first < last else images[::-1], back=back)
+        return box, flows_along(images if first < last else images[::-1])
 
     def _enter_gap(self, result: Filled, position: int) -> None:
         ends = (min(max(position + step, 0), len(self.drawn) - 1) for step in (-1, 0, 1, 2))
         places = [self.drawn[end] for end in ends]
-        region, ahead, back = self._flows(places[1], places[2], back=True)
+        region, ahead = self._flows(places[1], places[2], beyond=False)
+        back = [flow and flow.reversed() for flow in reversed(ahead)]
         result = Filled(*(x[places[1] + 1 : places[2], *region] for x in result))
         slices = self.ranks[:, *region][places]
         slices[[0, 3]] *= np.not_equal(places[::3], places[1:3]).reshape(-1, *[1] * len(region))
@@ -98,7 +99,7 @@ class Stack(NamedTuple):
             np.copyto(result.phi[place], phi.clip(max=0.5), where=cracks, casting="same_kind")
 
     def _enter_beyond(self, result: Filled, first: int, last: int) -> None:
-        region, flows, _ = self._flows(first, last, back=False)
+        region, flows = self._flows(first, last, beyond=True)
         result, step = Filled(*(x[:, *region] for x in result)), 1 if first < last else -1
         for rank, mask in _labels_in(self.ranks[first][region]):
             box = hull([way_of(mask, flows)], mask.shape, FILLING.margin)

@@ -15,7 +15,6 @@ class Constants:
     warps: int = 2
     context: tuple[int, int] = (48, 16)  # around the labels, where it is found in 2D and in 3D
     max_pixels: int = 2**20  # a larger slice has its flow found on a coarser grid
-    small_flow: float = 3.0  # up to this, its negative serves for the way back
     correlations: tuple[float, float] = (0.2, 0.6)  # at which it begins to count, and counts fully
 
     # The advection

@@ -18,20 +18,28 @@ class Flow(NamedTuple):
     def within(self, box: tuple[slice, ...]) -> "Flow":
         return Flow(self.shifts[:, *box], self.trust[box])
 
+    def reversed(self) -> "Flow":
+        """From the other slice. Of two pixels that land on one, the faster is in front."""
+        shifts, trust, shape = (
+            self.shifts.reshape(len(self.shifts), -1),
+            self.trust.ravel(),
+            self.trust.shape,
+        )
+        order = (np.abs(shifts).sum(0) * trust).argsort()
+        places = (np.indices(shape).reshape(shifts.shape) + shifts).round().astype(int)
+        sources = np.arange(trust.size)
+        sources[np.ravel_multi_index(tuple(places[:, order]), shape, mode="clip")] = order
+        return Flow(-shifts[:, sources].reshape(self.shifts.shape), trust[sources].reshape(shape))
 
-def flows_along(images: np.ndarray, *, back: bool) -> tuple[list[Flow], list[Flow]]:
-    """For ``(N, *S)`` grey slices: from the first to the last, and if wanted, ``back`` again."""
 
-    def both(index: int) -> tuple[Flow, Flow]:
-        pair = _scaled(images[index : index + 2])
-        ahead = _flow(*pair)
-        if back and np.abs(ahead.shifts * ahead.trust).max() > FILLING.small_flow:
-            return ahead, _flow(*pair[::-1])
-        return ahead, Flow(-ahead.shifts, ahead.trust) if back else ahead
+def flows_along(images: np.ndarray) -> list[Flow]:
+    """From each of ``(N, *S)`` grey slices to the next."""
+
+    def onward(index: int) -> Flow:
+        return _flow(*_scaled(images[index : index + 2]))
 
     with ThreadPoolExecutor(torch.get_num_threads()) as threads:
-        pairs = list(threads.map(both, range(len(images) - 1)))
-    return [ahead for ahead, _ in pairs], [behind for _, behind in reversed(pairs) if back]
+        return list(threads.map(onward, range(len(images) - 1)))
 
 
 def _scaled(pair: np.ndarray) -> np.ndarray:
