@@ -1,4 +1,4 @@
-"""Organs and vessels from a seed, against ITK: python -m benchmarks.seeds --data DIR.
+"""Organs from a seed against ITK, and vessel trees: python -m benchmarks.seeds --data DIR.
 
 Scores are kept in --out, so a run that is stopped resumes. Times are taken anew.
 """
@@ -131,15 +131,13 @@ def vessels(data: Path) -> None:
         truth = labels.numpy() > 0
         seed = np.unravel_index(ndimage.distance_transform_edt(truth).argmax(), truth.shape)
         speed, start = np.where(truth, 1.0, -1.0), rd.disk(truth.shape, seed, _RADIUS).numpy()
-        first, image = (sitk.GetImageFromArray(x.astype(np.float32)) for x in (-start, speed))
-        theirs = sitk.ThresholdSegmentationLevelSet(first, image, 0, 2, 0, 1, 0, 4 * _MAX_STEPS)
-        masks = [sitk.GetArrayFromImage(theirs) < 0]
+        masks = []
         for scheme in ("stable", "upwind"):  # step by step, with no flood fill
             layer = rd.RDLSE(rd.Motion(speed), 2 * _MAX_STEPS, scheme=scheme)
             masks.append(layer(torch.from_numpy(start)[None, None])[0, 0].numpy() > 0)
         scores.append([100 * iou(mask, truth) for mask in masks])
     cells = [f"{x.mean():.1f} ({x.min():.0f})" for x in np.transpose(scores)]
-    print(table(["IoU (worst)", "ITK", "stable", "upwind"], [["vessel trees", *cells]]))
+    print(table(["IoU (worst)", "stable", "upwind"], [["vessel trees", *cells]]))
 
 
 def main() -> None:
