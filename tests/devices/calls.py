@@ -166,6 +166,13 @@ _add(
 _add("segment_scribbles", rd.segment_scribbles, IMAGE, STROKES, roi=ROI)
 _add("segment_scribbles again", rd.segment_scribbles, (100 * IMAGE).int(), STROKES, init=LABELS + 1)
 _add("segment_instances", rd.segment_instances, IMAGE.clamp(max=1))
+_add("segment Threshold", rd.segment, IMAGE, rd.Threshold(), init=[(20, 18)])
+_add(
+    "fill_slices",
+    rd.fill_slices,
+    (BALL > 0) & (torch.arange(len(BALL)) % 3 == 0)[:, None, None],
+    VOLUME,
+)
 _add("segment_instances seeds", rd.segment_instances, IMAGE, [(20, 18), (20, 42)])
 _add("refine_mask", rd.refine_mask, LABELS[::4, ::4], shape=(40, 60))
 _add("refine_mask image", rd.refine_mask, LABELS[::4, ::4], FAULTY, roi=ROI)

@@ -10,7 +10,7 @@ from .._equation.stencils import dilate
 from .constants import SOLVER
 
 
-def is_resting(before: Tensor, after: Tensor, tolerance: float, *, tips: bool) -> Tensor:
+def is_resting(before: Tensor, after: Tensor, tolerance: float, *, tips: bool = False) -> Tensor:
     """For each sample, whether the contour would stay put if φ kept changing as it just did.
 
     Pixels that have crossed zero, or would within the horizon, are counted against the length of
