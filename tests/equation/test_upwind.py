@@ -96,8 +96,8 @@ def test_channels_fill_and_stay_open(name, width, as_mask, curvature, dt2):
     truth, phi = tree(shape, points, width), rd.disk(shape, points[0], 2.5)[None, None]
     layer = upwind(rd.Motion(np.where(truth, 1, -1), curvature), 8 * max(shape), dt2=dt2)
     filled = layer(phi.sign() if as_mask else phi)
-    assert iou(filled[0, 0] > 0, truth) >= 0.97
-    assert iou(layer(filled)[0, 0] > 0, truth) >= 0.97
+    assert iou(filled[0, 0].numpy() > 0, truth) >= 0.97
+    assert iou(layer(filled)[0, 0].numpy() > 0, truth) >= 0.97
 
 
 @given(st.integers(0, 999), st.sampled_from([(24, 31), (9, 10, 11)]))

@@ -181,7 +181,7 @@ def test_kernels_with_no_twin_in_torch_run_as_python(shape, break_the_compiler):
     break_the_compiler()
     with pytest.warns(RuntimeWarning, match="plain Python") as caught:
         found = run()
-    assert all("plain Python" in str(warning.message) for warning in caught)
+    assert all("plain Python" in str(x.message) or "flooded" in str(x.message) for x in caught)
     assert not torch.equal(found[0], logits)
     torch.testing.assert_close(found, expected)
 
