@@ -16,7 +16,7 @@ class Constants:
     speed_weight: float = 0.3  # of the maps' own losses, against that of the contour
     outline_weight: float = 0.3
 
-    scheme: str = "stable"  # upwind gains under a point on thin parts, and loses on others
+    scheme: str = "stable"  # upwind gains under a point in 2D, and loses more in volumes
     steps: int = 30  # that the gradient passes through
     steps_per_pixel: float = 2.5  # of a crop's side, at most, before those
     noise: float = 1.5  # on the logits of the speed, so that the edges have mistakes to mend
