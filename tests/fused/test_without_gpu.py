@@ -12,9 +12,11 @@ from torch_rdlse._fused import selftest
 from torch_rdlse._fused.timeline import Timeline
 from torch_rdlse._runtime import fallback
 
-from ..problems import CAPTURED, PROBLEMS, every_problem, every_upwind_problem
+from ..problems import CAPTURED, PROBLEMS, UPWIND, every_problem
 
 ptx = pytest.importorskip("benchmarks.ptx")  # it needs Triton
+EVERY_KERNEL = {name: (problem, "stable") for name, problem in PROBLEMS.items()}
+EVERY_KERNEL |= {f"upwind {name}": (problem, "upwind") for name, problem in UPWIND.items()}
 
 
 def fake_cuda(inputs):
@@ -95,25 +97,15 @@ def test_launches_a_step(name, shape, expected, launches):
     assert counts[1] - counts[0] == 10 * expected
 
 
-@every_problem
+@pytest.mark.parametrize("name", EVERY_KERNEL)
 @pytest.mark.parametrize("shape", [(6, 7), (6, 7, 8)])
 @pytest.mark.slow
 @pytest.mark.untraced
-def test_every_kernel_compiles_without_spills_or_float64(problem, shape, launches):
+def test_every_kernel_compiles_without_spills_or_float64(name, shape, launches):
+    problem, scheme = EVERY_KERNEL[name]
     inputs = problem.inputs(shape, dtype=torch.float32)
     with FakeTensorMode():
-        drive(problem, fake_cuda(inputs), 2, backward=True)
-    assert_lean(launches)
-
-
-@every_upwind_problem
-@pytest.mark.parametrize("shape", [(6, 7), (6, 7, 8)])
-@pytest.mark.slow
-@pytest.mark.untraced
-def test_the_upwind_kernels_compile_without_spills_or_float64(problem, shape, launches):
-    inputs = problem.inputs(shape, dtype=torch.float32)
-    with FakeTensorMode():
-        drive(problem, fake_cuda(inputs), 2, backward=True, scheme="upwind")
+        drive(problem, fake_cuda(inputs), 2, backward=True, scheme=scheme)
     assert_lean(launches)
 
 

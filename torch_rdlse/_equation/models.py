@@ -11,6 +11,7 @@ from torch import Tensor
 
 from .. import _checks
 from .._arrays import as_tensor
+from .threshold import check_order
 
 Weight = float | Tensor
 
@@ -210,11 +211,9 @@ class Threshold(Model):
         for name, value, beyond in (("lower", self.lower, -1), ("upper", self.upper, 1)):
             if not (value is None or isinstance(value, Tensor) or value == beyond * math.inf):
                 _checks.number(name, value)
-        if isinstance(self.lower, Real) and isinstance(self.upper, Real):
-            if not self.lower < self.upper:
-                raise ValueError(f"lower={self.lower:g} must lie below upper={self.upper:g}.")
-            if math.isinf(self.lower) and math.isinf(self.upper):
-                raise ValueError("Both bounds are infinite; give one that is finite, or None.")
+        check_order(self.lower, self.upper)
+        if all(isinstance(x, Real) and math.isinf(x) for x in (self.lower, self.upper)):
+            raise ValueError("Both bounds are infinite; give one that is finite, or None.")
         if self.softness is not None:
             _checks.positive("softness", self.softness)
 

@@ -177,12 +177,17 @@ def dilate_by(field: Tensor, radius: int, mode: Mode) -> Tensor:
     return (F.max_pool2d if field.ndim == 4 else F.max_pool3d)(field, 2 * radius + 1, 1, radius)
 
 
+def neighbours(field: Tensor, axis: int) -> tuple[Tensor, Tensor]:
+    """The pixel behind and the one ahead along an axis."""
+    padded, size = pad(field, axis), field.shape[axis + 2]
+    return padded.narrow(axis + 2, 0, size), padded.narrow(axis + 2, 2, size)
+
+
 def adjacent(field: Tensor, *, centre: bool = False) -> Tensor:
     """``(B, C, 2 len(S), *S)``: the ``centre``, if wanted, and the next pixels on each axis."""
     sides = [field] * centre
-    for axis, size in enumerate(field.shape[2:]):
-        padded = pad(field, axis)
-        sides += [padded.narrow(axis + 2, shift, size) for shift in (0, 2)]
+    for axis in range(field.ndim - 2):
+        sides += neighbours(field, axis)
     return torch.stack(sides, 2)
 
 

@@ -5,7 +5,7 @@ import itertools
 import torch
 from torch import Tensor
 
-from .stencils import pad, total
+from .stencils import neighbours, total
 from .terms import RIDGE_SLOPE, WALL_RATIO
 
 TINY = 1e-20  # under a root, whose slope at zero would be infinite
@@ -14,11 +14,6 @@ TINY = 1e-20  # under a root, whose slope at zero would be infinite
 def diagonals(ndim: int) -> list[tuple[int, ...]]:
     """The sets of axes along which a neighbour across a corner is displaced."""
     return [axes for n in range(2, ndim + 1) for axes in itertools.combinations(range(ndim), n)]
-
-
-def _sides(field: Tensor, axis: int) -> tuple[Tensor, Tensor]:
-    padded, size = pad(field, axis), field.shape[axis + 2]
-    return padded.narrow(axis + 2, 0, size), padded.narrow(axis + 2, 2, size)
 
 
 def _higher(first: Tensor, second: Tensor) -> Tensor:
@@ -38,7 +33,7 @@ def upwind_steepness(
     across = diagonals(len(spacing)) if corners else []
     highest: dict[tuple[int, ...], Tensor] = {(): torch.cat([phi, -phi], 1)}
     for axes in faces + across:
-        highest[axes] = _higher(*_sides(highest[axes[1:]], axes[0]))
+        highest[axes] = _higher(*neighbours(highest[axes[1:]], axes[0]))
 
     def squared_slope(axes: tuple[int, ...]) -> Tensor:
         up, down = (highest[axes] - highest[()]).split(1, 1)
@@ -75,7 +70,7 @@ def walled_laplacian(phi: Tensor, speed: Tensor, spacing: tuple[float, ...]) -> 
     """Δφ, with no flux between two pixels whose speeds are opposed, or of very different size."""
     parts, speed = [], speed.detach().expand(-1, -1, *phi.shape[2:])
     for axis, h in enumerate(spacing):
-        for value, other in zip(_sides(phi, axis), _sides(speed, axis), strict=True):
+        for value, other in zip(neighbours(phi, axis), neighbours(speed, axis), strict=True):
             wall = (other - speed).square() > WALL_RATIO * other * speed
             parts.append((value - phi).masked_fill(wall, 0.0) / h**2)
     return total(parts)

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .. import _checks
 from .._equation.models import Threshold
-from .._equation.threshold import bounds_from, margin_of, threshold_speed
+from .._equation.threshold import bounds_from, check_order, margin_of, threshold_speed
 
 BOUNDS = ("lower", "upper")
 _NEEDS_SOFTNESS = (
@@ -28,8 +28,7 @@ def speed_term(model: Threshold, phi: Tensor, image: Tensor | None, *bounds: Any
         raise TypeError("Threshold needs the image: call layer(phi, image).")
     if model.softness is None and any(map(_is_infinite, bounds)):
         raise ValueError(_NEEDS_SOFTNESS)
-    if all(isinstance(x, Real) for x in bounds) and not bounds[0] < bounds[1]:
-        raise ValueError(f"lower={bounds[0]:g} must lie below upper={bounds[1]:g}.")
+    check_order(*bounds)
     own = bounds_from(phi, image) if any(x is None for x in bounds) else ()
 
     def checked(side: int) -> Tensor:
@@ -41,7 +40,7 @@ def speed_term(model: Threshold, phi: Tensor, image: Tensor | None, *bounds: Any
 
     lower, upper = checked(0), checked(1)
     softness = model.softness or ((upper - lower) / 2).clamp(min=1e-12)
-    return threshold_speed(margin_of(image, lower, upper) / softness)
+    return threshold_speed(margin_of(image, lower, upper, softness))
 
 
 def check_learnable(model: Threshold) -> None:

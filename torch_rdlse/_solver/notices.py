@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._equation.models import ChanVese, EdgeModel, Model, Threshold
+from .._equation.models import GAC, ChanVese, EdgeModel, Model, Threshold
 from .constants import SOLVER
 
 # For each kind of model: the likely cause of a flood, and then that of an empty mask.
@@ -56,8 +56,8 @@ def notice_of(
 ) -> str | None:
     """For one ``(*S)`` result, its start and the region of interest."""
     kind = next(x for x in _ADVICE if isinstance(model or ChanVese(), x))
-    is_map = np.ndim(getattr(model, "balloon", 0)) > 1
-    flooded, vanished = _SIGNED_BALLOON if is_map and hasattr(model, "curvature") else _ADVICE[kind]
+    is_signed = isinstance(model, GAC) and np.ndim(model.balloon) > 1
+    flooded, vanished = _SIGNED_BALLOON if is_signed else _ADVICE[kind]
     if not mask.any():
         if valid is not None and not (start & valid).any():
             return (

@@ -62,7 +62,7 @@ def _furthest_steps(problem: Problem) -> tuple[float, float]:
     limit = push_limit(scheme) if scheme.upwind else travel_limit(scheme.spacing)
     if terms.speed is None:
         return limit, limit
-    if terms.velocity is not None:  # but in the upwind scheme, each of the two has its own cap
+    if terms.velocity is not None:  # it and the speed have a cap each, or share the upwind one
         return (limit, limit) if scheme.upwind else (2 * limit, 2 * limit)
     lowest, highest = (float(x) for x in terms.speed.aminmax())
     outward = limit if highest > 0 or lowest == 0 else 0.0

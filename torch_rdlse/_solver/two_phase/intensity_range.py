@@ -37,7 +37,6 @@ def depth_in_range(
         for x, found in zip(given, own, strict=True)
     )
     margin = margin_of(image, lower, upper)
-    margin = margin if margin.shape[1] == 1 else margin.amin(1, keepdim=True)
     sizes = [x.abs().nan_to_num(posinf=0.0).max() for x in (lower, upper, upper - lower)]
     margin += 1e-6 * (float(max(sizes)) or 1.0)  # a value on a bound lies within the range
     softness = model.softness or _softness(margin, start, (upper - lower) / 2)
