@@ -2,10 +2,12 @@
 
 import copy
 import itertools
+import tracemalloc
 
 import numpy as np
 import pytest
 import torch
+import trimesh
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import ndimage
@@ -285,3 +287,72 @@ def test_it_compiles_around_the_host_and_refuses_an_export():
     assert torch.equal(torch.compile(prior, backend="eager")(logits), prior(logits))
     with pytest.raises(RuntimeError, match="on the host"):
         torch.export.export(prior, (logits,))
+
+
+def ridged(ndim, height):
+    """Two balls, and between them a diagonal line of one pixel that is likelier than the rest."""
+    places = np.indices((44,) * ndim)
+    near = np.minimum(*(np.sqrt(((places - centre) ** 2).sum(0)) for centre in (9, 34)))
+    return np.select([near < 7, (places == places[0]).all(0) & (near < 19)], [12, height], -12)
+
+
+def outlines(phi):
+    if phi.ndim == 2:
+        return len(rd.contours(phi))
+    return len(trimesh.Trimesh(*rd.surface(phi)).split(only_watertight=False))
+
+
+@pytest.mark.parametrize("ndim", [2, 3])
+@pytest.mark.parametrize("height", [-0.5, -6])
+def test_a_diagonal_bridge_gives_one_outline_and_survives_bfloat16(ndim, height):
+    values = ridged(ndim, height) * np.where(ridged(ndim, height) > 0, 40, 1)
+    found = rd.ShapePrior(parts=1)(logits_of(values))[0, 0]
+    assert (found[values > 0] > 0).all() and outlines(found) == 1
+    assert measure.label((found.bfloat16().sigmoid() > 0.5).numpy(), connectivity=1).max() == 1
+    classes = rd.ShapePrior(parts=1)(torch.tensor(np.stack([0 * values, values]) + 20.0)[None])
+    assert measure.label(labels_of(classes.bfloat16().softmax(1)), connectivity=1).max() == 1
+
+
+@pytest.mark.parametrize("ndim", [2, 3])
+def test_a_result_that_hangs_together_by_corners_gets_one_outline(ndim):
+    phi = ridged(ndim, 0.5).astype("f4")
+    found = rd.ShapePrior(**ONE).impose(rd.Segmentation(phi > 0, phi, 1, True, "torch"))
+    assert outlines(phi) > 9 and outlines(found.phi) == 1 and has_shape(found.mask, **ONE)
+
+
+def imposed(labels, **shape):
+    result = rd.Segmentation(labels, np.where(labels, 1, -1).astype("f4"), 1, True, "torch")
+    return rd.ShapePrior(**shape).impose(result).mask
+
+
+@settings(max_examples=100)
+@given(problems())
+def test_in_a_map_of_labels_none_takes_from_another(problem):
+    labels, shape = labels_of(problem[0]).astype("u1"), problem[1]
+    found = imposed(labels, **shape)
+    assert has_shape(found, **shape)
+    if labels.all() or shape["encloses"]:
+        return
+    for label in np.unique(labels[labels > 0]):
+        if has_shape(label * (labels == label), **shape):
+            assert (found[labels == label] == label).all()
+
+
+def test_a_bridge_does_not_cross_another_organ_and_an_island_goes_to_the_one_about_it():
+    labels = np.select([abs(X - 30) < 1, (abs(X - 30) < 20) & (abs(Y - 24) < 15)], [2, 1])
+    labels[3:8, 26:35], labels[5, 32] = 2, 1
+    found = imposed(labels, parts=1)
+    assert has_shape(found, parts=1) and (found[labels == 2] == 2).all()
+    assert np.argwhere((found == 2) & (labels != 2)).tolist() == [[5, 32]]
+
+
+def test_memory_follows_the_pixels_and_not_the_instances():
+    y, x = np.indices((400, 512))
+    labels = (1 + y // 16 * 32 + x // 16) * (np.hypot(y % 16 - 8, x % 16 - 8) < 5)
+    specks = np.where((y % 16 == 0) & (x % 16 == 0), np.roll(labels, (-8, -8), (0, 1)), labels)
+    imposed(specks[:32, :32], **ONE)
+    tracemalloc.start()
+    found = imposed(specks, **ONE)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert labels.max() == 800 and np.array_equal(found, labels) and peak < 64 * labels.size

@@ -38,5 +38,8 @@ def shaped(outcome: Outcome, picture: Picture, options: dict[str, Any]) -> Outco
             names = [int(coding.names[0]), *ranks]
             coding = coding._replace(names=np.array(names, "i8" if min(names) < 0 else "u8"))
         result = dataclasses.replace(result, mask=result.mask.astype(np.int32))
+        if result.phi.ndim > result.mask.ndim:  # so that no label takes another's pixels
+            result = dataclasses.replace(result, phi=result.phi.max(0))
+            outcome = outcome._replace(labelled=True)
     prior = ShapePrior(**options, spacing=picture.spacing)
     return outcome._replace(result=prior.impose(result), coding=coding)

@@ -63,15 +63,15 @@ def approach(
     places: np.ndarray,
     urgency: np.ndarray,
     offsets: np.ndarray,
+    waiting: np.ndarray,
 ) -> None:
     """Change ``labels`` to ``wanted`` at ``places``, the most urgent first, where that is simple.
 
     The arrays are flat, with a margin of zeros. ``offsets`` lead to the 27 neighbours, and are
-    0 for those that an image lacks.
+    0 for those that an image lacks. ``waiting`` is zeros, and gets the urgency of what is refused.
     """
     queue = [(-urgency[index], places[index]) for index in range(len(places))]
     heapq.heapify(queue)
-    waiting = np.zeros(len(labels), np.float32)  # the urgency of each pixel that was refused
     while queue:
         rank, place = heapq.heappop(queue)
         old, new = labels[place], wanted[place]

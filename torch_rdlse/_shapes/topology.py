@@ -28,9 +28,8 @@ def _reachable(start: np.ndarray, wanted: np.ndarray, urgency: np.ndarray) -> np
     offsets = neighbour_offsets(labels.shape)
     places = np.flatnonzero(labels != goal)
     if len(places):
-        approach(
-            labels.ravel(), goal.ravel(), places, urgency[start != wanted].astype("f4"), offsets
-        )
+        own, waiting = urgency[start != wanted].astype("f4"), np.zeros(labels.size, "f4")
+        approach(labels.ravel(), goal.ravel(), places, own, offsets, waiting)
     return labels[(slice(1, -1),) * start.ndim].astype(start.dtype)
 
 

@@ -5,7 +5,7 @@ that was done. So in a second pass those that are done are frozen, which ends it
 """
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from .region import Region
 from .walls import INSIDE, OUTSIDE, WALL, facing, walled
 
 Box = tuple[slice, ...]
+Joined = Literal["all", "repaired", "none"]
 _BARELY, _SURE = np.float32(PRIOR.barely), np.float32(1e9)
 
 
@@ -38,10 +39,15 @@ def _gains(own: np.ndarray, rival: np.ndarray, inside: np.ndarray) -> np.ndarray
 
 
 class Labelling:
-    """``(K, *S)`` scores, in which −inf forbids a class, and labels that are changed in place."""
+    """``(K, *S)`` scores, in which −inf forbids a class, and labels that are changed in place.
 
-    def __init__(self, scores: np.ndarray, labels: np.ndarray, limits: Sequence[Limits]) -> None:
-        self.scores, self.labels, self.limits = scores, labels, limits
+    ``joined`` says in which classes the pieces that touch at a corner are joined across it.
+    """
+
+    def __init__(
+        self, scores: np.ndarray, labels: np.ndarray, limits: Sequence[Limits], *, joined: Joined
+    ) -> None:
+        self.scores, self.labels, self.limits, self.joined = scores, labels, limits, joined
         self.frozen: set[int] = set()
 
     def bring_within_limits(self, chains: list[list[int]]) -> None:
@@ -106,13 +112,16 @@ class Labelling:
         """The union of some classes. One that must lie ``within`` a wall becomes a plain ball."""
         before = self._mask(own, box)
         counts = Counts(np.pad(before if within is None else before & within, 1))
-        if within is None and counts.are_within(limits):
+        fits = within is None and counts.are_within(limits)
+        if fits and not (self.joined == "all" and counts.pieces > limits.parts):
             return
         best = self._best(own, box)
         allowed = (before | (best > -np.inf)) & ~self._mask(sorted(self.frozen), box)
         allowed = allowed if within is None else allowed & within
         region = Region(_gains(best, self._best(rivals, box), before), allowed, limits)
-        after = region.repaired(counts, plain=within is not None)
+        after = before if fits else region.repaired(counts, plain=within is not None)
+        if len(own) == 1 and within is None and self.joined != "none":
+            after = region.joined(after)
         self._give(before & ~after, rivals, box)
         self._give(after & ~before, own, box)
 

@@ -6,6 +6,8 @@ from dataclasses import dataclass
 @dataclass(frozen=True)
 class Constants:
     barely: float = 1e-3  # the least margin of a pixel that was overruled
+    # That of a logit: a sigmoid in bfloat16 tells it from a half.
+    least_logit: float = 2**-6
     confidence_power: int = (
         8  # of a part's confidence over the best one's; chosen on validation splits
     )

@@ -130,6 +130,11 @@ class Counts:
         return components(~self.mask, diagonal=False)
 
     @property
+    def pieces(self) -> int:
+        """Its parts, if corners do not connect."""
+        return components(self.mask, diagonal=False)[1]
+
+    @property
     def cavities(self) -> int:
         return self.outside[1] - 1
 

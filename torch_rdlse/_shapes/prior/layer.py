@@ -19,6 +19,12 @@ from .declaration import Limits, by_class, chains, checked_enclosures, of_class
 from .results import Scores
 
 
+def _margin(lost_by: Tensor, least: Tensor | float) -> Tensor:
+    """By which an overruled pixel wins. It rises with its former score, even at the ``least``."""
+    chance = F.softplus(lost_by)
+    return torch.maximum(chance + PRIOR.barely, least + chance / 2)
+
+
 class ShapePrior(nn.Module):
     """Gives the masks of logits the shape that you declare, and overrules as little as it can.
 
@@ -70,6 +76,10 @@ class ShapePrior(nn.Module):
         self.holes = by_class("holes", holes, whole=True)
         self.smallest = by_class("smallest", smallest, whole=False)
         self.encloses, self.spacing = checked_enclosures(encloses, self.parts), spacing
+        self._joined = "repaired"
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__({"_joined": "none"} | state)  # a stored one keeps its results
 
     def extra_repr(self) -> str:
         names = "parts", "holes", "smallest", "encloses", "spacing"
@@ -79,10 +89,12 @@ class ShapePrior(nn.Module):
         dicts = [x for x in (self.parts, self.holes, self.smallest) if isinstance(x, dict)]
         return [label for x in (*dicts, self.encloses, self.encloses.values()) for label in x]
 
-    def _labels(self, scores: np.ndarray, labels: np.ndarray, names: list[int]) -> np.ndarray:
-        """For one sample's ``(K, *S)`` scores, whose classes are declared by these names."""
+    def _labels(self, scores: Scores, joined: Any) -> np.ndarray:
+        """For one sample. ``joined`` is that of a ``Labelling``."""
         from .classes import Labelling
+        from .label_maps import within_limits
 
+        planes, labels, names = scores[:3]
         size = math.prod(_checks.spacing(self.spacing, labels.ndim)) * (1 + 1e-9)
         limits = [
             Limits(
@@ -92,8 +104,12 @@ class ShapePrior(nn.Module):
             )
             for name in names
         ]
-        labelling = Labelling(scores, labels.astype(np.min_scalar_type(len(names))), limits)
-        labelling.bring_within_limits([list(map(names.index, x)) for x in chains(self.encloses)])
+        labels = labels.astype(np.min_scalar_type(len(names)))
+        rings = [list(map(names.index, x)) for x in chains(self.encloses)]
+        if planes.ndim == labels.ndim:
+            return within_limits(labels, planes, limits, rings)
+        labelling = Labelling(planes, labels, limits, joined=joined)
+        labelling.bring_within_limits(rings)
         return labelling.labels
 
     def _overruled(self, logits: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -107,7 +123,7 @@ class ShapePrior(nn.Module):
         found = [np.empty((3, 0), np.int64)]
         for index, sample in enumerate(to_numpy(logits)):
             scores = Scores.of_logits(sample, torch.finfo(logits.dtype).min)
-            labels = self._labels(scores.planes, scores.labels, scores.names)
+            labels = self._labels(scores, self._joined)
             places = np.flatnonzero(labels != scores.labels)
             found.append(np.stack([np.full_like(places, index), places, labels.ravel()[places]]))
         samples, flat, winners = uploaded(np.concatenate(found, 1), logits.device)
@@ -144,10 +160,11 @@ class ShapePrior(nn.Module):
         own = flat[samples, :, places].clamp(min=limits.min / 4)
         if logits.shape[1] == 1:
             signs, channels = 2 * winners.to(own.dtype) - 1, torch.zeros_like(winners)
-            lifted = signs * (F.softplus(signs * own[:, 0]) + PRIOR.barely)
+            lifted = signs * _margin(signs * own[:, 0], PRIOR.least_logit)
         else:
             best, channels = own.amax(1), winners
-            margin = F.softplus(own.gather(1, winners[:, None])[:, 0] - best) + PRIOR.barely
+            least = PRIOR.least_logit * (1 + best.abs() / 2)
+            margin = _margin(own.gather(1, winners[:, None])[:, 0] - best, least)
             lifted = best + (margin + 2 * limits.eps * best.detach().abs())
         return flat.index_put((samples, channels, places), lifted.to(flat.dtype)).view(logits.shape)
 
@@ -173,8 +190,9 @@ class ShapePrior(nn.Module):
     def impose(self, result: Segmentation[Any]) -> Segmentation[Any]:
         """Give the result of a solver, or of :func:`refine_mask`, the shape.
 
-        Its labels are the classes, whatever their values, and its φ is the confidence. It takes a
-        plane of floats for each label.
+        Its labels are the classes, whatever their values, and its φ is the confidence. Where one φ
+        serves all labels, as from :func:`refine_mask`, each gains only from the background, and the
+        cost follows the pixels. Pieces that would touch only at a corner are joined across it.
 
         Args:
             result: Of one image or volume.
@@ -189,9 +207,7 @@ class ShapePrior(nn.Module):
             raise ValueError("This is the result of a batch; call the prior on its phi[:, None].")
         mask, phi = to_numpy(result.mask), to_numpy(result.phi)
         scores = Scores.of_result(mask, phi, self._named())
-        found = scores.as_result(
-            self._labels(scores.planes, scores.labels, scores.names), mask, phi
-        )
+        found = scores.as_result(self._labels(scores, "all"), mask, phi)
         if isinstance(result.mask, Tensor):
             found = tuple(uploaded(x, result.mask.device) for x in found)
         return dataclasses.replace(result, mask=found[0], phi=found[1])

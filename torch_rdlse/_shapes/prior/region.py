@@ -11,6 +11,7 @@ import numpy as np
 from ..._runtime.kernels import exact_kernel
 from .bridges import fewer
 from .constants import PRIOR
+from .corners import joined_across_faces
 from .counting import Counts, box_of, components, too_small
 from .declaration import Limits
 from .handles import balls, urgencies, with_fewer_handles
@@ -52,6 +53,16 @@ class Region:
             near = Region(self.gain[core][box], self.allowed[core][box], limits)
             mask[box] = near._finished(Counts(np.pad(mask[box], 1)), plain).mask[core]
         return mask
+
+    def joined(self, mask: np.ndarray) -> np.ndarray:
+        """A mask within the limits and without the margin, with no more outlines than parts."""
+        if self.limits.parts == math.inf:
+            return mask
+        padded = np.pad(mask, 1)
+        found = joined_across_faces(padded, self.gain, self.allowed, self.limits.parts)
+        if found is padded or not Counts(found).are_within(self.limits):  # a hole may shrink
+            return mask
+        return found[(slice(1, -1),) * mask.ndim]
 
     def _finished(self, counts: Counts, plain: bool) -> Counts:
         counts = self._with_fewer_holes(counts)

@@ -17,19 +17,8 @@ def _winners(planes: np.ndarray) -> np.ndarray:
     return labels
 
 
-def _planes_of_labels(mask: np.ndarray, phi: np.ndarray, names: list[Any]) -> np.ndarray:
-    """A label's rivals all score about 0, and the commonest nearby the most."""
-    from scipy.ndimage import uniform_filter
-
-    planes, margin = np.empty((len(names), *mask.shape), np.float32), np.abs(phi) + 2 * PRIOR.barely
-    for plane, name in zip(planes, names, strict=True):
-        uniform_filter((mask == name).astype(np.float32), 9, plane)
-        plane[...] = np.where(mask == name, margin, PRIOR.barely * plane)
-    return planes
-
-
 class Scores(NamedTuple):
-    planes: np.ndarray  # (K, *S) in float32; the first is the background's
+    planes: np.ndarray  # (K, *S) in float32; the first is the background's. Or a map's one φ.
     labels: np.ndarray  # the plane of each pixel
     names: list[Any]  # the class of each plane
     sources: list[int] | None = None  # the plane of each of φ's, if it has several; or −1
@@ -53,7 +42,7 @@ class Scores(NamedTuple):
         order = np.array(names, _wide(mask)).argsort()
         labels = order[np.searchsorted(np.array(names, _wide(mask))[order], mask)]
         if phi.ndim == mask.ndim:
-            return Scores(_planes_of_labels(mask, phi, names), labels, names)
+            return Scores(phi, labels, names)
         # Each of φ's planes is that of the label where it wins, and the first else the background.
         sources = np.array([0, *[-1] * (len(phi) - 1)])
         sources[_winners(phi)[labels > 0]] = labels[labels > 0]
