@@ -4,12 +4,25 @@ import contextlib
 import csv
 import os
 import pickle
+import re
+import shutil
 import uuid
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 import torch
+
+_MONTH = (
+    "(jan(uary)?|feb(ruary)?|mar(ch)?|apr(il)?|may|june?|july?|aug(ust)?|sep(t|tember)?|oct(ober)?"
+    "|nov(ember)?|dec(ember)?)"
+)
+# Words that a spreadsheet takes for a truth value, a number, a date or a time
+_CONVERTED = re.compile(
+    r"true|false|#.*|[\d.]+e[+-]?\d+|[\d:]+ ?[ap]m"
+    rf"|\d+[-/ ]?{_MONTH}[-/ \d]*|{_MONTH}[-/ ,]*\d[-/ ,\d]*",
+    re.IGNORECASE,
+)
 
 
 @contextlib.contextmanager
@@ -33,6 +46,21 @@ def atomic(path: str | os.PathLike[str]) -> Iterator[Path]:
         draft.unlink(missing_ok=True)
 
 
+@contextlib.contextmanager
+def atomic_folder(path: Path) -> Iterator[Path]:
+    """As :func:`atomic`, for several files. Those of other names in the folder stay."""
+    (home := path if path.is_dir() else path.parent).mkdir(parents=True, exist_ok=True)
+    (draft := home / f".{uuid.uuid4().hex}").mkdir()
+    try:
+        yield draft
+        if home != path:
+            draft.rename(path)
+        for file in sorted(draft.glob("*")):
+            file.replace(path / file.name)
+    finally:
+        shutil.rmtree(draft, ignore_errors=True)
+
+
 def read_weights(path: str | os.PathLike[str], advice: str) -> Any:
     """What ``torch.save`` wrote, on the CPU. No code in the file is run."""
     with open(path, "rb") as file:
@@ -46,6 +74,7 @@ def as_text(value: Any) -> str:
     """Keep a spreadsheet from reading a name as a formula, a number or a date."""
     text = str(value)
     risky = text.lstrip().startswith(("=", "+", "-", "@")) or text.startswith(("\t", "\r"))
+    risky = risky or bool(_CONVERTED.fullmatch(text.strip()))
     return f"'{text}" if risky or (text and not any(c.isalpha() for c in text)) else text
 
 

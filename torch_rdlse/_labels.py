@@ -51,7 +51,7 @@ def sampled(labels: np.ndarray, indices: Sequence[np.ndarray]) -> np.ndarray:
     """At these indices along each axis. It may be ``labels`` itself."""
     for axis, index in enumerate(indices):
         if not np.array_equal(index, np.arange(labels.shape[axis])):
-            labels = labels.take(index, axis)
+            labels = np.take(labels, index, axis)
     return labels
 
 

@@ -1,7 +1,8 @@
-"""Image files with their geometry, as the ``rdlse`` command reads and writes them."""
+"""Image and label files with their geometry, as the ``rdlse`` command reads and writes them."""
 
 import dataclasses
 import os
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -13,13 +14,26 @@ from ._arrays import to_numpy
 from ._files import atomic
 from ._io import read as _reading
 from ._io import write as _writing
-from ._io.companions import laid_on, read_labels, read_stored
+from ._io.capacity import losses
+from ._io.companions import as_one_layer, laid_on, read_layers, read_stored
 from ._io.geometry import Geometry
 from ._io.matching import MATCHES
-from ._io.picture import Colours, Picture, ReadOptions, stem
+from ._io.picture import Picture, ReadOptions, stem
 from ._io.placement import Placing
+from ._io.table import Colours, Label, LabelTable, lists_labels
 
-__all__ = ["Colours", "Geometry", "Picture", "atomic", "list_images", "read", "stem", "write_mask"]
+__all__ = [
+    "Colours",
+    "Geometry",
+    "Label",
+    "LabelTable",
+    "Picture",
+    "atomic",
+    "list_images",
+    "read",
+    "stem",
+    "write_mask",
+]
 
 
 def list_images(folder: str | os.PathLike[str]) -> list[Path]:
@@ -39,32 +53,37 @@ def read(
     *,
     channel_axis: int | str | None = None,
     labels: bool = False,
+    layers: bool = False,
     like: Picture | None = None,
     unmarked: int | None = None,
     match: str | None = None,
 ) -> Picture:
-    """Read an image file, a Zarr store, or a folder of DICOM slices.
+    """Read an image or a label file, a Zarr store, or a folder of DICOM slices or of masks.
 
     Args:
-        path: Its suffix names the format.
+        path: Its suffix names the format. ``set.json/a.jpg`` is one image's part of a COCO file.
         channel_axis: The stored array's channel axis, or ``"none"``, where the file leaves it open.
         labels: Read one label for each pixel: from whole numbers, a palette's indices, colour
             codes, an alpha channel or a stack of probabilities. Soft edges and JPEG's damage go.
+            Where labels overlap, the smaller lies on top, with a warning.
+        layers: As ``labels``, with further channels for labels that overlap.
         like: The image that the file goes with. The result lies on its grid and has its geometry.
             Classes come as channels, and where the file does not reach is background.
         unmarked: With ``like``, for strokes or clicks: the value of unmarked pixels. No mark is
             then lost on a coarser grid.
         match: With ``like``: ``"position"`` or ``"extent"``, to go by that alone. The default is
-            the position in physical space, if both have one.
+            the position in physical space, if both have one. Beside a photograph with an EXIF
+            rotation, ``"shown"`` or ``"stored"`` says how it was seen; the default is what fits.
 
     Returns:
-        A :class:`Picture`, whose pixels are ``(C, *S)``, or ``(T, C, *S)`` for a time-lapse.
+        A :class:`Picture`, whose pixels are ``(C, *S)``, or ``(T, C, *S)`` for a time-lapse. Its
+        ``labels`` have their names and colours, and its ``reading`` says how the file was taken.
 
     Raises:
         ValueError: If the format is unknown, the axes are unclear, or the image is too large; if
             the labels cannot be told; or if the file does not overlap ``like``.
         OSError: If the file cannot be read.
-        ImportError: If the format needs the ``medical`` extra.
+        ImportError: If the format needs an extra.
     """
     if like is not None and not isinstance(like, Picture):
         raise TypeError(f"like must be the Picture that read gives; got {type(like).__name__}.")
@@ -72,13 +91,20 @@ def read(
         raise ValueError("unmarked and match say how a file lies on an image; pass it as like.")
     if match is not None:
         _checks.choice("match", match, MATCHES)
-    options = ReadOptions(channel_axis, beside=like)
+    options = ReadOptions(channel_axis, beside=like, anywhere=match is not None)
+    if layers:
+        found = read_layers(Path(path), options)
+    elif labels:
+        found = as_one_layer(read_layers(Path(path), options), " To keep all, pass layers=True.")
+    else:
+        found = (_reading.read if like is None else read_stored)(Path(path), options)
     if like is None:
-        return (read_labels if labels else _reading.read)(Path(path), options)
-    found = (read_labels if labels else read_stored)(Path(path), options)
-    nearest = labels or unmarked is not None or found.pixels.dtype == bool
+        return found
+    nearest = labels or layers or unmarked is not None or found.pixels.dtype == bool
+    nearest |= lists_labels(found.table) and found.pixels.dtype.kind != "f"
     stretch: Any = "proportional" if nearest else "any"
-    found = laid_on(found, like, Placing(nearest, unmarked, stretch, match=match))
+    how = Placing(nearest, unmarked, stretch, match=match, outlined=unmarked is None)
+    found = laid_on(found, like, how)
     return dataclasses.replace(found, pixels=np.require(found.pixels, requirements=["C", "W"]))
 
 
@@ -90,13 +116,16 @@ def write_mask(
     Args:
         path: Its suffix names the format. An existing file is replaced.
         mask: ``(*S)``, or ``(T, *S)`` for a time-lapse, as an array or a tensor on any device.
-            Labels stay as they are. A Boolean mask becomes 0 and 255 in PNG, BMP and TIFF, and
-            else 0 and 1.
-        like: The image whose geometry the file gets. If it was read as labels from a palette or
-            from colours, PNG, BMP and TIFF get those too.
+            Labels stay as they are. A Boolean mask becomes 0 and 255 in the formats of pictures
+            and in TIFF, and else 0 and 1. If ``like`` has a ``table``, it may have layers first.
+        like: The image whose geometry the file gets. If it was read as labels, the file gets their
+            names, colours and fields too, with a warning for what its format cannot hold.
 
     Raises:
-        ValueError: If the format cannot hold the mask.
+        ValueError: If the format cannot hold the mask, or would lose a whole label.
     """
-    values = to_numpy(mask)
-    _writing.write_mask(Path(path), values, like or Picture(values[None]))
+    path, values = Path(path), to_numpy(mask)
+    picture = _writing.labelled(values, like or Picture(values[None]), _writing.white_in(path))
+    if picture.table and (lost := losses(path, picture)):
+        warnings.warn(f"{path.name} cannot hold {'; nor '.join(lost)}.", stacklevel=2)
+    _writing.write_labels(path, picture)

@@ -12,7 +12,7 @@ from scipy import ndimage
 
 import torch_rdlse as rd
 from benchmarks.support.scenes import iou
-from torch_rdlse._cli import batch
+from torch_rdlse._cli.outputs import Outputs
 
 from ..io.test_files import GREY, MASK, VOLUME, medical_volume, rdlse
 from ..problems import FAULTS, ball, cell, touching_disks
@@ -61,15 +61,15 @@ def test_a_corrupt_file_does_not_stop_the_others(capsys):
 
 
 def test_an_interrupted_run_resumes(monkeypatch):
-    write, calls = batch.write_outputs, []
+    write, calls = Outputs.write, []
 
-    def interrupt(*arguments):
+    def interrupt(*arguments, **options):
         calls.append(1)
         if len(calls) == 2:
             raise KeyboardInterrupt
-        write(*arguments)
+        write(*arguments, **options)
 
-    monkeypatch.setattr(batch, "write_outputs", interrupt)
+    monkeypatch.setattr(Outputs, "write", interrupt)
     command = "segment", "in", "-o", "out", "--csv", "s.csv"
     assert [rdlse(*command), rdlse(*command), rdlse(*command, "--resume")] == [130, 2, 0]
     summary = [(row["status"], int(row["pixels"])) for row in rows("s.csv")]

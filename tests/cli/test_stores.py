@@ -60,7 +60,7 @@ def test_paths_inside_a_store(capsys):
     coarse = ROUGH.reshape(48, 2, 48, 2).mean((1, 3))[4:]
     ome("p.zarr", coarse, moves([4, 4], [17, 1]))
     assert refine(image, "p.zarr", f"{image}/labels/disk", "-q") == 0
-    assert attributes(f"{image}/labels")["labels"] == ["disk"]
+    assert json.loads(Path(image, "labels/.zattrs").read_text()) == {"labels": ["disk"]}
     assert iou(zarr.open(f"{image}/labels/disk/0")[:] > 0, DISK) > 0.95
     assert refine(f"{image}/0", f"{image}/labels/disk", "m.zarr", "-q") == 0
     assert io.read("m.zarr").spacing == (2, 2)

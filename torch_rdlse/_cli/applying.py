@@ -1,6 +1,7 @@
 """What ``rdlse segment --weights`` does with a batch of images."""
 
 from argparse import Namespace
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -8,7 +9,8 @@ import torch
 
 from .. import FewShotSegmenter
 from .._io.labels.coding import Coding
-from .._io.picture import Colours, Picture
+from .._io.picture import Picture
+from .._io.table import Colours, Label, LabelTable
 from .arguments import MAPS, MODEL_FLAGS
 from .items import Item, Outcome, outcomes, regions, result_of, stack
 from .sources import Source
@@ -36,6 +38,12 @@ class Applying:
         values, colours = self.model.values, self.model._colours
         names = np.array(values, np.min_scalar_type(max(values)))
         self.coding = Coding(names, colours and Colours(*colours))
+
+    def labels_on(self, picture: Picture) -> Picture | None:
+        """With no pixels yet, if the masks that the model was fitted on had named them."""
+        labels = tuple(Label(k, name=x, colour=rgb) for k, (x, rgb) in self.model._named.items())
+        pixels = np.zeros((*picture.pixels.shape[: picture.timed], 1, *picture.shape), np.uint8)
+        return replace(picture, pixels=pixels, table=LabelTable(labels)) if labels else None
 
     def read(self, flag: str, path: Path, source: Source) -> Picture:
         return source.labels(path)

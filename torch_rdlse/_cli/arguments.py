@@ -6,10 +6,11 @@ from pathlib import Path
 from typing import Any
 
 from .. import GAC, ChanVese, EdgeBased, Threshold, __version__
+from .._io.capacity import MASKS
 from .._io.declarations import DECLARED
 from .._io.matching import MATCHES
 from .._io.picture import MAX_VOXELS
-from .._io.write import MASKS
+from .._io.shapes import MESHES
 
 MODELS = {"chan-vese": ChanVese, "gac": GAC, "edge-based": EdgeBased, "threshold": Threshold}
 MODEL_FLAGS = {
@@ -30,20 +31,14 @@ MAPS = {
     "edge": "gac, edge-based: an edge indicator, 0 (black) on an edge, else 1; or a folder",
     "speed": "gac, edge-based: --balloon as a map of signed numbers; or a folder",
 }
-COMPANIONS = (
-    "init",
-    "scribbles",
-    "prediction",
-    "labels",
-    "roi",
-    *MAPS,
-)  # they name a file for each input
+CARRIERS = ("prediction", "labels", "scribbles", "init")  # the result has the first one's labels
+COMPANIONS = (*CARRIERS, "roi", *MAPS)  # they name a file for each input
 EXTRAS = {
     "overlay": "the outline over the image, or over a volume's middle slice",
     "gif": "an animation of the evolution",
     "phi": "the level set, as float32",
     "contours": "an image's contours, as GeoJSON",
-    "mesh": "a volume's surface, as Wavefront OBJ",
+    "mesh": "a volume's surfaces",
 }
 _SEGMENT_EXAMPLES = """examples:
   rdlse segment cells.png -o mask.png --overlay
@@ -59,6 +54,14 @@ _REFINE_EXAMPLES = """examples:
   rdlse refine photo.jpg --prediction rough.png --pretrained -o mask.png
   rdlse refine photo.jpg --prediction polygon.png --reach 8 -o mask.png
   rdlse refine images/ --prediction logits/ -o masks/ --overlay
+  rdlse refine images/ --prediction instances.json -o refined.json
+  rdlse refine ct.nrrd --prediction rough.seg.nrrd -o fine.seg.nrrd --csv sizes.csv
+  rdlse refine series/ --prediction seg.dcm -o refined.dcm --mesh-format stl
+"""
+_MEASURE_EXAMPLES = """examples:
+  rdlse measure labels.nii.gz --csv sizes.csv
+  rdlse measure instances.json --csv objects.csv
+  rdlse measure images/ --labels labels/ --csv sizes.csv
 """
 _SMOOTH_EXAMPLES = """examples:
   rdlse smooth blocky.png -o smooth.png --contours --tolerance 0.3
@@ -148,12 +151,13 @@ def _command(commands: Any, name: str, summary: str, examples: str) -> tuple[Any
         allow_abbrev=False,
     )
     add = parser.add_argument_group("input").add_argument
-    kind = "LABELS" if name == "smooth" else "IMAGE"
+    kind = "LABELS" if name in ("smooth", "measure") else "IMAGE"
     add("inputs", nargs="+", type=Path, metavar=kind, help="files, folders or DICOM folders")
     add("--channel-axis", type=_axis, metavar="N|none", help="settles slices against channels")
     add("--time-as-depth", action="store_true", help="read a stack's frames as slices")
     add("--spacing", type=_numbers, metavar="[Z,]Y,X", help="in place of the header's")
-    meaning = "how other files lie on the image (default: by position, if both have one)"
+    meaning = "how other files lie on the image (default: by position, if both have one); "
+    meaning += "shown and stored are for a photograph with an EXIF rotation"
     add("--match", choices=MATCHES, help=meaning)
     add("--max-voxels", type=_count, default=MAX_VOXELS, metavar="N", help="default: 1024^3")
     return parser, add
@@ -220,15 +224,15 @@ def _file_command(commands: Any, name: str, summary: str, examples: str) -> Any:
     add("--format", choices=formats, help="of the masks in a folder (default: the input's)")
     for flag, meaning in EXTRAS.items():
         add(f"--{flag}", action="store_true", help=f"also write {meaning}")
-    meaning = (
-        "simplify contours by up to so many pixels, and meshes by so many units of the spacing"
-    )
+    add("--mesh-format", choices=MESHES, help="obj is one file, and the others one for each label")
+    add("--split", action="store_true", help="write a mask for each label, under its name")
+    meaning = "simplify polygons by up to so many pixels, and meshes by so many units of spacing"
     add("--tolerance", type=_distance, default=0.0, metavar="X", help=meaning)
     meaning = "what lies at (0, 0) in GeoJSON; corner lines up in QuPath"
     add("--pixel-origin", choices=("centre", "corner"), default="centre", help=meaning)
     meaning = "of the GeoJSON; physical gives a GeoTIFF's map coordinates"
     add("--coordinates", choices=("pixels", "physical"), default="pixels", help=meaning)
-    add("--csv", type=Path, metavar="FILE", help="a summary with one row for each input")
+    add("--csv", type=Path, metavar="FILE", help="a summary with the size of each label")
     add = output.add_mutually_exclusive_group().add_argument
     add("--overwrite", action="store_true", help="replace existing outputs")
     add("--resume", action="store_true", help="keep existing outputs and write the missing ones")
@@ -284,6 +288,7 @@ def build_parser() -> argparse.ArgumentParser:
     refine = _file_command(commands, "refine", "improve saved predictions", _REFINE_EXAMPLES)
     add = _add_prediction(refine)
     add("--instances", action="store_true", help="the labels are separate objects, not classes")
+    add("--multilabel", action="store_true", help="each channel is a mask, and they may overlap")
     add("--pretrained", action="store_true", help="use the pretrained refiner: better, and slower")
     add("--weights", type=Path, metavar="FILE", help="the same, with weights from rdlse fit")
     meaning = "how many pixels a hard mask's outlines may be off (default: estimated)"
@@ -310,6 +315,16 @@ def build_parser() -> argparse.ArgumentParser:
     add("--axis", type=int, metavar="N", help="along which they were drawn (default: found)")
     add("--slices", type=_indices, metavar="I,J", help="count these as drawn, even if empty")
     add("--extend", type=_extent, metavar="N|all", help="go on beyond the first and the last")
+
+    measure, add = _command(commands, "measure", "give the size of each label", _MEASURE_EXAMPLES)
+    meaning = "labels, or a folder, for which the inputs are the images (default: the inputs)"
+    add("--labels", type=Path, metavar="PATH", help=meaning)
+    add("--ignore", type=float, metavar="VALUE", help="the value of unlabelled pixels")
+    add = measure.add_argument_group("output").add_argument
+    add("--csv", type=Path, metavar="FILE", help="a row for each label (default: only printed)")
+    add("--overwrite", action="store_true", help="replace an existing file")
+    add("-q", "--quiet", action="store_true", help="print only results, errors and warnings")
+    measure.set_defaults(device="cpu")
 
     summary, weights = (
         "score the refiner, or a model, on your masks",

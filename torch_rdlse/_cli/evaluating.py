@@ -13,6 +13,7 @@ from torch import Tensor
 from tqdm import tqdm
 
 from .. import Evaluation, FewShotSegmenter, evaluate
+from .._io.names import printable
 from .applying import load_model
 from .arguments import build_parser
 from .examples import Example, Examples, command_line, read_examples, to_run
@@ -28,7 +29,9 @@ _FILES = ("scores.csv", "best_and_worst.png")
 
 
 def _refined(refining: Refining, example: Example) -> np.ndarray:
-    prediction = dataclasses.replace(example.picture, pixels=example.prediction, colours=None)
+    prediction = dataclasses.replace(
+        example.picture, pixels=example.prediction, colours=None, table=None
+    )
     item = refining.item(example.picture, {"prediction": prediction})
     (outcome,) = refining([item], False)
     return outcome._replace(coding=item.coding).labels()[None]
@@ -89,7 +92,8 @@ def _scored(layer: Any, examples: Iterable[Any], found: Examples) -> Evaluation:
     names = [x.name for x in found.examples]
     result = evaluate(layer, examples, spacing=found.spacings(), names=names)
     classes = tuple(found.values.get(k, k) for k in result.classes)
-    return dataclasses.replace(result, classes=classes, unit=found.unit)
+    named = {value: printable(x.name) for value, x in found.named.items() if x.name}
+    return dataclasses.replace(result, classes=classes, unit=found.unit, class_names=named)
 
 
 def _of_best_setting(found: Examples, arguments: Namespace) -> Evaluation:

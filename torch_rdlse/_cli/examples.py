@@ -2,20 +2,25 @@
 
 import shlex
 from argparse import Namespace
+from collections.abc import Mapping
 from pathlib import Path
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._io.geometry import conversion
-from .._io.labels.coding import background_of, ignored_label
+from .._io.labels.coding import ignored_label
 from .._io.labels.constants import LABELS
-from .._io.picture import Colours, Picture
+from .._io.picture import Picture
+from .._io.segmentations import coco
+from .._io.table import Colours, Label, background_of
 from .._labels import label_values
+from .classes import Classes
 from .items import frames_of
-from .plan import finder, listed, sources_in
+from .pairing import Pair, listed, paired, sources_in
 from .refining import read_prediction
-from .sources import Source, naming, warning_of
+from .sources import Source, naming, say_reading, warning_of
 
 _UNLABELLED = 255  # as ``evaluate`` and ``fit`` take it
 _IGNORED = -1
@@ -44,6 +49,7 @@ class Examples(NamedTuple):
     values: dict[int, int]  # that each class has in the masks
     paths: list[Path]  # of all files that were read
     colours: Colours | None = None  # of the masks
+    named: Mapping[int, Label] = MappingProxyType({})  # what their files say of the values
 
     def triples(self) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
         return [
@@ -69,20 +75,24 @@ class Examples(NamedTuple):
 
 def read_examples(arguments: Namespace, values: list[int] | None = None) -> Examples:
     """With no predictions, ``values`` are those of a model's classes; or else the masks' own."""
-    matched, found = _matched(arguments), []
+    matched, found, classes = _matched(arguments), [], Classes()
     colours: Colours | None = None
-    for image, prediction, mask in matched:
-        with naming(image):
-            source = Source.at(image, arguments)
+    for (image, channels), prediction, mask in matched:
+        with naming(image), warning_of(image):
+            source = Source.at(image, arguments, channels=channels, beside=[mask])
         pictures = frames_of(source.picture)
         predicted = [np.empty(0)] * len(pictures)
+        with naming(mask), warning_of(mask):
+            true = classes.of(source.layers(mask))
+            labels = [_whole(x, arguments.ignore, swap=bool(prediction)) for x in frames_of(true)]
         if prediction:
             with naming(prediction), warning_of(prediction):
-                frames = frames_of(read_prediction(prediction, source, arguments.kind, None))
-                predicted = [x.pixels if x.pixels.dtype.kind == "f" else _whole(x) for x in frames]
-        with naming(mask), warning_of(mask):
-            true = source.labels(mask)
-            labels = [_whole(x, arguments.ignore, swap=bool(prediction)) for x in frames_of(true)]
+                given = classes.of(read_prediction(prediction, source, arguments.kind, None))
+                predicted = [
+                    x.pixels if x.pixels.dtype.kind == "f" else _whole(x) for x in frames_of(given)
+                ]
+            say_reading(prediction, given, arguments)
+        say_reading(mask, true, arguments)
         if true.colours:
             table = (colours.table if colours else {}) | true.colours.table
             colours = Colours(table, true.colours.indexed)
@@ -92,20 +102,27 @@ def read_examples(arguments: Namespace, values: list[int] | None = None) -> Exam
         examples = _as_classes(found, arguments)
     else:
         examples = _as_own_classes(found, arguments, values, colours)
-    return examples._replace(paths=[x for paths in matched for x in paths if x])
+    paths = [x for image, *own in matched for x in (image[0], *image[1], *own) if x]
+    return examples._replace(paths=paths, named=classes.named)
 
 
-def _matched(arguments: Namespace) -> list[tuple[Path, Path | None, Path]]:
+def _matched(arguments: Namespace) -> list[tuple[tuple[Path, tuple[Path, ...]], Path | None, Path]]:
     """Each image that has a mask, its prediction and that mask. The others are passed over."""
-    images = sources_in(arguments.inputs)
-    predictions: Any = finder(arguments.prediction) if arguments.prediction else lambda _: [None]
-    masks = finder(arguments.masks)
-    owners: dict[Path, list[Path]] = {mask: [] for mask in listed(arguments.masks)}
-    for image in images:
-        if len(own := masks(image)) > 1:
-            raise ValueError(f"{arguments.masks} has {len(own)} masks for {image}; it needs one.")
+    images = sources_in(arguments.inputs, arguments.masks)
+    pairs, predicted = paired(images, arguments.masks), {}
+    if arguments.prediction:
+        predicted = {x.source: x.candidates for x in paired(images, arguments.prediction)}
+    is_plain = not any(x.is_dir() or coco.file_of(x) for pair in pairs for x in pair.candidates)
+    listing = listed(arguments.masks, labels=True) if is_plain else []
+    inputs = {x for x in images if x.parent == arguments.masks}
+    owners: dict[Path, list[Pair]] = {mask: [] for mask in listing if mask not in inputs}
+    for pair in pairs:
+        if len(own := pair.candidates) > 1:
+            raise ValueError(
+                f"{arguments.masks} has {len(own)} masks for {pair.source}; it needs one."
+            )
         for mask in own:
-            owners[mask].append(image)
+            owners.setdefault(mask, []).append(pair)
     if not owners:
         raise ValueError(f"{arguments.masks} holds no masks. Subfolders are not searched.")
     for mask, found in owners.items():
@@ -114,11 +131,15 @@ def _matched(arguments: Namespace) -> list[tuple[Path, Path | None, Path]]:
                 f"{mask} matches {len(found) or 'none'} of the images. Give a folder of masks, "
                 "each with the name of its image, or with that and _mask."
             )
-        if len(own := predictions(found[0])) != 1:
+        if arguments.prediction and len(own := predicted.get(found[0].source, [])) != 1:
             raise ValueError(
-                f"{arguments.prediction} has {len(own)} predictions for {found[0]}; it needs one."
+                f"{arguments.prediction} has {len(own)} predictions for {found[0].source}; "
+                "it needs one."
             )
-    matched = [(image, predictions(image)[0], mask) for mask, (image,) in owners.items()]
+    matched = [
+        ((x.source, x.channels), predicted[x.source][0] if predicted else None, mask)
+        for mask, (x,) in owners.items()
+    ]
     if arguments.prediction and len({prediction for _, prediction, _ in matched}) < len(matched):
         raise ValueError("There are several images, so --prediction must name a folder.")
     return matched

@@ -19,11 +19,10 @@ class Filling:
         self.arguments = arguments
 
     def read(self, flag: str, path: Path, source: Source) -> Picture:
-        return source.labels(path)
+        return source.layers(path) if self.arguments.labels else source.picture
 
     def item(self, picture: Picture, companions: dict[str, Picture]) -> Item:
-        """With no ``--labels``, the input is the labels."""
-        found = companions.get("labels", picture)
+        found = companions["labels"]
         return Item.of(picture, {}, Coding(np.zeros(1), found.colours), labels=found.pixels[0])
 
     def __call__(self, items: list[Item], progress: bool) -> list[Outcome]:

@@ -31,6 +31,7 @@ def _fit_model(found: Examples, arguments: Namespace) -> str:
     model = _fitted(start, [example[1:] for example in found.triples()], found, arguments)
     model.values = [found.values[k] for k in model.values]
     model._colours = found.colours and tuple(found.colours)
+    model._named = {k: (x.name, x.colour) for k, x in found.named.items() if k in model.values}
     model.save(arguments.output)
     flags = ["--weights", arguments.output, "-o", "found"]
     return f"To segment:\n{to_run('segment', arguments, *flags)}"

@@ -28,8 +28,14 @@ class Item(NamedTuple):
     def of(
         picture: Picture, read: dict[str, Picture], coding: Coding | None = None, **own: np.ndarray
     ) -> "Item":
-        """The companions as they were ``read``, but for those that a command has converted."""
-        return Item(picture, {flag: x.pixels for flag, x in read.items()} | own, coding)
+        """The companions as they were ``read``, but for those that a command has converted.
+
+        Pixels that have no data lie outside the region.
+        """
+        companions = {flag: x.pixels for flag, x in read.items()} | own
+        if (valid := picture.valid) is not None:
+            companions["roi"] = valid & (companions.get("roi", True) > 0)
+        return Item(picture, companions, coding)
 
 
 class Outcome(NamedTuple):
@@ -71,7 +77,7 @@ def still(masks: Tensor) -> np.ndarray:
     return middle(masks.cpu().numpy(), masks.ndim - 1).astype(np.uint8)
 
 
-def _backend_in_use(arguments: Namespace) -> str:
+def backend_in_use(arguments: Namespace) -> str:
     """What ``--backend`` comes to on the device. A layer chooses as the solver does."""
     pixel = torch.zeros(1, 1, 1, 1, device=arguments.device)
     return segment_batch(pixel, max_steps=0, backend=arguments.backend).backend
@@ -80,7 +86,7 @@ def _backend_in_use(arguments: Namespace) -> str:
 def finished(masks: Tensor, phi: Tensor, steps: int, arguments: Namespace) -> Segmentation[Tensor]:
     """The result of a layer, which always takes all its steps."""
     done = torch.ones(len(masks), dtype=torch.bool)
-    return Segmentation(masks, phi, steps * done, done, _backend_in_use(arguments))
+    return Segmentation(masks, phi, steps * done, done, backend_in_use(arguments))
 
 
 def result_of(scores: Tensor, steps: int, arguments: Namespace) -> Segmentation[Tensor]:

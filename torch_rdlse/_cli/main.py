@@ -19,6 +19,7 @@ from .evaluating import run_evaluate
 from .filling import Filling
 from .fitting import run_fit
 from .masks import Smoothing
+from .measuring import run_measure
 from .plan import plan
 from .refining import Refining
 from .segmenting import Segmenting
@@ -30,7 +31,7 @@ _COMMANDS: dict[str, Any] = {
     "smooth": Smoothing,
     "fill": Filling,
 }
-_ON_EXAMPLES = {"evaluate": run_evaluate, "fit": run_fit}
+_REPORTS = {"evaluate": run_evaluate, "fit": run_fit, "measure": run_measure}
 
 
 def _demo(arguments: Namespace) -> int:
@@ -74,8 +75,8 @@ def main(argv: Sequence[str] | None = None) -> int:
             return _demo(arguments)
         _check_device(arguments.device)
         _check_backbone(arguments)
-        if arguments.command in _ON_EXAMPLES:
-            return _ON_EXAMPLES[arguments.command](arguments)
+        if arguments.command in _REPORTS:
+            return _REPORTS[arguments.command](arguments)
         if is_zarr(arguments.output):
             refine_store(arguments)
             return 0

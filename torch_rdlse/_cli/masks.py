@@ -1,11 +1,11 @@
 """Hard masks through ``refine_mask``: ``rdlse smooth``, and ``rdlse refine --pretrained``."""
 
+import dataclasses
 from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
 from .. import refine_mask
-from .._io.companions import read_labels
 from .._io.labels.coding import Coding
 from .._io.picture import Picture
 from .._io.placement import Placing
@@ -41,8 +41,9 @@ class Smoothing:
     def read(self, flag: str, path: Path, source: Source) -> Picture:
         if flag != "prediction":
             return source.labels(path)
-        found = read_labels(path, source.options)
-        return source.lay(found, Placing(stretch="any", coarse=True, match="extent"))
+        found = source.given or source.picture
+        laid = source.lay(found, Placing(stretch="any", coarse=True, match="extent"))
+        return dataclasses.replace(laid, reading=found.reading)
 
     def item(self, picture: Picture, companions: dict[str, Picture]) -> Item:
         found = companions["prediction"]

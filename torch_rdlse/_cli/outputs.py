@@ -1,105 +1,85 @@
-"""Writing one input's results."""
+"""Writing the results, after saying what their format cannot hold."""
 
 import dataclasses
+import sys
 from argparse import Namespace
-from collections.abc import Iterator
 from pathlib import Path
 
-import numpy as np
+from tqdm import tqdm
 
-from .._io import render, shapes
-from .._io.geometry import Geometry
-from .._io.labels.coding import Coding
-from .._io.picture import Picture, suffix
-from .._io.write import ANY_ARRAY, TIME_LAPSES, write_array, write_mask
-from .._labels import level_sets
-from .items import Outcome, frames_of
-
-
-def check_fit(outputs: dict[str, Path], picture: Picture, arguments: Namespace) -> None:
-    """Refuse, before the work, outputs that this picture cannot have."""
-    if len(picture.shape) == 2 and "mesh" in outputs:
-        raise ValueError("--mesh is for volumes; for an image, use --contours.")
-    if len(picture.shape) == 3 and "contours" in outputs:
-        raise ValueError("--contours is for images; for a volume, use --mesh.")
-    if "contours" in outputs:
-        _coordinates(picture, arguments)
-    if picture.timed and "mask" in outputs and suffix(outputs["mask"]) not in TIME_LAPSES:
-        raise ValueError(f"a time-lapse's mask must be one of {', '.join(TIME_LAPSES)}.")
-    if len(picture.shape) == 3 and "mask" in outputs and suffix(outputs["mask"]) not in ANY_ARRAY:
-        raise ValueError(f"a volume's mask must be one of {', '.join(ANY_ARRAY)}.")
+from .._files import atomic_folder
+from .._io.capacity import check_grid, kind_of, losses
+from .._io.folders import files_for
+from .._io.picture import Picture
+from .._io.segmentations import coco
+from .._io.write import write_labels, write_mask
+from .extras import check_extras, write_extra
+from .pairing import Finder, finder
+from .plan import Job
+from .results import Result
+from .sources import Source, only_one
 
 
-def _coordinates(picture: Picture, arguments: Namespace) -> Geometry:
-    """Those of the contours."""
-    if arguments.coordinates == "pixels":
-        centre = 0.5 if arguments.pixel_origin == "corner" else 0
-        return Geometry(np.array([[0, 1, centre], [1, 0, centre], [0, 0, 1]]))
-    if (place := picture.geometry) is None:
-        raise ValueError("it has no geometry; drop --coordinates physical, or add --spacing.")
-    if len(place.affine) > 3 and not np.allclose(place.affine[2, 1:3], 0):
-        raise ValueError("it does not lie in a plane of x and y; drop --coordinates physical.")
-    return place
+def _write_split(folder: Path, ending: str, picture: Picture) -> None:
+    labels, like = list(picture.labels.values()), dataclasses.replace(picture, table=None)
+    with atomic_folder(folder) as draft:
+        for label, path in zip(labels, files_for(labels, draft, ending), strict=True):
+            layer = picture.pixels[:, 0] if picture.timed else picture.pixels[label.layer]
+            write_mask(path, layer == label.value, like)
 
 
-def _level_sets(outcome: Outcome, ndim: int) -> Iterator[tuple[int, np.ndarray, tuple[int, ...]]]:
-    """Each one's rank, its φ, and where that begins."""
-    mask, phi = outcome.result.mask, outcome.result.phi
-    if outcome.labelled:
-        return level_sets(mask, phi)
-    planes = (-phi, phi) if phi.ndim == ndim else phi
-    return ((rank, plane, (0,) * ndim) for rank, plane in enumerate(planes))
+class Outputs:
+    """A COCO file is shared by the inputs, and is written when all are done."""
 
+    def __init__(self, arguments: Namespace) -> None:
+        self.arguments, self.said = arguments, set[str]()
+        self.shared: dict[Path, coco.Writer] = {}
+        self.finders: dict[Path, Finder] = {}
 
-def _outlines(picture: Picture, outcomes: list[Outcome]) -> Iterator[shapes.Outline]:
-    for frame, outcome in enumerate(outcomes):
-        names, coding = {"frame": frame} if picture.timed else {}, outcome.coding
-        for rank, phi, corner in _level_sets(outcome, len(picture.shape)):
-            label = coding.names[rank].item() if coding else rank
-            if label != (coding.background() if coding else 0):
-                is_mask = coding and coding.names.tolist() == [0, 255]
-                yield shapes.Outline(names | {"label": 1 if is_mask else +label}, phi, corner)
+    def missing(self, job: Job) -> dict[str, Path]:
+        def is_kept(kind: str) -> bool:
+            return self.arguments.resume and all(path.exists() for path in job.targets(kind))
 
+        return {kind: path for kind, path in job.outputs.items() if not is_kept(kind)}
 
-def _film(picture: Picture, outcomes: list[Outcome]) -> list[tuple[np.ndarray, np.ndarray]]:
-    """The evolution; or for a time-lapse, each frame with its result."""
-    ndim = len(picture.shape)
-    return [
-        (render.middle(frame.pixels, ndim), _for_the_eye(ranks, x.coding))
-        for frame, x in zip(frames_of(picture), outcomes, strict=True)
-        for ranks in (*(() if picture.timed else x.film), render.middle(x.result.mask, ndim))
-    ]
+    def kept(self, job: Job, source: Source) -> Picture:
+        """The labels that an earlier run wrote."""
+        if coco.is_coco(path := job.outputs["mask"]):
+            if path not in self.finders:
+                self.finders[path] = finder(path)
+            path = only_one(self.finders[path](job.source), path)
+        return source.in_its_spacing(source.layers(path))
 
+    def check(self, job: Job, image: Picture, labels: Picture | None) -> None:
+        """Before the work: refuse what cannot be written, and say once what will be left out."""
+        check_extras(job.outputs, image, self.arguments)
+        path = Path(f"label{job.split.ending}") if job.split else job.outputs["mask"]
+        check_grid(path, dataclasses.replace(image, table=labels.table if labels else None))
+        if labels is None or not (lost := losses(path, labels, split=bool(job.split))):
+            return
+        subject = "a file for each label" if job.split else kind_of(path)
+        if (words := f"{subject} cannot hold {'; nor '.join(lost)}.") not in self.said:
+            self.said.add(words)
+            tqdm.write(f"warning: {job.outputs['mask']}: {words}", sys.stderr)
 
-def _for_the_eye(ranks: np.ndarray, coding: Coding | None) -> np.ndarray:
-    """Small labels keep their values, and with those their colours from one picture to the next."""
-    small = coding and 0 <= coding.names.min() <= coding.names.max() < 255
-    return coding.decode(ranks) if coding and small else ranks
+    def write(self, job: Job, result: Result, *, fractional: bool) -> None:
+        arguments = self.arguments
+        options = {"objects": arguments.instances, "tolerance": arguments.tolerance}
+        for kind, path in self.missing(job).items():
+            if kind != "mask":
+                write_extra(kind, path, result, arguments)
+            elif job.split:
+                _write_split(path, job.split.ending, result.labels)
+            elif coco.is_coco(path):
+                writer = self.shared.get(path) or coco.Writer(**options)
+                writer.add(job.source.name, result.labels)
+                self.shared[path] = writer
+            else:
+                table = result.labels.table
+                has_chances = fractional and table and table.stacked and kind_of(path) == ".dcm"
+                chances = result.chances() if has_chances else None
+                write_labels(path, result.labels, chances=chances, **options)
 
-
-def write_outputs(
-    outputs: dict[str, Path], picture: Picture, outcomes: list[Outcome], arguments: Namespace
-) -> None:
-    """``outcomes`` has one for each frame."""
-
-    def joined(arrays: list[np.ndarray]) -> np.ndarray:
-        return np.stack(arrays) if picture.timed else arrays[0]
-
-    results, ndim = [outcome.result for outcome in outcomes], len(picture.shape)
-    tolerance = arguments.tolerance
-    for kind, path in outputs.items():
-        if kind == "mask":
-            colours = next((x.coding.colours for x in outcomes if x.coding), None)
-            like = dataclasses.replace(picture, colours=colours)
-            write_mask(path, joined([outcome.labels() for outcome in outcomes]), like)
-        elif kind == "phi":  # several phases are stored as the winner's margin
-            phis = [x.phi if x.phi.ndim == ndim else x.phi.max(0) for x in results]
-            write_array(path, joined(phis), picture)
-        elif kind == "contours":
-            place = _coordinates(picture, arguments)
-            shapes.write_contours(path, _outlines(picture, outcomes), place, tolerance=tolerance)
-        elif kind == "mesh":
-            shapes.write_mesh(path, _outlines(picture, outcomes), picture, tolerance=tolerance)
-        else:
-            film = _film(picture, outcomes)
-            render.write_frames(path, film if kind == "gif" else film[-1:])
+    def finish(self) -> None:
+        for path, writer in self.shared.items():
+            writer.write(path)

@@ -4,25 +4,26 @@ import dataclasses
 from argparse import Namespace
 from pathlib import Path
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from .. import Refine
 from .._arrays import to_numpy
-from .._io.companions import labels_in, read_stored
+from .._io.companions import read_stored
+from .._io.formats.raster import is_lossy
 from .._io.labels import predictions
 from .._io.labels.coding import Coding, ignored_label
 from .._io.labels.constants import LABELS
-from .._io.labels.reading import is_in_colour
 from .._io.picture import Picture
 from .._io.placement import Placing
+from .._io.table import COCO, YOLO
 from .._labels import enlarged, notice_of
 from .._margins import labels_of
 from .items import (
     Item,
     Outcome,
     finished,
-    frames_of,
     given,
     outcomes,
     regions,
@@ -41,16 +42,17 @@ def _with_notice(outcome: Outcome, given: Tensor) -> Outcome:
     return outcome._replace(result=dataclasses.replace(outcome.result, notice=notice))
 
 
-def read_prediction(path: Path, source: Source, kind: str | None, ignore: float | None) -> Picture:
-    """As whole labels, or as logits."""
+def read_prediction(
+    path: Path, source: Source, kind: str | None, ignore: float | None, multilabel: bool = False
+) -> Picture:
+    """As layers of whole labels, or as logits."""
     stored = kind in (None, "mask")
     found = read_stored(path, dataclasses.replace(source.options, labels=stored, alpha=stored))
-    first = frames_of(found)[0].pixels
-    if kind == "mask" or (stored and (len(first) == 1 or is_in_colour(first))):
-        found = labels_in(found, path)
-    values = predictions.labels_or_logits(found, kind, ignore)
-    how = Placing(values.dtype.kind != "f", stretch="any", coarse=True)
-    return source.lay(dataclasses.replace(found, pixels=values), how)
+    found = predictions.as_prediction(
+        found, kind, ignore, multilabel=multilabel, lossy=is_lossy(path)
+    )
+    how = Placing(found.pixels.dtype.kind != "f", stretch="any", coarse=True, outlined=True)
+    return source.lay(found, how)
 
 
 class Refining:
@@ -81,7 +83,7 @@ class Refining:
         if flag != "prediction":
             return source.labels(path)
         kind = "mask" if self.arguments.instances else self.arguments.kind
-        return read_prediction(path, source, kind, self.arguments.ignore)
+        return read_prediction(path, source, kind, self.arguments.ignore, self.arguments.multilabel)
 
     def _holds_objects(self, coding: Coding) -> bool:
         """By the flag, or by being too many for classes."""
@@ -92,10 +94,14 @@ class Refining:
     def item(self, picture: Picture, companions: dict[str, Picture]) -> Item:
         found = companions["prediction"]
         if found.pixels.dtype.kind == "f":
-            return Item.of(picture, companions)
+            values = (
+                [x.value for x in found.table.labels] if found.table and found.table.stacked else []
+            )
+            return Item.of(picture, companions, Coding(np.array([0, *values])) if values else None)
         labels, ignore = found.pixels[0], ignored_label(self.arguments.ignore, found.colours)
         coding, void = Coding.of(labels, found.colours, ignore), labels == ignore
-        if self._holds_objects(coding) or (self.takes_masks and not void.any()):
+        are_annotations = found.table is not None and found.table.format in (COCO, YOLO)
+        if are_annotations or self._holds_objects(coding) or (self.takes_masks and not void.any()):
             return Item.of(picture, companions, coding, prediction=coding.encode(labels))
         if not self.arguments.align_corners:
             labels = predictions.before_enlarging(labels)

@@ -13,12 +13,13 @@ from torch import Tensor
 
 from .. import GAC, EdgeBased, Segmentation, segment_batch, segment_instances, segment_scribbles
 from .._arrays import to_numpy
-from .._io.companions import read_labels
-from .._io.labels.coding import Coding, background_of, ignored_label, unmarked_in
+from .._io.companions import as_one_layer, read_layers
+from .._io.labels.coding import Coding, ignored_label, unmarked_in
 from .._io.labels.predictions import classes_of, whole_labels
 from .._io.maps import as_edge, as_speed
 from .._io.picture import Picture
 from .._io.placement import Placing
+from .._io.table import background_of, lists_labels
 from .arguments import MAPS, MODEL_FLAGS, MODELS
 from .items import Item, Outcome, given, outcomes, regions, stack, still
 from .sources import Source
@@ -71,14 +72,16 @@ class Segmenting:
                 raise ValueError(f"it has {count} channels; --{flag} takes one.")
             convert = as_edge if flag == "edge" else as_speed
             return dataclasses.replace(found, pixels=convert(found.pixels))
-        found, arguments = read_labels(path, source.options), self.arguments
+        found, arguments = read_layers(path, source.options), self.arguments
+        if arguments.scribbles or arguments.phases:
+            found = as_one_layer(found)
         if flag == "scribbles" or arguments.scribbles or arguments.instances or arguments.phases:
             found = dataclasses.replace(found, pixels=whole_labels(found.pixels))
         if found.pixels.dtype.kind == "f" and (found.pixels % 1).any():  # φ, or probabilities
             return source.lay(found, Placing(labels=False))
         ignore = arguments.ignore if flag == "scribbles" else None
         unmarked = unmarked_in(found.pixels, found.colours, ignore)
-        return source.lay(found, Placing(unmarked=unmarked))
+        return source.lay(found, Placing(unmarked=unmarked, outlined=flag == "init"))
 
     def item(self, picture: Picture, companions: dict[str, Picture]) -> Item:
         arguments, init, coding = self.arguments, companions.get("init"), None
@@ -92,7 +95,7 @@ class Segmenting:
         start, background = init.pixels[0], background_of(init.pixels, init.colours)
         if (ignore := ignored_label(arguments.ignore, init.colours)) is not None:
             start = np.where(start == ignore, background, start)
-        if arguments.instances:
+        if arguments.instances or (lists_labels(init.table) and not arguments.phases):
             coding = Coding.of(start, init.colours)
         elif arguments.phases and not 0 <= start.min() <= start.max() < arguments.phases:
             coding = classes_of(start, init.colours)

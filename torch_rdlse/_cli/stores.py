@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import sys
 from argparse import Namespace
 from pathlib import Path
 from typing import Any
@@ -15,15 +16,29 @@ from .._io.labels import predictions
 from .._io.labels.coding import Coding
 from .._io.labels.colours import colours_of, packed
 from .._io.labels.constants import LABELS
+from .._io.labels.description import labels_in_words, with_scores_described
+from .._io.labels.layers import flattened, overlap
 from .._io.labels.reading import is_in_colour
 from .._io.picture import Picture, ReadOptions
 from .._io.placement import Placing
+from .._io.table import NGFF, Label, LabelTable, lists_labels
 from .._io.write import narrowest
 from .arguments import EXTRAS
 from .refining import Refining
-from .sources import Source, naming
+from .sources import Source, naming, say_reading, warning_of
 
-_NEED_THE_WHOLE = (*EXTRAS, *DECLARED, "csv", "instances", "keep_topology", "format", "reach")
+_NEED_THE_WHOLE = (
+    *EXTRAS,
+    *DECLARED,
+    "csv",
+    "instances",
+    "keep_topology",
+    "format",
+    "reach",
+    "split",
+    "mesh_format",
+    "multilabel",
+)
 
 
 def _check(arguments: Namespace) -> None:
@@ -46,18 +61,28 @@ def _check(arguments: Namespace) -> None:
 def _prediction(path: Path, source: Source, refining: Refining) -> Picture:
     """A store stays lazy. What its values are is decided once, for all blocks."""
     if not is_zarr(path):
-        return refining.read("prediction", path, source)
+        found = refining.read("prediction", path, source)
+        if found.table and (found.table.stacked or overlap(found.pixels)) and len(found.pixels) > 1:
+            raise ValueError(
+                "its labels may overlap, which Zarr cannot hold; give -o another format."
+            )
+        return (
+            flattened(found)
+            if lists_labels(found.table) and found.pixels.dtype.kind != "f"
+            else found
+        )
     found, kind = open_store(path, source.options).picture, source.arguments.kind
     values, colours = in_blocks(found.pixels), None
     if kind in (None, "mask") and is_in_colour(values):
         values, depth = packed(values[:3])[None], values.dtype
         colours = colours_of(np.asarray(np.unique(values)), depth)
-    kind = kind or predictions.kind_of(values)
+    kind = kind or ("mask" if found.table else predictions.kind_of(values))
     if kind == "mask":
         values = predictions.whole_labels(values.max(0, keepdims=True))
     else:
         values = values.map_blocks(predictions.score_logits, kind, dtype=np.float32)
     found = dataclasses.replace(found, pixels=values, colours=colours)
+    found = found if kind == "mask" else with_scores_described(found, kind)
     return source.lay(found, Placing(kind == "mask", stretch="any", coarse=True))
 
 
@@ -72,6 +97,26 @@ def _logits(found: Picture) -> tuple[Any, Coding | None]:
             f"{LABELS.max_classes} classes; for separate objects, give -o another format."
         )
     return predictions.label_logits(values[0], classes), classes
+
+
+def _table(found: Picture, classes: Coding | None, planes: int) -> LabelTable:
+    """With every label that the result can have."""
+    table, colours = found.table or LabelTable(), found.colours.table if found.colours else {}
+    values = classes.names.tolist() if classes else range(max(planes, 2))
+    own = {int(x): Label(int(x), colour=colours.get(x)) for x in values if x}
+    return dataclasses.replace(
+        table, labels=tuple((own | {x.value: x for x in table.labels}).values())
+    )
+
+
+def _say_losses(table: LabelTable, image: zarr_store.Store, output: Path) -> None:
+    if not image.pyramid and any(x.name or x.colour for x in table.labels):
+        lost = "a plain Zarr array cannot hold the labels' names and colours"
+    elif table.format != NGFF and any(x.fields for x in table.labels):
+        lost = f"OME-Zarr cannot hold the labels' fields from {table.format}"
+    else:
+        return
+    print(f"warning: {output}: {lost}.", file=sys.stderr)
 
 
 def _region(path: Path, source: Source) -> Any:
@@ -95,9 +140,17 @@ def refine_store(arguments: Namespace) -> None:
         raise ValueError("Weights that were tuned on masks need the whole image; write a file.")
     refining.layer.spacing = source.picture.spacing
     with contextlib.nullcontext() if arguments.quiet else TqdmCallback(unit="task"):
-        with naming(arguments.prediction):
+        with naming(arguments.prediction), warning_of(arguments.prediction):
             found = _prediction(arguments.prediction, source, refining)
             logits, classes = _logits(found)
+        table = _table(found, classes, len(logits))
+        if classes and is_zarr(arguments.prediction):
+            words = labels_in_words(
+                found, list(table.labels), classes.names[0] == classes.background()
+            )
+            found = dataclasses.replace(found, reading=f"{words}; {found.reading}")
+        say_reading(arguments.prediction, found, arguments)
+        _say_losses(table, image, output)
         if arguments.roi:
             with naming(arguments.roi):
                 roi = _region(arguments.roi, source)
@@ -105,10 +158,7 @@ def refine_store(arguments: Namespace) -> None:
         ranks = scores[0] > 0 if len(scores) == 1 else scores.argmax(0)
         names = narrowest(np.arange(max(len(scores), 2)) if classes is None else classes.names)
         labels = ranks.map_blocks(Coding(names).decode, dtype=names.dtype)
-        table = found.colours.table if found.colours else {}
-        colours = {name: table[name] for name in names.tolist() if name in table}
-        zarr_store.write_store(output, labels, image, colours)
-    if zarr_store.is_among_labels(output, path):
-        zarr_store.list_label(output)
+        in_image = zarr_store.is_among_labels(output, path)
+        zarr_store.write_store(output, labels, image, table, in_image=in_image)
     if not arguments.quiet:
         print(f"{path} -> {output}")

@@ -2,13 +2,14 @@
 
 import math
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
 
 import numpy as np
 
 from .._files import as_text, write_table
+from .._tables import aligned
 from .metrics import Scores
 from .panels import write_panels
 
@@ -51,6 +52,7 @@ class Evaluation:
         after: Those of the refined ones.
         truth: The ``"parts"`` and ``"holes"`` of the true labels.
         unit: Of HD95, for the printed table.
+        class_names: By label, for the tables.
     """
 
     _: KW_ONLY
@@ -60,6 +62,7 @@ class Evaluation:
     after: dict[str, np.ndarray]
     truth: dict[str, np.ndarray]
     unit: str | None = None
+    class_names: dict[int, str] = field(default_factory=dict)
     _panels: dict[int, np.ndarray] = field(default_factory=dict)
 
     @property
@@ -99,12 +102,14 @@ class Evaluation:
         stages = {"before": self.before, "after": self.after, "true": self.truth}
         columns = {f"{k}_{s}": x[k] for k in self.before for s, x in stages.items() if k in x}
         occurs = sum(x["parts"] for x in stages.values()) > 0
-        rows = [
+        rows: list[dict[str, Any]] = [
             {"example": as_text(self.names[n]), "class": self.classes[k]}
             | {name: f"{x[n, k]:.6g}" for name, x in columns.items() if not np.isnan(x[n, k])}
             for n, k in np.argwhere(occurs)
         ]
-        write_table(path, ["example", "class", *columns], rows)
+        for row in rows if self.class_names else ():
+            row["name"] = as_text(self.class_names.get(row["class"], ""))
+        write_table(path, ["example", "class", *columns, *["name"] * bool(self.class_names)], rows)
 
     def draw(self, path: str | os.PathLike[str]) -> None:
         """Write a picture of the three best and the three worst examples, such as a PNG file.
@@ -126,7 +131,7 @@ class Evaluation:
         return f"<Evaluation. {self.verdict}>"
 
     def __str__(self) -> str:
-        tables = [_aligned(list(self._class_rows())), _aligned(list(self._example_rows()))]
+        tables = [aligned(list(self._class_rows())), aligned(list(self._example_rows()))]
         missed = [int(np.isinf(x["hd95"]).sum()) for x in (self.before, self.after)]
         notes = ["HD95 leaves out classes that were missed: {} before, {} after.".format(*missed)]
         losses = [f"{self.names[k]} ({self.gains[k]:.1f})" for k in self._ranked()]
@@ -142,7 +147,8 @@ class Evaluation:
 
     def _class_rows(self) -> Iterator[list[str]]:
         yield ["", *(f"{x}, {self.unit}" if x == "HD95" and self.unit else str(x) for x in _TITLES)]
-        groups: dict[str, Any] = {f"class {x}": [k] for k, x in enumerate(self.classes)}
+        titles = (f"class {x} {self.class_names.get(x, '')}".strip() for x in self.classes)
+        groups: dict[str, Any] = {title: [k] for k, title in enumerate(titles)}
         groups = {"all": slice(None)} if len(groups) > _LISTED else groups
         for title, some in (groups | {"all": slice(None)} if len(groups) > 1 else groups).items():
             yield [title, *self._cells(np.s_[:, some])]
@@ -165,8 +171,3 @@ class Evaluation:
             means = [finite_mean(finite_mean(np.where(both, x, np.nan), 1)) for x in stages]
             digits = ".3g" if name == "hd95" else ".1f"
             yield " -> ".join(format(x, digits) for x in means) if both.any() else ""
-
-
-def _aligned(rows: Sequence[Sequence[str]]) -> str:
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return "\n".join("   ".join(map(str.ljust, row, widths)).rstrip() for row in rows)

@@ -44,6 +44,7 @@ class FewShotSegmenter(nn.Module):
         self.head: Any = None
         self.values: list[int] = []
         self._colours: Any = None  # how the masks' files showed the values
+        self._named: dict[int, Any] = {}  # the name and the colour that they gave a value
 
     @classmethod
     def load(
@@ -69,6 +70,7 @@ class FewShotSegmenter(nn.Module):
         model.probe.load_state_dict(stored["probe"])
         model.head.load_state_dict(stored["head"])
         model.values, model._colours = stored["values"], stored["colours"]
+        model._named = stored.get("named", {})
         return model.eval()
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -79,7 +81,7 @@ class FewShotSegmenter(nn.Module):
         """
         self._check_fitted()
         parts = {name: getattr(self, name).state_dict() for name in ("probe", "head")}
-        labels = {"values": self.values, "colours": self._colours}
+        labels = {"values": self.values, "colours": self._colours, "named": self._named}
         files.write(path, self.backbone, {"settings": self._settings, **parts, **labels})
 
     def forward(self, image: Tensor, *, coarse: Tensor | None = None) -> Tensor:

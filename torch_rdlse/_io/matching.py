@@ -7,7 +7,7 @@ import numpy as np
 from .geometry import PATIENT, Geometry, conversion, corners, extent_in_words
 from .picture import Picture
 
-MATCHES = ("position", "extent")
+MATCHES = ("position", "extent", "shown", "stored")
 ADVICE = " If a header is wrong and both cover the same, match by extent (--match extent)."
 SLACK = 0.05  # of a pixel, for the rounding in headers
 

@@ -2,33 +2,23 @@
 
 import importlib
 import math
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, field, replace
 from pathlib import Path
 from types import ModuleType
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._labels import label_values
 from .geometry import Geometry
+from .table import Colours, Label, LabelTable, background_of
 
 MAX_VOXELS = 1024**3
 _BYTES_PER_VOXEL = 28  # what segmenting needs beside the image itself
-RASTER = (".png", ".jpg", ".jpeg", ".bmp")
+RASTER = (".png", ".jpg", ".jpeg", ".bmp", ".gif", ".webp")
 TIFF = (".tif", ".tiff")
 NIFTI, ITK = (".nii.gz", ".nii"), (".nrrd", ".mha")
-SUFFIXES = (*RASTER, *TIFF, *NIFTI, *ITK, ".dcm", ".npy")
-
-
-class Colours(NamedTuple):
-    """How a file shows its labels.
-
-    Attributes:
-        table: RGB or RGBA, by label.
-        indexed: Whether it stores the labels and a palette, and not the colours themselves.
-    """
-
-    table: dict[int, tuple[int, ...]]
-    indexed: bool
+SUFFIXES = (*RASTER, *TIFF, *NIFTI, *ITK, ".dcm", ".npy", ".npz")
 
 
 @dataclass
@@ -47,6 +37,11 @@ class Picture:
         system: The coordinate system, as in :class:`Geometry`.
         tags: TIFF's tags for resolution, orientation and a place on a map, by number.
         colours: For labels, the palette or the colour codes that they came in.
+        table: For labels, what their file says about them.
+        reading: For a second file, one line on how it was read and how it lies on its image.
+        nodata: The value of a GeoTIFF's pixels that have no data.
+        turn: The EXIF orientation that has been applied to a photograph; 1 is none.
+        source: Of a DICOM image, what a DICOM-SEG needs to refer to each slice.
     """
 
     pixels: np.ndarray
@@ -61,6 +56,11 @@ class Picture:
     system: str | None = None
     tags: dict[int, Any] | None = None
     colours: Colours | None = None
+    table: LabelTable | None = None
+    reading: str = ""
+    nodata: float | None = None
+    turn: int = 1
+    source: Any = field(default=None, repr=False)
 
     @property
     def timed(self) -> bool:
@@ -71,6 +71,27 @@ class Picture:
     def shape(self) -> tuple[int, ...]:
         """The spatial shape, ``S``."""
         return self.pixels.shape[1 + self.timed :]
+
+    @property
+    def labels(self) -> dict[int, Label]:
+        """For labels: each that its table lists or that occurs, by value, but the background."""
+        found = {x.value: x for x in self.table.labels} if self.table else {}
+        shown = self.colours.table if self.colours else {}
+        background = background_of(self.pixels, self.colours)
+        for layer, pixels in enumerate([self.pixels] if self.timed else self.pixels):
+            for value in (int(x) for x in label_values(pixels) if x != background and x % 1 == 0):
+                label = found.get(value, Label(value, colour=shown.get(value)))
+                found[value] = replace(label, layer=layer)
+        last = 0 if self.timed else len(self.pixels) - 1
+        return {k: x if x.layer <= last else replace(x, layer=0) for k, x in found.items()}
+
+    @property
+    def valid(self) -> np.ndarray | None:
+        """With one channel, false where all have the value ``nodata``; None if that is nowhere."""
+        if self.nodata is None:
+            return None
+        valid = (self.pixels != self.nodata).any(int(self.timed), keepdims=True)
+        return None if valid.all() else valid
 
     @property
     def geometry(self) -> Geometry | None:
@@ -100,6 +121,8 @@ class ReadOptions:
     time_as_depth: bool = False
     alpha: bool = False  # keep an alpha channel, as the fourth of four
     beside: Picture | None = None  # the image that it goes with, which settles its axes
+    anywhere: bool = False  # a segmentation need not refer to that image
+    gaps: bool = False  # a DICOM series may lack slices, which become NaN
 
 
 def suffix(path: Path) -> str:

@@ -6,10 +6,10 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from .._labels import label_values
-from .formats.tags import ORIENTATION, as_stored, upright
-from .labels.coding import background_of
 from .matching import SLACK, apart, padded, relation
+from .orientation import turned_like
 from .picture import Picture
+from .table import LabelTable, background_of, lists_labels
 
 
 class Placing(NamedTuple):
@@ -21,6 +21,13 @@ class Placing(NamedTuple):
     stretch: Literal["none", "proportional", "any"] = "proportional"
     coarse: bool = False  # whether pixels that tile the image may stay as large as they are
     match: str | None = None
+    outlined: bool = False  # whether it should follow the image's edges, as a prediction does
+
+
+class Placed(NamedTuple):
+    pixels: Any
+    words: str  # how it lies on the image
+    table: LabelTable | None
 
 
 def _along(values: Any, axis: int, index: Any) -> Any:
@@ -35,8 +42,11 @@ def _outside(found: Picture, how: Placing) -> Any:
     if not how.labels:  # the first class wins there, or else the only one loses
         low, high = (np.asarray(x) for x in (values.min(), values.max()))
         fill = np.full((values.shape[-1 - ndim], *[1] * ndim), np.minimum(low, 0), values.dtype)
-        fill[0] = high if len(fill) > 1 else fill[0]
+        competes = len(fill) > 1 and not (found.table and found.table.stacked)
+        fill[0] = high if competes else fill[0]
         return fill
+    if lists_labels(found.table):
+        return np.zeros((), values.dtype)
     axes = [axis for axis in range(-ndim, 0) if values.shape[axis] > 1] or [-1]
     faces = [np.asarray(_along(values, axis, end)).ravel() for axis in axes for end in (0, -1)]
     names, counts = np.unique(np.concatenate(faces), return_counts=True)
@@ -51,9 +61,12 @@ def _interpolated(values: Any, axis: int, places: np.ndarray) -> Any:
     weight = (places.clip(0, last) - before).reshape(-1, *[1] * (-1 - axis)).astype(np.float32)
     if np.abs(weight).max() < 1e-3:
         return _along(values, axis, before)
-    ends = (_along(values, axis, np.minimum(before + k, last)) for k in (0, 1))
-    mixed = sum(x * share for x, share in zip(ends, (1 - weight, weight), strict=True))
-    return (mixed if values.dtype.kind == "f" else np.round(mixed)).astype(values.dtype)  # type: ignore[union-attr]
+    first, second = (_along(values, axis, np.minimum(before + k, last)) for k in (0, 1))
+    if values.dtype.kind != "f":
+        return np.round(first * (1 - weight) + second * weight).astype(values.dtype)
+    known = np.isfinite(first) & np.isfinite(second)  # beside an infinite one, the nearest counts
+    mixed = np.where(known, first, 0) * (1 - weight) + np.where(known, second, 0) * weight
+    return np.where(known, mixed, np.where(weight < 0.5, first, second)).astype(values.dtype)
 
 
 def _aligned(values: Any, mapping: np.ndarray, shape: tuple[int, ...], how: Placing) -> Any:
@@ -94,6 +107,10 @@ def _oblique(values: Any, mapping: np.ndarray, shape: tuple[int, ...], how: Plac
     inside = affine_transform(np.ones(own, np.uint8), mode="grid-constant", **options)
     options |= {"order": int(names is None), "mode": "nearest"}
     moved = np.stack([affine_transform(x, **options) for x in planes.reshape(-1, *own)])
+    if not np.isfinite(moved).all():  # beside an infinite value, the nearest counts
+        options["order"] = 0
+        nearest = np.stack([affine_transform(x, **options) for x in planes.reshape(-1, *own)])
+        moved = np.where(np.isfinite(moved), moved, nearest)
     moved = moved.reshape(*values.shape[: -len(shape)], *shape)
     if names is None:
         return (moved if values.dtype.kind == "f" else moved.round()).astype(values.dtype), [
@@ -129,21 +146,28 @@ def _by_extent(own: tuple[int, ...], full: tuple[int, ...], how: Placing) -> np.
     )
 
 
-def _turned_like(found: Picture, image: Picture) -> Picture:
-    """By their tags for orientation. One with no tag is stored as the image is, if that fits."""
-    own, other = ((x.tags or {}).get(ORIENTATION) for x in (found, image))
-    if own is None and found.shape != image.shape == found.shape[::-1]:
-        own = 1
-    if own is None or own == (other or 1):
-        return found
-    pixels = as_stored(upright(found.pixels, own), other or 1)
-    return Picture(pixels, interval=found.interval, colours=found.colours)
+def _in_words(mapping: np.ndarray, parallel: bool, found: Picture, image: Picture) -> str:
+    """How its grid differs from the image's."""
+    linear = mapping[:-1, :-1]
+    order, sizes = np.abs(linear).argmax(0), np.linalg.norm(linear, axis=0)[-len(image.shape) :]
+    differences = {
+        "oblique": not parallel,
+        "transposed": parallel and (order != range(len(order))).any(),
+        "mirrored": parallel and (linear[order, range(len(order))] < 0).any(),
+        "coarser": (sizes < 0.999).any(),
+        "finer": (sizes > 1.001).any(),
+    }
+    words = [word for word, holds in differences.items() if holds]
+    if found.shape == image.shape and not words and np.abs(mapping[:-1, -1]).max() < 0.5:
+        return ""
+    return ", ".join([" x ".join(map(str, found.shape)), *words])
 
 
-def placed(found: Picture, image: Picture, how: Placing) -> Any:
+def placed(found: Picture, image: Picture, how: Placing) -> Placed:
     """The pixels of ``found``, so that they cover just what the image covers."""
-    found = _turned_like(found, image)
+    found, turn = turned_like(found, image, how.match, labels=how.labels, outlined=how.outlined)
     mapping = relation(found, image, how.match)
+    way = "stretched over the image" if mapping is None else "laid on the image by its position"
     mapping = _by_extent(found.shape, image.shape, how) if mapping is None else mapping
     axes, lead = len(mapping) - 1, found.pixels.shape[: 1 + found.timed]
     values, shape = (
@@ -162,4 +186,7 @@ def placed(found: Picture, image: Picture, how: Placing) -> Any:
             laid = np.where(inside, laid, fill)
     if how.unmarked is not None and not (parallel and np.abs(mapping[:-1, :-1]).max() < 1.001):
         laid = _with_all_marks(laid, values, mapping, how.unmarked)
-    return laid.reshape(*lead, *laid.shape[-len(image.shape) :])
+    grid = _in_words(mapping, parallel, found, image)
+    words = f"{way} ({grid})" if grid else "on the image's grid"
+    words += ", of which it covers a part" * bool(partial) + turn
+    return Placed(laid.reshape(*lead, *laid.shape[-len(image.shape) :]), words, found.table)

@@ -6,8 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from .._files import atomic
-
-_COLOURS = np.array([(255, 60, 40), (0, 200, 255), (255, 215, 0), (80, 230, 90), (230, 90, 255)])
+from .labels.colours import DISTINCT
 
 
 def middle(array: np.ndarray, ndim: int) -> np.ndarray:
@@ -16,7 +15,7 @@ def middle(array: np.ndarray, ndim: int) -> np.ndarray:
 
 
 def overlay(pixels: np.ndarray, labels: np.ndarray) -> np.ndarray:
-    """A ``(C, H, W)`` image as 8-bit RGB, with the outline of each label."""
+    """A ``(C, H, W)`` image as 8-bit RGB, with the outline of each label of any layer."""
     from skimage.segmentation import find_boundaries
 
     shown = pixels.astype(np.float64)
@@ -25,9 +24,9 @@ def overlay(pixels: np.ndarray, labels: np.ndarray) -> np.ndarray:
     low, high = np.percentile(known, (0.1, 99.9)) if known.size else (0, 1)  # past hot pixels
     shown = np.nan_to_num((shown - low) / (high - low or 1)).clip(0, 1)
     picture = np.moveaxis(255 * shown, 0, -1)
-    labels = labels.astype(np.int32)
-    outline = find_boundaries(labels, mode="inner")
-    picture[outline] = _COLOURS[(labels[outline] - 1) % len(_COLOURS)]
+    for layer in labels.astype(np.int32).reshape(-1, *pixels.shape[1:]):
+        outline = find_boundaries(layer, mode="inner")
+        picture[outline] = DISTINCT[(layer[outline] - 1) % len(DISTINCT)]
     return picture.round().astype(np.uint8)
 
 

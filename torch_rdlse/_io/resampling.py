@@ -22,6 +22,7 @@ def on_finer_grid(picture: Picture, shape: tuple[int, ...]) -> Picture:
         pixels=enlarged(picture.pixels, (*picture.pixels.shape[: -len(shape)], *shape)),
         spacing=picture.spacing and tuple(np.multiply(spacing, ratios).tolist()),
         origin=origin,
+        source=picture.source if shape == picture.shape else None,
         tags=picture.tags and tags.resampled(picture.tags, ratios[:-3:-1]),
         header=None if picture.header is None else nifti.shifted(picture.header, shift),
     )

@@ -1,24 +1,27 @@
-"""Boundaries as GeoJSON polygons and as Wavefront meshes."""
+"""Boundaries as GeoJSON polygons and as meshes."""
 
 import json
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._files import atomic
+from .._files import atomic, atomic_folder
 from .._shapes.outlines import contours, surface
 from .._shapes.simplification import simplify_line
 from .geometry import Geometry
-from .picture import Picture
+from .names import file_stems
+from .picture import Picture, require
+
+MESHES = ("obj", "stl", "ply")
 
 
 class Outline(NamedTuple):
     """The zero level of one label."""
 
-    names: dict[str, int]  # its label, and in a time-lapse its frame
+    names: dict[str, Any]  # its label, any name of that, and in a time-lapse its frame
     phi: np.ndarray
     corner: tuple[int, ...]  # where φ's first pixel lies in the image
 
@@ -28,7 +31,7 @@ def _area(ring: np.ndarray) -> float:
     return float(x[:-1] @ y[1:] - x[1:] @ y[:-1]) / 2
 
 
-def _polygons(phi: np.ndarray, tolerance: float) -> list[list[np.ndarray]]:
+def polygons_of(phi: np.ndarray, tolerance: float) -> list[list[np.ndarray]]:
     """Each outline, followed by its holes."""
     from skimage.measure import points_in_poly
 
@@ -60,7 +63,7 @@ def write_contours(
             },
         }
         for names, phi, corner in outlines
-        for polygon in _polygons(phi, tolerance)
+        for polygon in polygons_of(phi, tolerance)
     ]
     collection: dict[str, Any] = {"type": "FeatureCollection", "features": features}
     if (code := (place.system or "").partition("EPSG:")[2]) not in ("", "4326"):
@@ -72,21 +75,41 @@ def write_contours(
         draft.write_text(json.dumps(collection))
 
 
+def _meshes(
+    outlines: Iterable[Outline], like: Picture, tolerance: float
+) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
+    """Vertices are (x, y, z), in the volume's physical space if it has one. Faces point outward."""
+    rotation = np.reshape(like.direction or np.eye(3), (3, 3))
+    for names, phi, corner in outlines:
+        vertices, faces = surface(phi, spacing=like.spacing, tolerance=tolerance)
+        vertices = vertices + np.multiply(corner, like.spacing or 1)
+        frame = f"frame_{names['frame']}_" if "frame" in names else ""
+        yield (
+            frame + names.get("name", f"label_{names['label']}"),
+            vertices[:, ::-1] @ rotation.T + (like.origin or 0),
+            faces[:, :: 1 if np.linalg.det(rotation) > 0 else -1],
+        )
+
+
 def write_mesh(
     path: Path, outlines: Iterable[Outline], like: Picture, *, tolerance: float = 0
 ) -> None:
-    """Vertices are (x, y, z), in the volume's physical space if it has one. Faces point outward."""
-    rotation = np.reshape(like.direction or np.eye(3), (3, 3))
-    with atomic(path) as draft, draft.open("w") as file:
+    """One Wavefront file, with an object for each label."""
+    with atomic(path) as draft, draft.open("w", encoding="utf-8") as file:
         first = 1
-        for names, phi, corner in outlines:
-            vertices, faces = surface(phi, spacing=like.spacing, tolerance=tolerance)
-            vertices = vertices + np.multiply(corner, like.spacing or 1)
-            file.write(f"o {'_'.join(f'{key}_{value}' for key, value in names.items())}\n")
-            np.savetxt(
-                file, vertices[:, ::-1] @ rotation.T + (like.origin or 0), "v %.7g %.7g %.7g"
-            )
-            np.savetxt(
-                file, first + faces[:, :: 1 if np.linalg.det(rotation) > 0 else -1], "f %d %d %d"
-            )
+        for name, vertices, faces in _meshes(outlines, like, tolerance):
+            file.write(f"o {file_stems([name])[0].replace(' ', '_')}\n")
+            np.savetxt(file, vertices, "v %.7g %.7g %.7g")
+            np.savetxt(file, first + faces, "f %d %d %d")
             first += len(vertices)
+
+
+def write_meshes(
+    folder: Path, kind: str, outlines: Iterable[Outline], like: Picture, *, tolerance: float = 0
+) -> None:
+    """A file of STL or PLY for each label that has a surface, under its name."""
+    mesh = require("trimesh", "mesh").Trimesh
+    found = [x for x in _meshes(outlines, like, tolerance) if len(x[2])]
+    with atomic_folder(folder) as draft:
+        for name, (_, *parts) in zip(file_stems(x[0] for x in found), found, strict=True):
+            mesh(*parts, process=False).export(draft / f"{name}.{kind}")

@@ -51,7 +51,7 @@ def with_probe(
     examples = [x for x in examples if (x.labels != UNLABELLED).any()]
     own, values = copy.deepcopy(model), _values(examples)
     examples = [x._replace(labels=channels_of(x.labels, values)) for x in examples]
-    own.values, own._colours = values.tolist(), None
+    own.values, own._colours, own._named = values.tolist(), None, {}
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(int(random.integers(2**31)))
         own._build(**_settings(examples, len(values), own.backbone.patch))

@@ -1,6 +1,8 @@
 """DICOM files and series, through pydicom. What is no regular grid is refused, by its cause."""
 
+import contextlib
 import warnings
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -8,7 +10,7 @@ import numpy as np
 
 from ..geometry import PATIENT
 from ..picture import Picture, ReadOptions, require, resolve_axes, suffix
-from . import itk
+from . import itk, slides
 
 _SLACK = 0.1  # of a step: how far a slice may lie from its place on the grid
 _CENTIMETRES = 3  # among the units of an ultrasound region; others are for time or speed
@@ -19,7 +21,50 @@ def is_dicom(path: Path) -> bool:
         return suffix(path) == ".dcm" or file.read(132)[128:] == b"DICM"
 
 
-class _Frame(NamedTuple):
+@contextlib.contextmanager
+def plainly() -> Iterator[None]:
+    """With no warnings of tags that are of no concern here, and one kind of error."""
+    with warnings.catch_warnings(action="ignore"):
+        try:
+            yield
+        except (ValueError, OSError, ImportError, MemoryError):
+            raise
+        except Exception as error:  # pydicom and highdicom raise all kinds
+            raise ValueError(f"its DICOM data is damaged or incomplete: {error}") from error
+
+
+def files_in(path: Path) -> list[Path]:
+    """A folder's DICOM files, or the one file."""
+    if not path.is_dir():
+        return [path]
+    found = sorted(p for p in path.iterdir() if p.is_file() and not p.name.startswith("."))
+    return [p for p in found if is_dicom(p) and p.name != "DICOMDIR"]
+
+
+def header_of(path: Path) -> Any:
+    pydicom = require("pydicom", "medical")
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            return pydicom.dcmread(path, stop_before_pixels=True, force=True)
+    except Exception as error:  # pydicom raises all kinds
+        raise ValueError(f"the header of {path.name} cannot be read: {error}") from error
+
+
+def is_segmentation(header: Any) -> bool:
+    return "SegmentSequence" in header and "SegmentationType" in header
+
+
+def segmentation_in(path: Path) -> Path | None:
+    """The DICOM-SEG that this file is, or that is all that this folder holds."""
+    files = files_in(path)
+    if not (files and all(is_segmentation(header_of(file)) for file in files)):
+        return None
+    if len(files) > 1:
+        raise ValueError(f"it holds {len(files)} segmentations; name one of them.")
+    return files[0]
+
+
+class Frame(NamedTuple):
     path: Path
     header: Any
     number: int  # within its file
@@ -74,24 +119,20 @@ class _Frame(NamedTuple):
         return np.array(given, float) if given and not shared else None
 
 
-def _frames(path: Path, *, alone: bool) -> list[_Frame]:
+def _frames(path: Path, *, alone: bool) -> list[Frame]:
     """Those of one file. In a folder, a file that is no image has none."""
-    pydicom = require("pydicom", "medical")
-    try:
-        header = pydicom.dcmread(path, stop_before_pixels=True, force=True)
-        count, sized = int(header.get("NumberOfFrames") or 1), header.get("Rows")
-    except Exception as error:  # pydicom raises all kinds
-        raise ValueError(f"the header of {path.name} cannot be read: {error}") from error
-    if sized:
-        return [_Frame(path, header, number) for number in range(count)]
+    if is_segmentation(header := header_of(path)):
+        return []
+    if header.get("Rows"):
+        return [Frame(path, header, k) for k in range(int(header.get("NumberOfFrames") or 1))]
     kind = getattr(header.get("SOPClassUID"), "name", "")
     if not alone and kind and "Image" not in kind:
         return []
     raise ValueError(f"{path.name} holds no pixels{f' (it is: {kind})' if kind else ''}.")
 
 
-def _ordered(frames: list[_Frame]) -> tuple[list[_Frame], np.ndarray]:
-    """The slices along their normal, and the step from one to the next."""
+def _ordered(frames: list[Frame], with_gaps: bool) -> tuple[list[Any], np.ndarray]:
+    """The slices along their normal, and the step from one to the next. A missing one is None."""
     first = frames[0]
     for frame in frames:
         if not np.allclose(frame.axes, first.axes, atol=1e-3):
@@ -112,9 +153,10 @@ def _ordered(frames: list[_Frame]) -> tuple[list[_Frame], np.ndarray]:
             f"{frames[at].path.name} and {frames[at + 1].path.name} lie at the same position, so "
             "the series has several phases, echoes or copies; put each in a folder of its own."
         )
-    step = (positions[-1] - positions[0]) / len(gaps)
-    strays = np.linalg.norm(positions - positions[0] - np.outer(range(len(frames)), step), axis=1)
-    if strays.max() > _SLACK * gaps.mean():
+    places = np.append(0, np.cumsum((gaps / gaps.min()).round() if with_gaps else gaps > 0))
+    step = (positions[-1] - positions[0]) / places[-1]
+    strays = np.linalg.norm(positions - positions[0] - np.outer(places, step), axis=1)
+    if strays.max() > _SLACK * gaps.sum() / places[-1]:
         usual = float(np.median(gaps))
         at = int(np.abs(gaps - usual).argmax())
         raise ValueError(
@@ -122,10 +164,11 @@ def _ordered(frames: list[_Frame]) -> tuple[list[_Frame], np.ndarray]:
             f"{frames[at + 1].path.name} is {gaps[at]:.4g} mm, and the usual one {usual:.4g} mm. "
             "Add the missing slices, or resample the series."
         )
-    return frames, step
+    by_place = dict(zip(places.astype(int).tolist(), frames, strict=True))
+    return [by_place.get(place) for place in range(int(places[-1]) + 1)], step
 
 
-def _pixels(frames: list[_Frame]) -> np.ndarray:
+def _pixels(frames: list[Frame]) -> np.ndarray:
     """Every frame of one file, ``(frames, rows, columns, samples)``, in the modality's units."""
     pydicom, path = require("pydicom", "medical"), frames[0].path
     dataset = pydicom.dcmread(path, force=True)
@@ -164,27 +207,33 @@ def _pixels(frames: list[_Frame]) -> np.ndarray:
 
 
 def read(path: Path, options: ReadOptions) -> Picture:
-    with warnings.catch_warnings(action="ignore"):  # of tags that are of no concern here
+    with plainly():
         return _read(path, options)
 
 
+def _slide(frames: list[Frame], options: ReadOptions) -> Picture:
+    if len({frame.path for frame in frames}) > 1:
+        raise ValueError("it holds several levels or views of a slide; name the file of one.")
+    pixels, place = slides.pixels_and_place(frames[0].path, options)
+    return Picture(pixels, source=frames[:1], **place)
+
+
 def _read(path: Path, options: ReadOptions) -> Picture:
-    files = [path]
-    if path.is_dir():
-        found = sorted(p for p in path.iterdir() if p.is_file() and not p.name.startswith("."))
-        files = [p for p in found if is_dicom(p) and p.name != "DICOMDIR"]
+    files = files_in(path)
     by_file = {file: _frames(file, alone=len(files) == 1) for file in files}
     frames = [frame for own in by_file.values() for frame in own]
     series = {frame.get("SeriesInstanceUID") for frame in frames}
     if len(series) != 1:
         raise ValueError(f"it holds {len(series)} DICOM series of images; put one in each folder.")
+    if any(slides.is_tiled(frame.header) for frame in frames):
+        return _slide(frames, options)
     sizes = {(x.header.Rows, x.header.Columns, *np.round(x.spacing, 4)) for x in frames}
     if len(sizes) > 1:
         raise ValueError("its slices differ in size or pixel spacing; separate them.")
     cine = len(files) == 1 < len(frames) and {"FrameTime", "FrameTimeVector"} & {
         *frames[0].header.dir()
     }
-    frames, step = _ordered(frames[:1] if cine else frames)
+    frames, step = _ordered(frames[:1] if cine else frames, options.gaps)
     frames, first = by_file[files[0]] if cine else frames, frames[0]
 
     header, stacked = first.header, len(frames) > 1
@@ -196,7 +245,8 @@ def _read(path: Path, options: ReadOptions) -> Picture:
         shape, options, channel=len(shape) - 1 if coloured else None, time=0 if cine else None
     )
     decoded = {file: _pixels(own) for file, own in by_file.items() if own}
-    array = np.stack([decoded[frame.path][frame.number] for frame in frames])
+    missing = np.full(decoded[first.path].shape[1:], np.nan, np.float32)
+    array = np.stack([decoded[x.path][x.number] if x else missing for x in frames])
     depth = float(np.linalg.norm(step))
     return Picture(
         axes.arrange(array.reshape(shape)),
@@ -208,4 +258,5 @@ def _read(path: Path, options: ReadOptions) -> Picture:
         system=None if first.position is None else PATIENT,
         thickness=depth,
         interval=None if axes.time is None else float(first.get("FrameTime") or 0) / 1000,
+        source=frames,
     )

@@ -56,10 +56,24 @@ def _nrrd_units(path: Path) -> list[str | None]:
     return [unit_symbol(x) for x in re.findall(r'"([^"]*)"', found[1]) if x] if found else []
 
 
-def _add_nrrd_unit(path: Path, unit: str, axes: int) -> None:
+def _mend_nrrd(path: Path, unit: str | None, axes: int) -> None:
+    """ITK writes no units, and calls layers a vector where Slicer wants a list."""
     header, data = path.read_bytes().split(b"\n\n", 1)
-    units = " ".join([f'"{unit}"'] * axes).encode("ascii", "backslashreplace")
-    path.write_bytes(header + b"\nspace units: " + units + b"\n\n" + data)
+    header = header.replace(b"\nkinds: vector", b"\nkinds: list")
+    if unit:
+        header += b"\nspace units: " + " ".join([f'"{unit}"'] * axes).encode(
+            "ascii", "backslashreplace"
+        )
+    path.write_bytes(header + b"\n\n" + data)
+
+
+def fields(path: Path) -> dict[str, str]:
+    """The keys and values of its header. Bytes that are not UTF-8 are marked as such."""
+    with _reader(path) as reader:
+        found = {key: reader.GetMetaData(key) for key in reader.GetMetaDataKeys()}
+    return {
+        k: x.encode(errors="surrogateescape").decode(errors="replace") for k, x in found.items()
+    }
 
 
 def read(path: Path, options: ReadOptions) -> Picture:
@@ -92,16 +106,20 @@ def read(path: Path, options: ReadOptions) -> Picture:
     )
 
 
-def write(path: Path, array: np.ndarray, like: Picture) -> None:
-    sitk = require("SimpleITK", "medical")
-    if like.origin is not None and len(like.origin) > array.ndim:
+def write(path: Path, array: np.ndarray, like: Picture, fields: Any = None) -> None:
+    """An axis more than ``like`` has holds planes."""
+    sitk, has_planes = require("SimpleITK", "medical"), array.ndim > len(like.shape)
+    array = np.moveaxis(array, 0, -1) if has_planes else array
+    if like.origin is not None and len(like.origin) > len(like.shape):
         array = array[None]
-    image = sitk.GetImageFromArray(array, isVector=False)
+    image, ndim = sitk.GetImageFromArray(array, isVector=has_planes), array.ndim - has_planes
+    for key, text in (fields or {}).items():
+        image.SetMetaData(key, text.encode(errors="replace").decode())
     if like.origin is not None:
         image.SetOrigin(like.origin)
         image.SetDirection(like.direction)
-    spacing = (like.spacing or (1.0,) * array.ndim)[::-1]
-    image.SetSpacing((*spacing, like.thickness)[: array.ndim])
+    spacing = (like.spacing or (1.0,) * ndim)[::-1]
+    image.SetSpacing((*spacing, like.thickness)[:ndim])
     sitk.WriteImage(image, str(path), True)
-    if like.unit and suffix(path) == ".nrrd":
-        _add_nrrd_unit(path, like.unit, array.ndim)
+    if (like.unit or has_planes) and suffix(path) == ".nrrd":
+        _mend_nrrd(path, like.unit, ndim)

@@ -5,9 +5,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..geometry import Geometry, conversion, unit_symbol
+from ..table import NGFF, Label, LabelTable
 
 _KINDS = {"t": "time", "c": "channel", "z": "space", "y": "space", "x": "space"}
-_MOVES = "coordinateTransformations"
+_MOVES, _VALUE = "coordinateTransformations", "label-value"
+_NAMES = ("name", "class", "label")  # the properties that tools give a name in
 
 
 class Level(NamedTuple):
@@ -69,14 +71,50 @@ def levels_of(attributes: Any) -> dict[str, Level]:
     return {x["path"]: Level(axes, moves(x), moves(scales)) for x in scales["datasets"]}
 
 
+def table_of(attributes: Any) -> LabelTable | None:
+    """That of an ``image-label``."""
+    described = attributes.get("ome", attributes).get("image-label") or {}
+    colours, properties = (
+        {int(x[_VALUE]): x for x in described.get(key) or [] if x.get(_VALUE)}
+        for key in ("colors", "properties")
+    )
+    labels = []
+    for value in sorted({*colours, *properties}):
+        fields = {key: x for key, x in properties.get(value, {}).items() if key != _VALUE}
+        name = next((str(fields[key]) for key in _NAMES if key in fields), None)
+        rgba = colours.get(value, {}).get("rgba")
+        fields.pop("name", None)
+        labels.append(Label(value, name=name, colour=rgba and tuple(rgba), fields=fields))
+    return LabelTable(tuple(labels), format=NGFF) if labels else None
+
+
+def wrapped(attributes: dict[str, Any], version: str) -> dict[str, Any]:
+    """As a group of this version holds them."""
+    return attributes if version == "0.4" else {"ome": {"version": version} | attributes}
+
+
 def label_attributes(
-    level: Level, name: str, colours: dict[int, tuple[int, ...]]
+    levels: list[Level], name: str, table: LabelTable, version: str, *, in_image: bool
 ) -> dict[str, Any]:
-    """Of an ``image-label`` whose one level has the path 0."""
-    own = level.own or [{"type": "scale", "scale": [1.0] * len(level.axes)}]
-    scales = {"name": name, "axes": level.axes, "datasets": [{"path": "0", _MOVES: own}]}
-    if level.shared:
-        scales[_MOVES] = level.shared
-    shown = [{"label-value": k, "rgba": [*x, 255][:4]} for k, x in colours.items()]
-    label = {"version": "0.5", "colors": shown} if shown else {"version": "0.5"}
-    return {"ome": {"version": "0.5", "multiscales": [scales], "image-label": label}}
+    """Of an ``image-label`` whose levels have the paths 0, 1, 2."""
+    unmoved = [{"type": "scale", "scale": [1.0] * len(levels[0].axes)}]
+    datasets = [{"path": str(k), _MOVES: x.own or unmoved} for k, x in enumerate(levels)]
+    scales: dict[str, Any] = {"name": name, "axes": levels[0].axes, "datasets": datasets}
+    scales |= {_MOVES: levels[0].shared} if levels[0].shared else {}
+    scales |= {"version": version} if version == "0.4" else {}
+    properties = [
+        (x.fields if table.format == NGFF else {}) | ({"name": x.name} if x.name else {})
+        for x in table.labels
+    ]
+    described = {
+        "version": version,
+        "colors": [
+            {_VALUE: x.value, "rgba": [*x.colour, 255][:4]} for x in table.labels if x.colour
+        ],
+        "properties": [
+            {_VALUE: x.value} | own for x, own in zip(table.labels, properties, strict=True) if own
+        ],
+        "source": {"image": "../../"} if in_image else None,
+    }
+    described = {key: x for key, x in described.items() if x}
+    return wrapped({"multiscales": [scales], "image-label": described}, version)

@@ -10,11 +10,13 @@ from typing import IO, Any
 import numpy as np
 from numpy.lib.recfunctions import structured_to_unstructured
 
+from ..._labels import label_values
 from ..geometry import MICRONS, PATIENT
 from ..picture import Picture, ReadOptions, require, resolve_axes, suffix
 
 _LPS = np.diag([-1.0, -1.0, 1.0, 1.0])  # NIfTI's x and y point the other way from DICOM's
 _MILLIMETRES = {"meter": 1e3, "micron": 1e-3}
+_PLANES = b"planes"  # our intent_name for a fourth axis that is not time
 _SECONDS = {"msec": 1e-3, "usec": 1e-6}
 
 
@@ -39,11 +41,27 @@ def _load(stream: IO[bytes]) -> Any:
     raise ValueError("it has no NIfTI header; check its suffix, or copy it again.")
 
 
+def _unrounded(values: np.ndarray, slope: float) -> np.ndarray:
+    """The labels or probabilities that were rounded to whole steps of ``slope`` to be stored."""
+    distinct = label_values(values)
+    slack = max(0.51 * slope, 1e-6 * np.abs(distinct).max())
+    whole = distinct.round()
+    if np.abs(distinct - whole).max() <= slack and len(set(whole)) == len(whole):
+        return values.round() + 0.0
+    return values.clip(0, 1) if -slack <= distinct[0] and distinct[-1] <= 1 + slack else values
+
+
+def extensions(header: Any) -> list[tuple[int, bytes]]:
+    return [(x.get_code(), x.content) for x in header.extensions]
+
+
 def read(path: Path, options: ReadOptions) -> Picture:
     with _opened(path) as stream:
         image = _load(stream)
         header, colours = image.header, image.get_data_dtype().names or ()
         x, y, z, frames, *values = [int(size) for size in image.shape] + [1] * 4
+        if header["intent_name"] == _PLANES:
+            frames, values = 1, [frames, *values]
         channels = int(np.prod(values)) * max(len(colours), 1)
         timed, coloured = frames > 1, channels > 1
         depth = [z] * (z > 1 or (len(image.shape) > 2 and not (timed and options.time_as_depth)))
@@ -56,6 +74,9 @@ def read(path: Path, options: ReadOptions) -> Picture:
         except OSError as error:
             raise ValueError("the file is cut short; copy it again.") from error
     array = structured_to_unstructured(array) if colours else array
+    if (options.labels or options.beside) and array.dtype.kind == "f":
+        is_scaled = image.get_data_dtype().kind in "iu"
+        array = _unrounded(array, abs(image.dataobj.slope)) if is_scaled else array
     array = array.reshape(x, y, z, frames, channels).transpose(3, 2, 1, 0, 4).reshape(shape)
     pixels, ndim = axes.arrange(array), len(axes.spatial(shape))
     if ndim == 3 and pixels.shape[-3] == 1:
@@ -128,16 +149,21 @@ def _derived(nibabel: Any, like: Picture, lengths: np.ndarray, shape: tuple[int,
     return header
 
 
-def write(path: Path, array: np.ndarray, like: Picture) -> None:
+def write(path: Path, array: np.ndarray, like: Picture, extension: Any = None) -> None:
+    """An axis more than ``like`` has holds planes. ``extension`` is a code and its content."""
     nibabel, ndim = require("nibabel", "medical"), len(like.shape)
+    has_planes = not like.timed and array.ndim > ndim
     lengths = np.array([*(like.spacing or (1.0,) * ndim)[::-1], like.thickness][:3])
-    if ndim == 2 and (like.timed or len(like.origin or ()) == 3):
+    if ndim == 2 and (like.timed or has_planes or len(like.origin or ()) == 3):
         array = array[..., None, :, :]
     if like.header is None:
         header = _derived(nibabel, like, lengths, array.shape)
     else:
         header = _inherited(like.header, lengths)
     header.set_data_dtype(array.dtype)
+    header["intent_name"] = _PLANES * has_planes
+    if extension:
+        header.extensions.append(nibabel.nifti1.Nifti1Extension(*extension))
     wide = isinstance(header, nibabel.Nifti2Header)
     image = (nibabel.Nifti2Image if wide else nibabel.Nifti1Image)(array.T, None, header)
     image.header["pixdim"] = header["pixdim"]  # a new shape resets those of unused axes

@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from ..picture import Picture, ReadOptions, class_axis, resolve_axes
+from ..table import NUMPY, LabelTable
 
 
 def _axes_beside(shape: tuple[int, ...], image: Picture) -> dict[str, int | None]:
@@ -23,6 +24,10 @@ def read(path: Path, options: ReadOptions) -> Picture:
             "it is cut short or holds Python objects, which are never unpickled; "
             "save an array of numbers with numpy.save."
         ) from error
+    return picture_of(stored, options)
+
+
+def picture_of(stored: np.ndarray, options: ReadOptions) -> Picture:
     shape = stored.shape
     if options.beside:
         axes = resolve_axes(shape, options, **_axes_beside(shape, options.beside))  # type: ignore[arg-type]
@@ -30,4 +35,9 @@ def read(path: Path, options: ReadOptions) -> Picture:
         ambiguous = len(shape) == 3 and (1 < shape[0] <= 4 or 1 < shape[-1] <= 4)
         single = next((k for k in (0, len(shape) - 1) if len(shape) > 2 and shape[k] == 1), None)
         axes = resolve_axes(shape, options, channel=single, ambiguous=ambiguous and single is None)
-    return Picture(axes.arrange(np.array(stored)), interval=None if axes.time is None else 0.0)
+    is_last = options.labels and axes.channel == len(shape) - 1
+    return Picture(
+        axes.arrange(np.array(stored)),
+        interval=None if axes.time is None else 0.0,
+        table=LabelTable(format=NUMPY, fields={"axis": -1}) if is_last else None,
+    )

@@ -9,6 +9,7 @@ from ..geometry import Geometry
 ORIENTATION, X_RESOLUTION, Y_RESOLUTION, RESOLUTION_UNIT = 274, 282, 283, 296
 INCH, CENTIMETRE = 2, 3  # resolution units
 _SCALE, _TIE_POINTS, _MATRIX, _KEYS, _NUMBERS, _TEXTS = 33550, 33922, 34264, 34735, 34736, 34737
+_NO_DATA = 42113
 # The types of the tags that are copied, as tifffile names them.
 _TYPES = {ORIENTATION: "H", _KEYS: "H", _TEXTS: "s"} | dict.fromkeys(
     (_SCALE, _TIE_POINTS, _MATRIX, _NUMBERS), "d"
@@ -31,9 +32,18 @@ def upright(pixels: np.ndarray, orientation: int) -> np.ndarray:
     return np.flip(pixels.swapaxes(-2, -1) if transposed else pixels, flipped)
 
 
-def as_stored(pixels: np.ndarray, orientation: int) -> np.ndarray:
-    """The inverse of :func:`upright`."""
-    return upright(pixels, {6: 8, 8: 6}.get(orientation, orientation))
+def inverse(orientation: int) -> int:
+    """The one that undoes it."""
+    return {6: 8, 8: 6}.get(orientation, orientation)
+
+
+def no_data(page: Any) -> float | None:
+    """GDAL's value for pixels that have none. NaN needs no tag."""
+    try:
+        value = float(page.tags[_NO_DATA].value.replace(",", "."))
+    except (KeyError, ValueError):
+        return None
+    return None if np.isnan(value) else value
 
 
 def tags_of(page: Any) -> Tags:

@@ -149,6 +149,7 @@ def read(path: Path, options: ReadOptions) -> Picture:
             _channels(pixels, file, options).swapaxes(0, int(timed)),
             interval=_interval(file) if timed else None,
             tags=tags,
+            nodata=tiff_tags.no_data(page),
             colours=_palette(page.colormap) if indexed else None,
             **_place(file, tags, len(layout.spatial(shape))),
         )
@@ -184,6 +185,8 @@ def write(path: Path, array: np.ndarray, like: Picture, colours: Colours | None 
 
     metadata, options = _geometry(like)
     metadata["axes"] = "T" * like.timed + "ZYX"[-len(like.shape) :]
+    if like.table and not like.timed and array.ndim > len(like.shape):  # planes, as channels
+        array, metadata["axes"] = np.moveaxis(array, 0, -3), metadata["axes"].replace("Y", "CY")
     if like.interval:
         metadata["finterval"] = like.interval
     options["photometric"] = "minisblack"

@@ -8,8 +8,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..._labels import enlarged
 from ..geometry import picture_fields
 from ..picture import Picture, ReadOptions, check_size, class_axis
+from ..table import LabelTable
 from . import ngff
 
 _BLOCK_VALUES = 2**22
@@ -17,7 +19,9 @@ _BLOCK_VALUES = 2**22
 
 class Store(NamedTuple):
     picture: Picture  # its pixels are a Dask array
-    level: ngff.Level | None  # OME's description of the spatial axes
+    # OME's description of the spatial axes and their shape, for this level and the coarser ones
+    pyramid: list[tuple[ngff.Level, tuple[int, ...]]]
+    version: str = "0.5"
 
 
 def is_zarr(path: Path) -> bool:
@@ -37,8 +41,10 @@ def _libraries() -> tuple[Any, Any]:
     return dask.array, zarr
 
 
-def _from_ome(pixels: Any, level: ngff.Level) -> Store:
-    kinds = level.kinds()
+def _from_ome(group: Any, levels: dict[str, ngff.Level], options: ReadOptions) -> Store:
+    """The first of these levels of an image."""
+    (name, level), *_ = levels.items()
+    pixels, kinds = _libraries()[0].from_zarr(group[name]), level.kinds()
     if len(kinds) != pixels.ndim:
         raise ValueError(f"it names {len(kinds)} axes, and has {pixels.ndim}; mend its attributes.")
     if "time" in kinds and pixels.shape[kinds.index("time")] > 1:
@@ -49,8 +55,14 @@ def _from_ome(pixels: Any, level: ngff.Level) -> Store:
         raise ValueError(f"it has {len(space)} axes of type space, and needs 2 or 3.")
     others = [k for k in range(len(kinds)) if k not in space]  # all these are channels
     pixels = pixels.transpose(others + space).reshape(-1, *(pixels.shape[k] for k in space))
-    level = level.along(space)
-    return Store(Picture(pixels, **picture_fields(level.geometry(), len(space))), level)
+    pyramid = [
+        (x.along(space), tuple(group[path].shape[k] for k in space))
+        for path, x in levels.items()
+        if path in group
+    ]
+    table = ngff.table_of(group.attrs) if options.labels or options.beside else None
+    picture = Picture(pixels, table=table, **picture_fields(pyramid[0][0].geometry(), len(space)))
+    return Store(picture, pyramid, "0.4" if group.metadata.zarr_format == 2 else "0.5")
 
 
 def _plain(pixels: Any, options: ReadOptions) -> Store:
@@ -67,7 +79,7 @@ def _plain(pixels: Any, options: ReadOptions) -> Store:
         pixels = pixels[None]
     if pixels.ndim not in (3, 4):
         raise ValueError(f"its shape {shape} does not leave 2 or 3 spatial axes.")
-    return Store(Picture(pixels), None)
+    return Store(Picture(pixels), [])
 
 
 def open_store(path: Path, options: ReadOptions) -> Store:
@@ -76,8 +88,8 @@ def open_store(path: Path, options: ReadOptions) -> Store:
     if not path.is_dir():
         raise ValueError("there is no such store.")
     if isinstance(node := zarr.open(path, mode="r"), zarr.Group):
-        for name, level in ngff.levels_of(node.attrs).items():
-            return _from_ome(da.from_zarr(node[name]), level)
+        if levels := ngff.levels_of(node.attrs):
+            return _from_ome(node, levels, options)
         inside = ", ".join(sorted(node.keys())[:8]) or "nothing"
         raise ValueError(
             f"it is a group, but no OME-Zarr image of 0.4 or later; name a path inside it. "
@@ -85,9 +97,10 @@ def open_store(path: Path, options: ReadOptions) -> Store:
         )
     pixels, parent = da.from_zarr(node), path.resolve().parent
     if is_zarr(parent) and any((parent / name).exists() for name in ("zarr.json", ".zgroup")):
-        level = ngff.levels_of(zarr.open(parent, mode="r").attrs).get(path.resolve().name)  # type: ignore[assignment]
-        if level and options.channel_axis is None:
-            return _from_ome(pixels, level)
+        group, name = zarr.open(parent, mode="r"), path.resolve().name
+        levels = ngff.levels_of(group.attrs)
+        if name in levels and options.channel_axis is None:
+            return _from_ome(group, dict([*levels.items()][[*levels].index(name) :]), options)
     return _plain(pixels, options)
 
 
@@ -111,31 +124,55 @@ def is_among_labels(path: Path, image: Path) -> bool:
     return path.resolve().parent == image.resolve() / "labels"
 
 
-def list_label(path: Path) -> None:
+def _zarr_format(version: str) -> int:
+    return 2 if version == "0.4" else 3
+
+
+def _list_label(path: Path, version: str) -> None:
     """Name a label image in the group that holds it, so that viewers find it."""
-    group = _libraries()[1].open_group(path.parent, mode="a")
-    own = group.attrs.get("ome", {"version": "0.5"})
-    group.attrs["ome"] = own | {"labels": list(dict.fromkeys([*own.get("labels", []), path.name]))}
+    group = _libraries()[1].open_group(path.parent, mode="a", zarr_format=_zarr_format(version))
+    own = dict(group.attrs.get("ome", group.attrs))
+    own["labels"] = list(dict.fromkeys([*own.get("labels", []), path.name]))
+    group.attrs.update(ngff.wrapped(own, version))
 
 
-def write_store(path: Path, labels: Any, like: Store, colours: dict[int, tuple[int, ...]]) -> None:
-    """Compute and write ``(*S)`` labels; as an ``image-label`` if ``like`` was OME-Zarr."""
-    da, zarr = _libraries()
+def _write_pyramid(group: Any, labels: Any, like: Store, version: str) -> None:
+    """Each level takes the labels under its pixels' centres, from the finest as it was written."""
+    da, chunks = _libraries()[0], labels.chunksize
+    names = [axis["name"] for axis in like.pyramid[0][0].axes]
+    nested = {"chunk_key_encoding": {"name": "v2", "separator": "/"}}
+    layout = nested if version == "0.4" else {"dimension_names": names}
+    for index, (_, shape) in enumerate(like.pyramid):
+        level: Any = enlarged(da.from_zarr(group["0"]), shape) if index else labels
+        level = level.rechunk(tuple(map(min, chunks, shape)))
+        options = {"shape": shape, "chunks": level.chunksize, "dtype": level.dtype}
+        da.store(level, group.create_array(str(index), **options, **layout), lock=False)
+
+
+def write_store(path: Path, labels: Any, like: Store, table: LabelTable, *, in_image: bool) -> None:
+    """Compute and write ``(*S)`` labels; as an ``image-label`` if ``like`` was OME-Zarr.
+
+    If it lies ``in_image``, among its labels, it has that one's version.
+    """
+    (da, zarr), version = _libraries(), like.version if in_image else "0.5"
     path.parent.mkdir(parents=True, exist_ok=True)
     folder = Path(tempfile.mkdtemp(prefix=f".{path.name}.", dir=path.parent))
     try:
-        draft, layout = folder / "new", {"shape": labels.shape, "chunks": labels.chunksize}
-        if like.level is None:
-            array = zarr.create_array(draft, dtype=labels.dtype, **layout)
-        else:
-            attributes = ngff.label_attributes(like.level, path.name.removesuffix(".zarr"), colours)
-            names = [axis["name"] for axis in like.level.axes]
-            array = zarr.create_group(draft, attributes=attributes).create_array(
-                "0", dtype=labels.dtype, dimension_names=names, **layout
+        draft = folder / "new"
+        if like.pyramid:
+            levels, name = [level for level, _ in like.pyramid], path.name.removesuffix(".zarr")
+            attributes = ngff.label_attributes(levels, name, table, version, in_image=in_image)
+            group = zarr.create_group(
+                draft, attributes=attributes, zarr_format=_zarr_format(version)
             )
-        da.store(labels, array, lock=False)
+            _write_pyramid(group, labels, like, version)
+        else:
+            layout = {"shape": labels.shape, "chunks": labels.chunksize, "dtype": labels.dtype}
+            da.store(labels, zarr.create_array(draft, **layout), lock=False)
         if path.exists():
             path.rename(folder / "old")
         draft.rename(path)
     finally:
         shutil.rmtree(folder)
+    if in_image:
+        _list_label(path, version)

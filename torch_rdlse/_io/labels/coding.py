@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._labels import changes, label_values
-from ..picture import Colours
+from ..table import Colours, background_of, is_white
 
 
 def _by_first_pixel(labels: np.ndarray) -> np.ndarray:
@@ -13,18 +13,6 @@ def _by_first_pixel(labels: np.ndarray) -> np.ndarray:
     flat = labels.ravel()
     names, places = np.unique(np.append(flat[:1], flat[1:][changes(flat, 0)]), return_index=True)
     return names[places.argsort()]
-
-
-def is_white(label: int, colours: Colours) -> bool:
-    return not colours.indexed and colours.table.get(label) in ((2**8 - 1,) * 3, (2**16 - 1,) * 3)
-
-
-def background_of(labels: Any, colours: Colours | None) -> int:
-    """0; but white, in a picture of colours that has no black or is mostly white."""
-    for name in colours.table if colours else ():
-        if colours and is_white(name, colours):
-            return name if 0 not in colours.table or (labels == name).mean() > 0.5 else 0
-    return 0
 
 
 def ignored_label(value: float | None, colours: Colours | None) -> float | None:

@@ -8,6 +8,13 @@ from ..._arrays import plain_colours
 from ..._labels import label_values
 from ..picture import Colours
 
+DISTINCT = np.array([(255, 60, 40), (0, 200, 255), (255, 215, 0), (80, 230, 90), (230, 90, 255)])
+
+
+def default_colour(label: int) -> tuple[int, ...]:
+    """For one that has none: that of its outline in an overlay."""
+    return tuple(DISTINCT[(label - 1) % len(DISTINCT)].tolist())
+
 
 def with_alpha(pixels: np.ndarray) -> np.ndarray:
     """Grey or colour with alpha as RGBA; or without the alpha, if that is the same everywhere."""

@@ -1,5 +1,6 @@
 """A saved mask, probability map or logit map, as a refiner takes it. It may be a Dask array."""
 
+import dataclasses
 from collections import Counter
 from typing import Any
 
@@ -10,10 +11,13 @@ import torch.nn.functional as F
 from ..._imaging.staircases import find_blocks
 from ..._labels import changes, enlarged, label_values
 from ..picture import Colours, Picture
+from ..table import lists_labels
 from .coding import Coding
 from .constants import LABELS
-from .reading import as_whole
+from .description import with_labels_described, with_scores_described
+from .reading import as_labels, as_whole, is_picture
 from .soft_edges import Tally
+from .stacks import are_independent, are_layers, are_masks, as_stack, unstacked
 
 
 def _tally(values: Any) -> Tally:
@@ -46,13 +50,13 @@ def kind_of(values: Any) -> str:
     )
 
 
-def score_logits(values: np.ndarray, kind: str) -> np.ndarray:
-    """Of probabilities, or of logits."""
+def score_logits(values: np.ndarray, kind: str, alone: bool = False) -> np.ndarray:
+    """Of probabilities, or of logits. If each plane stands ``alone``, they do not compete."""
     if kind == "logits":
         return values.astype(np.float32)
     full = np.iinfo(values.dtype).max if values.dtype.kind in "iu" else 1
     chance = np.clip(values.astype(np.float32) / full, 1e-6, 1 - 1e-6)
-    return np.log(chance / (1 - chance) if len(values) == 1 else chance)
+    return np.log(chance / (1 - chance) if alone or len(values) == 1 else chance)
 
 
 def classes_of(labels: Any, colours: Colours | None) -> Coding:
@@ -109,16 +113,46 @@ def whole_labels(values: Any) -> Any:
     return as_whole(values) if values.min() >= 0 else values.astype(np.int64)
 
 
-def labels_or_logits(found: Picture, kind: str | None, ignore: float | None) -> np.ndarray:
-    """Its pixels, as whole labels if it is a mask, and else as logits."""
+def labels_or_logits(found: Picture, kind: str | None, ignore: float | None) -> Picture:
+    """With whole labels if it is a mask, and else with logits."""
     frames = found.pixels if found.timed else found.pixels[None]
     voids = (frames == ignore).all(1)
     known = np.stack(list(map(_decided, frames, voids))) if voids.any() else frames
     kind = kind or kind_of(known.swapaxes(0, 1) if found.timed else known[0])
     if kind == "mask":
-        return whole_labels(found.pixels)
-    logits = [_doubted(score_logits(x, kind), void) for x, void in zip(known, voids, strict=True)]
-    return np.stack(logits) if found.timed else logits[0]
+        return with_labels_described(dataclasses.replace(found, pixels=whole_labels(found.pixels)))
+    alone = bool(found.table and found.table.stacked)
+    pairs = zip(known, voids, strict=True)
+    logits = [_doubted(score_logits(x, kind, alone), void) for x, void in pairs]
+    found = dataclasses.replace(found, pixels=np.stack(logits) if found.timed else logits[0])
+    return with_scores_described(found, kind)
+
+
+def _holds_masks(found: Picture) -> bool:
+    """Whether a table or the form of its planes shows that it holds labels."""
+    if lists_labels(found.table) and as_whole(found.pixels).dtype.kind != "f":
+        return True
+    is_stack = not (found.timed or is_picture(found))
+    return is_stack and (are_masks(found.pixels) or are_layers(found.pixels))
+
+
+def as_prediction(
+    found: Picture, kind: str | None, ignore: float | None, *, multilabel: bool, lossy: bool
+) -> Picture:
+    """From a file's own values to :func:`labels_or_logits`. ``multilabel`` makes them a stack."""
+    if multilabel and found.timed:
+        raise ValueError("--multilabel is not for a time-lapse; save each label to a file.")
+    are_chances = (
+        kind in (None, "probability") and not found.timed and are_independent(found.pixels)
+    )
+    if are_chances or (multilabel and not lists_labels(found.table)):
+        found = as_stack(found)
+    if kind is None and _holds_masks(found):
+        return labels_or_logits(as_labels(found, lossy=lossy), "mask", ignore)
+    if kind == "mask" or (kind is None and is_picture(found)):
+        found = as_labels(found, lossy=lossy)
+        found = found if multilabel else unstacked(found)
+    return labels_or_logits(found, kind, ignore)
 
 
 def _enlarges_to(small: np.ndarray, labels: np.ndarray) -> bool:

@@ -7,9 +7,11 @@ import numpy as np
 
 from ..._labels import changes, label_values
 from ..picture import Colours, Picture
+from ..table import NGFF, NIFTI_TABLE, LabelTable, lists_labels
 from .colours import colours_of, packed, painted
 from .constants import LABELS
 from .soft_edges import is_soft, settled
+from .stacks import planes_in_layers
 
 SOFT = (
     "its values blend into each other, as in a photograph, a map of probabilities or thin strokes "
@@ -17,19 +19,14 @@ SOFT = (
     "of probabilities, pass --kind probability."
 )
 _DAMAGED = (
-    "JPEG has blurred its labels past telling them apart, since they are thin or alike; "
-    "save it as PNG."
+    "JPEG or lossy WebP has blurred its labels past telling them apart, since they are thin or "
+    "alike; save it as PNG."
 )
 
 
 def is_in_colour(pixels: Any) -> bool:
     """Whether ``(C, *S)`` values are colours, and not the planes of classes."""
     return len(pixels) in (3, 4) and pixels.dtype in (np.uint8, np.uint16) and pixels.max() > 1
-
-
-def adds_up(planes: np.ndarray) -> bool:
-    """Whether they are the probabilities of classes, or one-hot."""
-    return len(planes) > 1 and bool(np.abs(planes.sum(0) - 1.0).max() <= LABELS.sum_tolerance)
 
 
 def as_whole(values: Any) -> Any:
@@ -95,8 +92,21 @@ def _labels(pixels: np.ndarray, palette: Colours | None, lossy: bool) -> tuple[A
     return pixels[0], palette
 
 
+def is_picture(found: Picture) -> bool:
+    """Whether it has one plane, or colours. Planes that a table speaks of are no colours."""
+    first, table = found.pixels[0] if found.timed else found.pixels, found.table or LabelTable()
+    return not table.stacked and (len(first) == 1 or (not table.labels and is_in_colour(first)))
+
+
 def as_labels(picture: Picture, *, lossy: bool = False) -> Picture:
-    """With one channel. One plane of floats stays as it is, since it may be a φ or a score."""
+    """With a channel for each layer. One plane of floats stays, since it may be a φ or a score."""
+    if (table := picture.table) and lists_labels(table):
+        picture = dataclasses.replace(picture, pixels=as_whole(picture.pixels))
+        knows_layers = table.format not in (NIFTI_TABLE, NGFF) and not table.stacked
+        if picture.pixels.dtype.kind != "f" and (knows_layers or is_picture(picture)):
+            return picture
+    if not (picture.timed or is_picture(picture)) and (layered := planes_in_layers(picture)):
+        return layered
     frames = picture.pixels if picture.timed else picture.pixels[None]
     found = [_labels(frame, picture.colours, lossy) for frame in frames]
     colours = next((x for _, x in found if x), None)

@@ -1,0 +1,1 @@
+"""Formats that say what their labels are: a reader and a writer for each."""
