@@ -1,5 +1,6 @@
 """Zarr and OME-Zarr: their transforms, their layout and their labels."""
 
+import importlib
 import json
 from pathlib import Path
 
@@ -90,3 +91,47 @@ def test_stores_and_files_go_together():
     assert refine("a.zarr", "p.png", "m.zarr", "--roi", png("roi.png", PICTURE > 0), "-q") == 0
     assert refine("a.png", "m.zarr", "m.png") == rdlse("segment", "a.zarr", "-o", "n.png") == 0
     assert iou(loaded("m.png") > 0, DISK) > 0.95 < iou(loaded("n.png") > 0, DISK)
+
+
+def pyramid(path, array, version, **described):
+    """Three levels, whose sides do not halve evenly."""
+    datasets = [
+        {"path": f"s{k}", "coordinateTransformations": moves([2.0**k] * 2, [(2**k - 1) / 2] * 2)}
+        for k in range(3)
+    ]
+    own = {"multiscales": [{"axes": MICRONS, "datasets": datasets}], **described}
+    own["multiscales"][0] |= {"version": version} if version == "0.4" else {}
+    own = own if version == "0.4" else {"ome": own | {"version": version}}
+    group = zarr.create_group(path, attributes=own, zarr_format=2 if version == "0.4" else 3)
+    names = {"dimension_names": ["y", "x"]} if version == "0.5" else {}
+    for k in range(3):
+        group.create_array(
+            f"s{k}", data=array[: 95 : 2**k, :: 2**k].copy(), chunks=(40, 40), **names
+        )
+
+
+@pytest.mark.parametrize("version", ["0.4", "0.5"])
+def test_a_result_among_its_images_labels_has_its_version_its_pyramid_and_its_table(
+    version, capsys
+):
+    described = {
+        "colors": [{"label-value": 2, "rgba": [1, 2, 3, 255]}],
+        "properties": [{"label-value": 2, "name": "nucleus", "score": 0.5}],
+    }
+    pyramid("a.zarr", photographed(THREE), version)
+    pyramid("p.zarr", ROUGH_THREE.astype("u1"), version, **{"image-label": described})
+    assert refine("a.zarr", "p.zarr", "a.zarr/labels/one") == 0
+    assert "1, 2 (nucleus); background 0; on the image's grid" in capsys.readouterr().out
+    assert refine("a.zarr", "p.zarr", "a.zarr/labels/two", "-q") == 0
+    models = importlib.import_module(f"ome_zarr_models.v{version.replace('.', '')}")
+    image = zarr.open_group("a.zarr", mode="r")
+    models.Image.from_zarr(image), models.ImageLabel.from_zarr(found := image["labels/two"])
+    listed, own = (x.attrs.get("ome", x.attrs) for x in (image["labels"], found))
+    assert listed["labels"] == ["one", "two"] and described.items() <= own["image-label"].items()
+    for k in range(3):
+        assert found[str(k)].shape == image[f"s{k}"].shape
+        assert (found[str(k)][:] == THREE[: 95 : 2**k, :: 2**k]).mean() > 0.93
+    assert own["multiscales"][0]["datasets"][2]["coordinateTransformations"] == moves(
+        [4, 4], [1.5] * 2
+    )
+    assert io.read("a.zarr/labels/two", labels=True).labels[2].name == "nucleus"

@@ -13,7 +13,9 @@ import numpy as np
 import skimage.data
 from qtpy.QtWidgets import QApplication
 
+from benchmarks.support.scenes import iou
 from tests.fitting.scenes import scene, tiny_backbone
+from tests.io.segments import NAMES, ROUGH, segments_in, write_scan, write_segments
 from tests.solver.test_threshold import scan
 from torch_rdlse._napari import learning
 
@@ -208,5 +210,24 @@ for source in (image, None):
     assert (widget.result.data != 5 * organ).sum() < 0.12 * organ.sum()
 widget.empty.value = "20"
 assert "Done" in run() and not widget.result.data[20].any()
+viewer.close()
+
+viewer, folder = napari.Viewer(), Path(tempfile.mkdtemp())
+write_scan(folder / "a.nrrd"), write_segments(folder / "p.seg.nrrd")
+(image,) = viewer.open(folder / "a.nrrd", plugin="torch-rdlse")
+segments = viewer.open(folder / "p.seg.nrrd", plugin="torch-rdlse")
+assert [x.features["name"].tolist() for x in segments] == [NAMES[:2], NAMES[2:]]
+assert np.allclose(segments[0].get_color(2), (0, 0.4, 1, 1), atol=0.01)
+_, widget = viewer.window.add_plugin_dock_widget("torch-rdlse", "Refine labels")
+results = []
+for widget.mask.value in segments:
+    assert "Done" in run()
+    results.append(widget.result)
+results[1].features = results[1].features.assign(name=["renamed"])
+napari.save_layers(str(folder / "m.seg.nrrd"), results, plugin="torch-rdlse")
+header, masks = segments_in(folder / "m.seg.nrrd")
+assert list(masks) == [*NAMES[:2], "renamed"] and header["Segment2_ID"] == "id 2"
+assert all(iou(x, rough) > 0.8 for x, rough in zip(masks.values(), ROUGH, strict=True))
+assert np.allclose(header["space origin"], (5, -7, 11)) and header["Segment2_LabelValue"] == "1"
 viewer.close()
 print("all well")

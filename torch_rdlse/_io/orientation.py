@@ -12,7 +12,7 @@ from .picture import Picture
 
 READINGS = ("shown", "stored")
 _SIDE = 128  # of the grid on which outlines are compared with the image's edges
-_CLEARLY = 1.5  # the ratio of two fits that decides
+_CLEARLY = 1.25  # the ratio of two fits that decides; chosen on validation splits
 
 
 def _small(planes: np.ndarray) -> np.ndarray:
@@ -33,10 +33,14 @@ def _outlines(values: np.ndarray, labels: bool) -> np.ndarray:
 
 
 def _fits(found: Picture, image: Picture, turn: int, labels: bool) -> list[float]:
-    """The mean strength of the image's edges along the outlines, as they are and turned."""
+    """The mean strength of the image's edges along the outlines, as they are and turned.
+
+    One that is below their mean over the image counts as that.
+    """
     edges = np.square(np.gradient(_small(image.pixels), axis=(1, 2))).sum((0, 1)) ** 0.5
     outlines = _outlines(found.pixels, labels)
-    return [float((x * edges).sum()) for x in (outlines, upright(outlines, turn))]
+    least = edges.mean() * outlines.sum()
+    return [float(max((x * edges).sum(), least)) for x in (outlines, upright(outlines, turn))]
 
 
 def _in_proportion(own: tuple[int, ...], full: tuple[int, ...]) -> bool:

@@ -28,8 +28,10 @@ def list_images(folder: Path, *, archives: bool = False) -> list[Path]:
     def counts(path: Path) -> bool:
         if suffix(path) == ".npz" and not archives:
             return not (names or has_series)
-        is_secondary = suffix(path) in _SECONDARY
-        return not (is_secondary and (stem(path) in names or raster.is_animation(path)))
+        if suffix(path) not in _SECONDARY:
+            return True
+        is_ours = path.name.endswith("_evolution.gif")  # even if nothing has moved in it
+        return not (stem(path) in names or is_ours or raster.is_animation(path))
 
     return [folder] * has_series + list(filter(counts, images))
 

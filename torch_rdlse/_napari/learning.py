@@ -17,6 +17,7 @@ from .. import FewShotSegmenter, Segmentation, fit
 from .._arrays import as_tensor
 from .._io.placement import Placing
 from .._margins import labels_of, margins
+from . import files
 from .layers import Snapshot
 from .panel import Panel
 
@@ -84,9 +85,11 @@ class LearnWidget(Panel):
             return
         image, labels = self.image.value, self.mask.value
         given = Snapshot.of(image), Snapshot.of(labels), self.whole.value, self.backbone.value
+        named = {x.value: (x.name, x.colour) for x in files.labels_of(labels) if x.name}
 
         def task() -> Segmentation:
             self.model = _fitted(*given)
+            self.model._named = {k: x for k, x in named.items() if k in self.model.values}
             return _applied(self.model, given[0])
 
         self._launch(task, image, labels)

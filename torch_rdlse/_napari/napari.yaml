@@ -17,6 +17,21 @@ contributions:
     - id: torch-rdlse.learn
       title: Fit a model to painted labels, and apply it
       python_name: torch_rdlse._napari.learning:LearnWidget
+    - id: torch-rdlse.open
+      title: Open a scan, or labels with their names
+      python_name: torch_rdlse._napari.files:reader
+    - id: torch-rdlse.save
+      title: Save labels with their names
+      python_name: torch_rdlse._napari.files:save
+  readers:
+    - command: torch-rdlse.open
+      filename_patterns: ["*.nrrd", "*.mha", "*.nii", "*.nii.gz", "*.dcm"]
+      accepts_directories: true
+  writers:
+    - command: torch-rdlse.save
+      display_name: Labels with their names
+      layer_types: ["labels+"]
+      filename_extensions: [".nrrd", ".nii", ".nii.gz", ".dcm"]
   widgets:
     - command: torch-rdlse.segment
       display_name: Segment

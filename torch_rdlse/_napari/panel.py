@@ -15,6 +15,7 @@ from qtpy.QtWidgets import QSizePolicy
 
 from .. import Segmentation, ShapePrior
 from .._io.declarations import DECLARED, declaration
+from .files import carry
 from .layers import TRANSFORMS, cover
 
 
@@ -69,7 +70,7 @@ class Panel(Container):
         return ComboBox(label=label, choices=layers, **options)
 
     def _launch(self, task: Callable[[], Segmentation], source: Layer, labels: Layer) -> None:
-        """The result will cover what ``source`` covers, in the colours of ``labels``."""
+        """The result will cover what ``source`` covers, with the colours and names of ``labels``."""
         self._source, self._labels = source, labels
         self.run.enabled, self.status.value = False, "Running..."
         texts = {name: field.value for name, field in self.declared.items()}
@@ -80,16 +81,15 @@ class Panel(Container):
 
     def _show(self, mask: np.ndarray) -> None:
         source, last = self._source, self.result
-        if last in self.viewer.layers and last.metadata.get("source") == source.unique_id:
+        origin = {"source": source.unique_id, "labels": self._labels and self._labels.unique_id}
+        if last in self.viewer.layers and origin.items() <= last.metadata.items():
             last.data = mask
+            carry(last, source, self._labels)
             return cover(last, source)
         active = self.viewer.layers.selection.active
-        self.result = Labels(
-            mask, name=f"{source.name} result", metadata={"source": source.unique_id}
-        )
+        self.result = Labels(mask, name=f"{source.name} result", metadata=origin)
         self.result.contour, self.result.editable = 2, False
-        if isinstance(self._labels, Labels) and mask.dtype != bool:
-            self.result.colormap = self._labels.colormap
+        carry(self.result, source, self._labels)
         cover(self.result, source)
         _follow(self.result, source)
         self.viewer.add_layer(self.result)
