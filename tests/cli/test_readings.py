@@ -22,8 +22,10 @@ pytestmark = pytest.mark.usefixtures("in_tmp_path")
     ("values", "line"),
     [(ROUGH, "a mask; label 1; background 0; on the image's grid"),
      (scenes.THREE * 4, "a label map; labels 4, 8; background 0; on the image's grid"),
-     (ROUGH[::2, ::2] - 0.5, "logits; label 1 above 0; background below; stretched over the image (48 x 48, coarser)"),
-     (np.stack([~ROUGH, ROUGH]) * 0.8 + 0.1, "probabilities; 2 competing classes, 0 to 1; background 0; on the image's grid")],
+     (ROUGH[::2, ::2] - 0.5,
+      "logits; label 1 above 0; background below; stretched over the image (48 x 48, coarser)"),
+     (np.stack([~ROUGH, ROUGH]) * 0.8 + 0.1,
+      "probabilities; 2 competing classes, 0 to 1; background 0; on the image's grid")],
     ids=["mask", "labels", "logits", "classes"],
 )  # fmt: skip
 def test_one_line_says_how_the_prediction_was_read(values, line, capsys):
@@ -68,9 +70,11 @@ def test_where_nothing_tells_it_warns_and_takes_a_flag(capsys):
     image, mask = io.read(photograph(3)), np.zeros((96, 96), bool)
     mask[4:12, 4:20] = True
     with pytest.warns(UserWarning, match="--match stored"):
-        assert np.array_equal(io.read(png("p.png", mask), labels=True, like=image).pixels[0], mask)
+        assert np.array_equal(
+            io.read(png("p.png", mask), labels=True, like=image).pixels[0] > 0, mask
+        )
     found = io.read("p.png", labels=True, like=image, match="stored")
-    assert np.array_equal(found.pixels[0], mask[::-1, ::-1])
+    assert np.array_equal(found.pixels[0] > 0, mask[::-1, ::-1])
 
 
 @pytest.mark.parametrize(

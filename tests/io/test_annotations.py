@@ -101,6 +101,14 @@ def test_a_data_set_changes_only_in_its_masks(flags):
     assert named == [("0", "dog"), ("1", "'=car"), ("2", "dog")]
 
 
+def test_ids_may_have_a_point_and_an_annotation_with_no_image_is_named(capsys):
+    given = data_set(["a.png"])
+    given["annotations"] = [x | {"image_id": 7.0} for x in given["annotations"]]
+    given["annotations"].append(given["annotations"][0] | {"id": 55, "image_id": 1})
+    assert refine("in", saved(given), "m.json") == 0 and fit(masks_in("m.json"))
+    assert "no image for annotation 55" in capsys.readouterr().err
+
+
 def test_a_list_of_results_goes_by_the_files_numbers():
     results = [x | {"score": 0.5} for x in data_set(["000007.png"])["annotations"][1:3]]
     assert refine("in", saved(results), "out") == 0
@@ -116,7 +124,8 @@ def test_a_list_of_results_goes_by_the_files_numbers():
      ([[1, 2, 3, 4, 5, 1e12]], "far off"), ([[1, 2, 3, 4, 5, "x"]], "not a list of numbers"),
      ({"size": [112, 80], "counts": [8960]}, "size [112, 80]"), ("a.png", "neither"),
      ({"size": [80, 112], "counts": [5, 5]}, "10 pixels"), ({"size": [80, 112]}, "damaged"),
-     ({"size": [80, 112], "counts": "Ż0"}, "damaged"), ({"size": [80, 112], "counts": "55"}, "10 pixels")],
+     ({"size": [80, 112], "counts": "Ż0"}, "damaged"),
+     ({"size": [80, 112], "counts": "55"}, "10 pixels")],
 )  # fmt: skip
 def test_a_damaged_annotation_is_named_and_the_other_images_finish(damage, cause, capsys):
     given = data_set()
@@ -194,8 +203,8 @@ def test_yolo_keeps_its_lines_classes_and_confidences(table, ending, capsys):
 @pytest.mark.parametrize(
     ("line", "cause"),
     [("0 0.1 0.1 0.5 0.5", "2 points"), ("dog 0 0 1 0 1 1", "not numbers"),
-     ("0 10 10 50 10 50 50", "shares"), ("-1 0 0 1 0 1 1", "class -1"), ("0 0 0 1 0 1 nan", "far off"),
-     ("0 0 0 1 0 1 1 0.5", "x with no y")],
+     ("0 10 10 50 10 50 50", "shares"), ("-1 0 0 1 0 1 1", "class -1"),
+     ("0 0 0 1 0 1 nan", "far off"), ("0 0 0 1 0 1 1 0.5", "x with no y")],
 )  # fmt: skip
 def test_a_damaged_line_is_named_and_the_other_images_finish(line, cause, capsys):
     write_yolo()

@@ -22,7 +22,7 @@ KINDS = [codes.SCT.Liver, codes.SCT.Spleen, codes.SCT.Neoplasm]
 NAMES = ["Leber ä", "脾", "tumour"]
 
 
-def write_series(folder="ct", slices=range(len(SCAN))):
+def write_series(folder="ct", slices=range(30)):
     Path(folder).mkdir(parents=True)
     series, frame, planes = hd.UID(), hd.UID(), []
     for index in slices:

@@ -52,14 +52,16 @@ def test_segments_keep_their_names_colours_layers_and_fields(options, flags, cap
 @pytest.mark.parametrize(
     "command",
     ["smooth p.seg.nrrd", "fill a.nrrd --labels sparse.seg.nrrd", "fill sparse.seg.nrrd",
-     "segment a.nrrd --init p.seg.nrrd --window 9 --max-steps 2"],
+     "segment a.nrrd --init p.seg.nrrd --model threshold"],
 )  # fmt: skip
 def test_every_command_carries_them(command):
     write_scan(), write_segments()
     write_segments("sparse.seg.nrrd", [x * (np.arange(30) % 2 == 0)[:, None, None] for x in ROUGH])
     assert rdlse(*command.split(), "-o", "m.seg.nrrd", "--overlay", "--gif", "--phi") == 0
     masks = segments_in("m.seg.nrrd")[1]
-    assert list(masks) == NAMES and fit(masks.values(), ROUGH, 0.7)
+    count = 2 if "segment" in command else 3  # the last has two intensities
+    assert list(masks) == NAMES and fit([*masks.values()][:count], ROUGH[:count], 0.7)
+    assert count == 2 or (masks[NAMES[0]] & masks[NAMES[2]]).any()
 
 
 @pytest.mark.parametrize("kind", ["nii.gz", "mha", "tif", "npy", "npz"])
@@ -103,6 +105,12 @@ def test_a_segment_that_the_refiner_would_erase_stays():
     assert refine(write_scan(), write_segments(masks=[ROUGH[0], speck, 0 * speck]), "m.nrrd") == 0
     masks = segments_in("m.nrrd")[1]
     assert np.array_equal(masks[NAMES[1]], speck) and not masks[NAMES[2]].any()
+
+
+def test_a_segment_off_the_image_is_named(capsys):
+    sitk.WriteImage(sitk.ReadImage(write_scan())[:26], "crop.nrrd")
+    assert refine("crop.nrrd", write_segments(), "m.nrrd") == 0
+    assert "are empty: =1+1." in capsys.readouterr().err
 
 
 @pytest.mark.parametrize("kind", ["obj", "stl", "ply"])
@@ -175,7 +183,7 @@ def stacked(truth):
 
 
 @pytest.mark.parametrize("truth", [APART, NESTED], ids=["apart", "nested"])
-@pytest.mark.parametrize("form", ["bool", "u1", "last", "chances", "npz", "tif", "logits"])
+@pytest.mark.parametrize("form", ["bool", "u1", "last", "sam", "chances", "npz", "tif", "logits"])
 def test_a_stack_of_masks_comes_back_as_one(truth, form):
     rough, name = (
         stacked(truth),
@@ -183,6 +191,7 @@ def test_a_stack_of_masks_comes_back_as_one(truth, form):
     )
     soft = ndimage.gaussian_filter(rough.astype("f4"), (0, 1, 1)).clip(0, 1)
     values = {"last": np.moveaxis(rough, 0, -1), "chances": soft, "logits": 8 * soft - 4}
+    values["sam"] = rough[:, None]
     if form == "npz":
         np.savez(name, masks=rough, scores=[0.9, 0.8], boxes=np.ones((2, 4)))
     elif form == "tif":
@@ -196,6 +205,7 @@ def test_a_stack_of_masks_comes_back_as_one(truth, form):
     found = (
         found["masks"] if form == "npz" else np.moveaxis(found, -1, 0) if form == "last" else found
     )
+    found = found[:, 0] if form == "sam" else found
     assert fit(found > 0, truth) and found.dtype == ("u1" if form in ("u1", "tif") else bool)
     assert truth is APART or not (found[1:] > found[:-1]).any()
 
@@ -209,7 +219,7 @@ def test_masks_that_overlap_are_each_refined_as_if_alone():
 
 
 def test_a_region_keeps_a_label_within_it_that_looks_like_the_outside():
-    core = round_thing((96, 96), (40, 68), 8)
+    core = round_thing((96, 96), (40, 72), 4)
     np.save("p.npy", [scenes.DISK, core]), np.save("q.npy", scenes.DISK)
     png("a.png", photographed(scenes.DISK & ~core))
     assert refine("a.png", "p.npy", "m.npy") == refine("a.png", "q.npy", "n.npy") == 0

@@ -12,7 +12,7 @@ from .._io.formats.zarr_store import is_zarr
 from .._io.picture import stem
 from .._io.read import list_images, visible_files
 from .._io.segmentations import coco, dicom_seg, yolo
-from .sources import naming
+from .sources import naming, warning_of
 
 Finder = Callable[[Path], list[Path]]  # from an input to its candidates
 
@@ -52,7 +52,7 @@ def _segmentations(folder: Path) -> list[Path]:
 def listed(path: Path, *, labels: bool = False, archives: bool = False) -> list[Path]:
     """A folder's images, or one file. As ``labels``, also each image's part of a COCO file."""
     if labels and coco.is_coco(path):
-        with naming(path):
+        with naming(path), warning_of(path):
             return [path / name for name in coco.data_set(path).images]
     if not is_folder(path):
         return [path]

@@ -6,7 +6,7 @@ import numpy as np
 
 from .formats import raster
 from .labels.layers import merged, overlap, values_in
-from .names import printable, some
+from .names import titles
 from .picture import ITK, NIFTI, RASTER, TIFF, Colours, Picture, suffix
 from .segmentations import coco, dicom_seg_writer, slicer, yolo
 from .segmentations.dicom_seg_writer import MAX_NAME
@@ -44,10 +44,6 @@ def palette_for(picture: Picture) -> Colours | None:
     return Colours(table, True) if 0 < min(table.keys() - {0}) <= max(table) < 256 else None
 
 
-def _titles(labels: list[Label]) -> str:
-    return some([printable(x.name) if x.name else str(x.value) for x in labels])
-
-
 def _check_values(path: Path, picture: Picture, labels: list[Label]) -> None:
     kind, values = kind_of(path), np.array([0, *(x.value for x in labels)], object)
     depth = np.result_type(np.min_scalar_type(values.min()), np.min_scalar_type(values.max()))
@@ -61,7 +57,7 @@ def _check_values(path: Path, picture: Picture, labels: list[Label]) -> None:
         if hidden := [x for x in labels if x.value in present and x.value not in shown]:
             raise ValueError(
                 f"{path.name} cannot hold overlaps, and others would hide all of "
-                f"{_titles(hidden)}; use .npz, .tif or .seg.nrrd."
+                f"{titles(hidden)}; use .npz, .tif or .seg.nrrd."
             )
 
 

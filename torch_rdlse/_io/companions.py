@@ -9,12 +9,14 @@ import numpy as np
 from . import folders
 from .formats.raster import is_lossy
 from .labels.description import with_labels_described
-from .labels.layers import flattened, overlap
+from .labels.layers import flattened, overlap, values_in
 from .labels.reading import as_labels
 from .labels.stacks import adds_up, are_masks, unstacked
+from .names import titles
 from .picture import Picture, ReadOptions, class_axis
 from .placement import Placing, placed
 from .read import read
+from .table import lists_labels
 
 
 def _are_planes(planes: np.ndarray) -> bool:
@@ -31,7 +33,9 @@ def _with_classes(found: Picture, image: Picture | None) -> Picture:
             return dataclasses.replace(found, pixels=pixels[:, 0], interval=None)
     elif image and not found.timed and len(found.shape) > len(image.shape):
         if image.timed:
-            frames_first = pixels.swapaxes(0, 1)
+            if lists_labels(found.table):  # a time-lapse has one layer
+                found = as_one_layer(as_labels(found))
+            frames_first = found.pixels.swapaxes(0, 1)
             return Picture(frames_first, interval=0.0, colours=found.colours, table=found.table)
         planes = np.moveaxis(pixels[0], class_axis(found.shape, image.shape), 0)
         has_depth = len(image.origin or ()) == len(found.origin or ()) == 3
@@ -79,6 +83,14 @@ def as_one_layer(found: Picture, advice: str = "") -> Picture:
     return flattened(found)
 
 
+def _warn_of_missing(found: Picture, laid: np.ndarray) -> None:
+    if laid.shape == found.pixels.shape and np.array_equal(laid, found.pixels):
+        return
+    if missing := set(values_in(found.pixels)) - set(values_in(laid)):
+        names = titles([x for x in found.labels.values() if x.value in missing])
+        warnings.warn(f"These lie off the image's pixels, and so are empty: {names}.", stacklevel=4)
+
+
 def laid_on(found: Picture, image: Picture, how: Placing) -> Picture:
     """With the image's geometry, and its own labels. It has one frame, or all of the image's."""
     frames = len(image.pixels) if image.timed else 1
@@ -89,6 +101,8 @@ def laid_on(found: Picture, image: Picture, how: Placing) -> Picture:
     if image.timed and found.pixels.dtype.kind != "f" and how.labels:
         found = as_one_layer(found)
     laid = placed(found, image, how)
+    if lists_labels(found.table) and how.labels and isinstance(found.pixels, np.ndarray):
+        _warn_of_missing(found, laid.pixels)
     pixels = laid.pixels if found.timed else laid.pixels[None]
     pixels = np.broadcast_to(pixels, (frames, *pixels.shape[1:])) if image.timed else pixels[0]
     reading = "; ".join(filter(None, (found.reading, laid.words)))

@@ -4,6 +4,8 @@ import re
 import unicodedata
 from collections.abc import Iterable
 
+from .table import Label
+
 _MAX_BYTES = 100
 _DEVICES = re.compile(r"(con|prn|aux|nul|com\d|lpt\d)(\..*)?", re.IGNORECASE)  # on Windows
 
@@ -32,3 +34,7 @@ def file_stems(names: Iterable[str]) -> list[str]:
 def some(words: list[str], most: int = 6) -> str:
     """Like "a, b, c and 4 more"."""
     return ", ".join(words[:most]) + f" and {len(words) - most} more" * (len(words) > most)
+
+
+def titles(labels: list[Label]) -> str:
+    return some([printable(x.name) if x.name else str(x.value) for x in labels])

@@ -78,7 +78,8 @@ def _planes(picture: Picture, labels: list[Label], kind: str) -> np.ndarray:
         planes = with_stored_values(picture.pixels, labels) if is_own else picture.pixels
         if len(planes) in (3, 4) and planes.dtype.itemsize <= 2:  # or they would be read as colours
             planes = planes.astype(np.int32)
-    return np.moveaxis(planes, 0, fields_for(table, NUMPY).get("axis", 0)) if is_numpy else planes
+    layout = fields_for(table, NUMPY) if is_numpy else {}
+    return planes[:, None] if "batched" in layout else np.moveaxis(planes, 0, layout.get("axis", 0))
 
 
 def _write_segments(path: Path, picture: Picture, labels: list[Label]) -> None:

@@ -70,7 +70,7 @@ class Panel(Container):
         return ComboBox(label=label, choices=layers, **options)
 
     def _launch(self, task: Callable[[], Segmentation], source: Layer, labels: Layer) -> None:
-        """The result will cover what ``source`` covers, with the colours and names of ``labels``."""
+        """The result will cover ``source``, with the colours and names of ``labels``."""
         self._source, self._labels = source, labels
         self.run.enabled, self.status.value = False, "Running..."
         texts = {name: field.value for name, field in self.declared.items()}

@@ -28,6 +28,9 @@ def read(path: Path, options: ReadOptions) -> Picture:
 
 
 def picture_of(stored: np.ndarray, options: ReadOptions) -> Picture:
+    image, fields = options.beside, dict[str, int]()
+    if image and not image.timed and stored.ndim == len(image.shape) + 2 and stored.shape[1] == 1:
+        stored, fields = stored[:, 0], {"batched": True}  # (N, 1, *S), as from SAM
     shape = stored.shape
     if options.beside:
         axes = resolve_axes(shape, options, **_axes_beside(shape, options.beside))  # type: ignore[arg-type]
@@ -35,9 +38,9 @@ def picture_of(stored: np.ndarray, options: ReadOptions) -> Picture:
         ambiguous = len(shape) == 3 and (1 < shape[0] <= 4 or 1 < shape[-1] <= 4)
         single = next((k for k in (0, len(shape) - 1) if len(shape) > 2 and shape[k] == 1), None)
         axes = resolve_axes(shape, options, channel=single, ambiguous=ambiguous and single is None)
-    is_last = options.labels and axes.channel == len(shape) - 1
+    fields |= {"axis": -1} if axes.channel == len(shape) - 1 else {}
     return Picture(
         axes.arrange(np.array(stored)),
         interval=None if axes.time is None else 0.0,
-        table=LabelTable(format=NUMPY, fields={"axis": -1}) if is_last else None,
+        table=LabelTable(format=NUMPY, fields=fields) if fields and options.labels else None,
     )

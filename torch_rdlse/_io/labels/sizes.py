@@ -12,6 +12,7 @@ from ..picture import Picture
 from .layers import regions
 
 # Of all directions, the share that is nearest to a line through a face, an edge or a corner.
+# As in ITK, these are the shares of a cube whatever the spacing.
 _SHARES = {2: (0.25, 0.25), 3: (0.09155578240952, 0.07396125575216, 0.07039127956464)}
 
 

@@ -3,6 +3,8 @@
 import dataclasses
 import functools
 import json
+import warnings
+from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
 from typing import Any
 
@@ -14,7 +16,7 @@ from ..labels.layers import in_layers
 from ..names import printable
 from ..picture import Picture, ReadOptions, check_size
 from ..table import COCO, Label, LabelTable, fields_for
-from .polygons import classes_of, filled, mask_tools, rings_of
+from .polygons import classes_of, filled, key_of, mask_tools, rings_of
 
 SUFFIX = ".json"
 Json = dict[str, Any]
@@ -48,17 +50,21 @@ class DataSet:
                 raise ValueError(f"{_called(annotation, index)} has no image_id.")
             if "segments_info" in annotation:
                 raise ValueError("it is a panoptic file; give the folder of its PNG files.")
-            self.by_image.setdefault(str(annotation["image_id"]), []).append(annotation)
+            self.by_image.setdefault(key_of(annotation["image_id"]), []).append(annotation)
         images = _objects(holder, "images") if holder is content else [*map(_by_id, self.by_image)]
         self.images: dict[str, list[Json]] = {}
         for image in images:
             if "id" not in image or not (name := _inner_name(image.get("file_name") or "")):
                 raise ValueError(f"one of its images lacks its id or its file_name: {image}.")
             self.images.setdefault(name, []).append(image)
-        self.names = {str(x.get("id")): x.get("name") for x in _objects(holder, "categories")}
-        used = (str(x.get("category_id")) for x in self.annotations)
-        ids = sorted(self.names or set(used), key=lambda key: (len(key), key))
-        self.classes = {key: number for number, key in enumerate(ids)}
+        ids = {key_of(image["id"]) for image in images}
+        if orphans := [own[0] for key, own in self.by_image.items() if key not in ids]:
+            first = _called(orphans[0], self.annotations.index(orphans[0]))
+            warnings.warn(f"It lists no image for {first}, which stays as it is.", stacklevel=2)
+        self.names = {key_of(x.get("id")): x.get("name") for x in _objects(holder, "categories")}
+        used = (key_of(x.get("category_id")) for x in self.annotations)
+        ordered = sorted(self.names or set(used), key=lambda key: (len(key), key))
+        self.classes = {key: number for number, key in enumerate(ordered)}
 
 
 def _by_id(key: str) -> Json:
@@ -113,8 +119,9 @@ def _run_lengths(text: str) -> list[int]:
 
 
 def _from_rle(rle: Json, shape: tuple[int, ...]) -> np.ndarray:
-    if rle.get("size") != list(shape):
-        raise ValueError(f"has an RLE of size {rle.get('size')}, and the image is {list(shape)}")
+    size = rle.get("size")
+    if not isinstance(size, list) or [*map(key_of, size)] != [*map(str, shape)]:
+        raise ValueError(f"has an RLE of size {size}, and the image is {list(shape)}")
     runs = _run_lengths(counts) if isinstance(counts := rle.get("counts"), str) else counts
     if not isinstance(runs, list) or not all(isinstance(x, int) and x >= 0 for x in runs):
         raise ValueError("has an RLE whose counts are damaged")
@@ -182,7 +189,7 @@ def read(path: Path, options: ReadOptions) -> Picture:
         raise ValueError(
             f"it lists {len(images)} images{' of this name' * (path != file)}{advice}."
         )
-    own = found.by_image.get(str(images[0]["id"]), [])
+    own = found.by_image.get(key_of(images[0]["id"]), [])
     own = [x for x in own if x.get("segmentation") not in (None, [], [[]])]
     shape = _shape(images[0], own, options.beside)
     check_size(shape, 1, options)
@@ -193,7 +200,7 @@ def read(path: Path, options: ReadOptions) -> Picture:
         except ValueError as error:
             index = next(k for k, x in enumerate(found.annotations) if x is annotation)
             raise ValueError(f"{_called(annotation, index)} {error}; mend or remove it.") from None
-        kind = found.names.get(str(annotation.get("category_id")))
+        kind = found.names.get(key_of(annotation.get("category_id")))
         return Label(value, name=None if kind is None else str(kind), fields=annotation), mask
 
     layers, labels = in_layers((labelled(k, x) for k, x in enumerate(own, 1)), shape)
@@ -223,7 +230,8 @@ class Writer:
 
     def __post_init__(self) -> None:
         self.source: DataSet | None = None
-        self.changed: dict[int, Json] = {}  # by the identity of the annotation that was read
+        # As text, which is smaller, by the identity of the annotation that was read
+        self.changed: dict[int, str] = {}
         self.new: dict[str, list[Json]] = {"images": [], "annotations": [], "categories": []}
 
     def add(self, file_name: str, picture: Picture) -> None:
@@ -243,7 +251,7 @@ class Writer:
             mask = layers[label.layer] == label.value
             if not np.array_equal(mask, _mask(old["segmentation"], mask.shape)):
                 new = _encoded(mask, old["segmentation"], self.tolerance)
-                self.changed[id(old)] = {key: new.get(key, x) for key, x in old.items()}
+                self.changed[id(old)] = json.dumps({k: new.get(k, x) for k, x in old.items()})
 
     def _append(self, file_name: str, picture: Picture) -> None:
         images, annotations, categories = self.new.values()
@@ -261,13 +269,19 @@ class Writer:
                 own["category_id"] = ids[name]
                 annotations.append(own | _encoded(mask, None, self.tolerance))
 
+    def _pieces(self, content: Any) -> Iterator[str]:
+        """The text of a data set, or of its list of annotations."""
+        if isinstance(content, list):
+            yield "["
+            for k, x in enumerate(content):
+                yield ", " * bool(k) + (self.changed.get(id(x)) or json.dumps(x))
+            yield "]"
+            return
+        for k, (key, x) in enumerate(content.items()):
+            yield f"{', ' if k else '{'}{json.dumps(key)}: "
+            yield from self._pieces(x) if key == "annotations" else [json.dumps(x)]
+        yield "}"
+
     def write(self, path: Path) -> None:
-        content: Any = self.new
-        if self.source is not None:
-            annotations = [self.changed.get(id(x), x) for x in self.source.annotations]
-            whole = self.source.content
-            content = (
-                whole | {"annotations": annotations} if isinstance(whole, dict) else annotations
-            )
         with atomic(path) as draft, draft.open("w") as file:
-            json.dump(content, file)
+            file.writelines(self._pieces(self.source.content if self.source else self.new))

@@ -12,7 +12,10 @@ from ..picture import require
 from ..shapes import polygons_of
 from ..table import COCO, YOLO, Label, LabelTable
 
-_COLLINEAR = 1e-3  # pixels
+
+def key_of(value: Any) -> str:
+    """An id of COCO's, which tools write as 7, as 7.0 or as text."""
+    return str(int(value) if isinstance(value, float) and value.is_integer() else value)
 
 
 def mask_tools() -> ModuleType:
@@ -40,13 +43,19 @@ def joined(rings: Sequence[np.ndarray]) -> np.ndarray:
     return whole
 
 
+def _corners(ring: np.ndarray) -> np.ndarray:
+    """Without the points that lie on a straight line."""
+    before, after = ring - np.roll(ring, 1, 0), np.roll(ring, -1, 0) - ring
+    return ring[before[:, 0] * after[:, 1] != before[:, 1] * after[:, 0]]  # type: ignore[no-any-return]
+
+
 def rings_of(mask: np.ndarray, tolerance: float) -> list[np.ndarray]:
     """A ring of (x, y) for each part, with its holes joined in. Filled, they give the mask."""
     rings = []
     for _, box, part in regions(mask[None]):
-        polygons = polygons_of(part - 0.5, max(tolerance, _COLLINEAR))
+        polygons = polygons_of(part - 0.5, tolerance)
         corner = [x.start + 0.5 for x in box]
-        rings += [(joined([x[:-1] for x in own]) + corner)[:, ::-1] for own in polygons]
+        rings += [(joined([_corners(x[:-1]) for x in own]) + corner)[:, ::-1] for own in polygons]
     return rings
 
 
@@ -58,7 +67,7 @@ def classes_of(
     for rank, label in enumerate(labels):
         number: Any = label.value - 1 if small else rank
         if table and source == COCO:
-            number = table.fields["classes"].get(str(label.fields.get("category_id")), 0)
+            number = table.fields["classes"].get(key_of(label.fields.get("category_id")), 0)
         elif source == YOLO:
             number = label.fields.get("class", 0)
         elif objects and not label.name:
