@@ -69,6 +69,14 @@ def test_overlapping_segments_with_their_names_and_their_change(capsys):
         assert float(row["change_percent"]) == pytest.approx(change, rel=1e-3)
 
 
+def test_a_name_that_the_terminal_lacks_letters_for(monkeypatch):
+    np.savez("p.npz", **{"脾": DISK, "ä": ~DISK})
+    with open("printed", "w", encoding="ascii") as terminal:
+        monkeypatch.setattr("sys.stdout", terminal)
+        assert [x["name"] for x in measured("p.npz")] == ["脾", "ä"]
+    assert "u813e" in Path("printed").read_text()
+
+
 def test_labels_1_and_2_each_have_a_row(capsys):
     assert (
         refine(

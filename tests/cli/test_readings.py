@@ -148,4 +148,5 @@ def test_evaluate_takes_annotations_as_their_named_classes():
     assert rdlse("evaluate", "in", "--prediction", "labels", "--masks", masks, "-o", "report") == 0
     found = rows("report/scores.csv")
     assert [x["name"] for x in found] == ["'=car", "dog"] * 2
+    assert [x["example"] for x in found[:2]] == ["a.png, layer 0", "a.png, layer 1"]  # they overlap
     assert min(float(x["iou_before"]) for x in found) > 90

@@ -16,6 +16,7 @@ from hypothesis import strategies as st
 from PIL import Image
 
 import torch_rdlse as rd
+from torch_rdlse import io
 from torch_rdlse._cli.main import main
 from torch_rdlse._few_shot import backbone as backbones
 from torch_rdlse._few_shot import model as models
@@ -150,6 +151,21 @@ def write(tones):
 
 
 FIT = ["fit", "images", "--masks", "true", "-o", "model.pt", "--updates", "8", "--backbone"]
+
+
+@slow
+def test_a_model_keeps_the_names_of_its_masks(backbone):
+    write((0, 7))
+    table = io.LabelTable((io.Label(7, name="cell", colour=(9, 8, 7)),))
+    for path in list(Path("true").iterdir()):
+        mask = io.read(path, labels=True).pixels
+        io.write_mask(path.with_suffix(".seg.nrrd"), mask[0], like=io.Picture(mask, table=table))
+        path.unlink()
+    assert main([*FIT, backbone]) == 0
+    assert main(["segment", "images/a.npy", "--weights", "model.pt", "-o", "m.nii"]) == 0
+    found = io.read("m.nii", labels=True)
+    assert (found.labels[7].name, found.labels[7].colour[:3]) == ("cell", (9, 8, 7))
+    assert (found.pixels == io.read("true/a.seg.nrrd", labels=True).pixels).mean() > 0.95
 
 
 @slow

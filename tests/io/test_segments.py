@@ -5,6 +5,7 @@ from pathlib import Path
 from xml.etree import ElementTree
 
 import nibabel
+import nrrd
 import numpy as np
 import pytest
 import SimpleITK as sitk
@@ -232,6 +233,8 @@ def test_a_stack_on_a_fourth_axis():
     nifti(photographed(truth.sum(-1))).to_filename("a.nii")
     nifti(np.roll(truth, 1, 1).astype("u1")).to_filename("p.nii")
     assert refine("a.nii", "p.nii", "m.nii") == 0 and fit(loaded("m.nii").T > 0, truth.T)
+    assert refine("a.nii", "p.nii", "m.nrrd") == 0
+    assert np.array_equal(nrrd.read("m.nrrd")[0], np.moveaxis(loaded("m.nii"), -1, 0))
 
 
 def test_a_picture_of_a_stack_hides_no_whole_label(capsys):

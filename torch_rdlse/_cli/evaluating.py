@@ -16,7 +16,8 @@ from .. import Evaluation, FewShotSegmenter, evaluate
 from .._io.names import printable
 from .applying import load_model
 from .arguments import build_parser
-from .examples import Example, Examples, command_line, read_examples, to_run
+from .command_lines import command_line, to_run
+from .examples import Example, Examples, read_examples
 from .items import stack
 from .plan import check_targets
 from .refining import Refining

@@ -1,8 +1,7 @@
 """Images with their predictions and true masks, from files, for ``rdlse evaluate`` and ``fit``."""
 
-import shlex
 from argparse import Namespace
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from types import MappingProxyType
 from typing import Any, NamedTuple
@@ -16,7 +15,7 @@ from .._io.picture import Picture
 from .._io.segmentations import coco
 from .._io.table import Colours, Label, background_of
 from .._labels import label_values
-from .classes import Classes
+from .classes import Classes, layer_by_layer
 from .items import frames_of
 from .pairing import Pair, listed, paired, sources_in
 from .refining import read_prediction
@@ -24,9 +23,6 @@ from .sources import Source, naming, say_reading, warning_of
 
 _UNLABELLED = 255  # as ``evaluate`` and ``fit`` take it
 _IGNORED = -1
-# The flags that ``rdlse segment`` has too, and the further ones of ``rdlse refine``
-_SHARED = ("channel_axis", "time_as_depth", "spacing", "match")
-_OF_REFINE = ("kind", "align_corners", "as_is")
 
 
 class Example(NamedTuple):
@@ -73,31 +69,47 @@ class Examples(NamedTuple):
         ]
 
 
+def _examples(
+    name: str, image: Picture, true: Picture, given: Picture | None, ignore: float | None
+) -> Iterator[Example]:
+    """One for each frame, and for each layer of classes that overlap."""
+    layers = layer_by_layer(true, given)
+    for layer, (masks, prediction) in enumerate(layers):
+        for frame, (picture, labels) in enumerate(
+            zip(frames_of(image), frames_of(masks), strict=True)
+        ):
+            own = frames_of(prediction)[frame] if prediction else None
+            predicted = np.empty(0) if own is None else own.pixels
+            yield Example(
+                name + f", frame {frame}" * image.timed + f", layer {layer}" * (len(layers) > 1),
+                picture,
+                _whole(own) if own and predicted.dtype.kind != "f" else predicted,
+                _whole(labels, ignore, swap=own is not None),
+            )
+
+
 def read_examples(arguments: Namespace, values: list[int] | None = None) -> Examples:
     """With no predictions, ``values`` are those of a model's classes; or else the masks' own."""
-    matched, found, classes = _matched(arguments), [], Classes()
+    matched, found, classes = _matched(arguments), list[Example](), Classes()
     colours: Colours | None = None
     for (image, channels), prediction, mask in matched:
         with naming(image), warning_of(image):
-            source = Source.at(image, arguments, channels=channels, beside=[mask])
-        pictures = frames_of(source.picture)
-        predicted = [np.empty(0)] * len(pictures)
+            source, given = Source.at(image, arguments, channels=channels, beside=[mask]), None
         with naming(mask), warning_of(mask):
             true = classes.of(source.layers(mask))
-            labels = [_whole(x, arguments.ignore, swap=bool(prediction)) for x in frames_of(true)]
+        say_reading(mask, true, arguments)
         if prediction:
             with naming(prediction), warning_of(prediction):
                 given = classes.of(read_prediction(prediction, source, arguments.kind, None))
-                predicted = [
-                    x.pixels if x.pixels.dtype.kind == "f" else _whole(x) for x in frames_of(given)
-                ]
+                if given.pixels.dtype.kind != "f":
+                    _check_whole(given.pixels)
             say_reading(prediction, given, arguments)
-        say_reading(mask, true, arguments)
+        with naming(mask), warning_of(mask):
+            _check_whole(true.pixels)
+            found += _examples(image.name, source.picture, true, given, arguments.ignore)
         if true.colours:
             table = (colours.table if colours else {}) | true.colours.table
             colours = Colours(table, true.colours.indexed)
-        for index, own in enumerate(zip(pictures, predicted, labels, strict=True)):
-            found.append(Example(image.name + f", frame {index}" * source.picture.timed, *own))
     if arguments.prediction:
         examples = _as_classes(found, arguments)
     else:
@@ -145,11 +157,14 @@ def _matched(arguments: Namespace) -> list[tuple[tuple[Path, tuple[Path, ...]], 
     return matched
 
 
+def _check_whole(pixels: np.ndarray) -> None:
+    if pixels.min() < 0 or (pixels.dtype.kind == "f" and (pixels % 1 != 0).any()):
+        raise ValueError("its labels must be whole numbers from 0.")
+
+
 def _whole(found: Picture, ignore: float | None = None, *, swap: bool = True) -> np.ndarray:
     """As signed integers. With ``swap``, the background is at 0."""
     pixels, background = found.pixels, background_of(found.pixels, found.colours)
-    if pixels.min() < 0 or (pixels.dtype.kind == "f" and (pixels % 1 != 0).any()):
-        raise ValueError("its labels must be whole numbers from 0.")
     labels = pixels.astype(np.min_scalar_type(-1 - max(int(pixels.max()), _UNLABELLED)))
     if swap:
         labels[pixels == 0], labels[pixels == background] = background, 0
@@ -253,24 +268,3 @@ def _mapped(labels: np.ndarray, classes: dict[int, int]) -> np.ndarray:
     values = label_values(labels)
     table = np.array([({0: 0} | classes).get(int(x), _UNLABELLED) for x in values], np.uint8)
     return table[np.searchsorted(values, labels)]
-
-
-def command_line(command: str, arguments: Namespace, *more: Any) -> list[str]:
-    """The words of another command, on the same images and predictions."""
-    words, shared = [command, *arguments.inputs], [*_SHARED]
-    if arguments.prediction:
-        words += ["--prediction", arguments.prediction]
-        shared += _OF_REFINE
-    defaults = dict.fromkeys(shared) | {"device": "cpu", "backend": "auto"}
-    for name, default in defaults.items():
-        value, flag = getattr(arguments, name), "--" + name.replace("_", "-")
-        if value is not False and value != default:
-            text = ",".join(map(str, value)) if isinstance(value, tuple) else value
-            words.append(flag if value is True else f"{flag}={text}")
-    return [
-        f"./{x}" if isinstance(x, Path) and str(x)[0] == "-" else str(x) for x in (*words, *more)
-    ]
-
-
-def to_run(command: str, arguments: Namespace, *more: Any) -> str:
-    return "  rdlse " + shlex.join(command_line(command, arguments, *more))

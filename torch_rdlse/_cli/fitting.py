@@ -4,7 +4,8 @@ from argparse import Namespace
 from typing import Any
 
 from .. import FewShotSegmenter, Refine, fit
-from .examples import Examples, read_examples, to_run
+from .command_lines import to_run
+from .examples import Examples, read_examples
 from .items import given
 from .plan import check_targets
 from .sources import warning_of

@@ -98,7 +98,8 @@ def _write_pixels(path: Path, picture: Picture) -> None:
     is_slicer = path.name.lower().endswith(slicer.SUFFIX)
     labels = list(picture.labels.values()) if table or is_slicer else []
     is_listed = table is not None and any(x.name or x.colour for x in table.labels)
-    if kind == ".nrrd" and (is_slicer or is_listed or len(picture.pixels) > 1):
+    is_stack = table is not None and table.stacked
+    if kind == ".nrrd" and (is_slicer or is_listed or (len(picture.pixels) > 1 and not is_stack)):
         return _write_segments(path, picture, labels)
     if kind == ".npz" and not picture.timed and is_named_archive(picture):
         names = file_stems(x.name or f"label_{x.value}" for x in labels)
@@ -108,7 +109,7 @@ def _write_pixels(path: Path, picture: Picture) -> None:
     header: Any = (
         {"extension": caret.extension_of(labels, table)} if is_listed and kind in NIFTI else {}
     )
-    has_planes = not picture.timed and (overlap(picture.pixels) or (table and table.stacked))
+    has_planes = not picture.timed and (overlap(picture.pixels) or is_stack)
     if has_planes and kind in ANY_ARRAY:
         return write_array(path, _planes(picture, labels, kind), picture, **header)
     mask = flattened(picture).pixels.squeeze(int(picture.timed))
