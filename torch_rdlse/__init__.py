@@ -25,8 +25,8 @@ from ._solver.instances import segment_instances
 from ._solver.scribbles import segment_scribbles
 from ._solver.segment import segment, segment_batch
 from ._training.fit import fit
+from ._version import __version__ as __version__
 
-__version__ = "0.1.0"
 __all__ = [
     "GAC",
     "RDLSE",

@@ -159,7 +159,8 @@ def test_one_bit_is_read_as_it_was_written():
 def test_classes_on_a_fourth_axis(layout):
     chance = ndimage.gaussian_filter(ROUGH_BALL.astype("f4"), 0 if layout == "one-hot" else 1)
     stack = np.stack([1 - chance, chance], -1).astype("u1" if layout == "one-hot" else "f4")
-    nifti(SCAN).to_filename("a.nii"), nifti(stack).slicer[::-1].to_filename(name := "p.nii")
+    mirrored = nifti(stack).slicer[len(stack) - 1 :: -1]  # nibabel 5.3 misplaces [::-1]
+    nifti(SCAN).to_filename("a.nii"), mirrored.to_filename(name := "p.nii")
     if layout == "nrrd":
         sitk.WriteImage(sitk.ReadImage(name), name := "p.nrrd")
     elif layout in ("tiff", "npy"):

@@ -1,13 +1,13 @@
 """Writing DICOM-SEG through highdicom, so that it refers to its source series."""
 
 import copy
-from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ..._files import atomic
+from ..._version import __version__
 from ..formats import dicom, slides
 from ..labels.layers import merged, overlap
 from ..names import printable
@@ -45,7 +45,7 @@ def _description(label: Label, number: int, is_own: bool) -> Any:
     hd, codes = require("highdicom", "medical"), require("pydicom.sr.codedict", "medical").codes
     name = printable(label.name or f"Label {label.value}").replace("\\", "/")[:MAX_NAME]
     algorithm = hd.AlgorithmIdentificationSequence(
-        _PRODUCT, codes.DCM.AdaptiveFiltering, version(_PRODUCT)
+        _PRODUCT, codes.DCM.AdaptiveFiltering, __version__
     )
     found = hd.seg.SegmentDescription(
         number, name, codes.SCT.Tissue, codes.SCT.Tissue, "SEMIAUTOMATIC", algorithm
@@ -138,7 +138,7 @@ def write(path: Path, picture: Picture, chances: np.ndarray | None = None) -> No
             instance_number=1,
             manufacturer=_PRODUCT,
             manufacturer_model_name=_PRODUCT,
-            software_versions=version(_PRODUCT),
+            software_versions=__version__,
             device_serial_number="0",
             fractional_type=header.get("SegmentationFractionalType") or "PROBABILITY",
             tile_pixel_array=slides.is_tiled(options["source_images"][0]),
