@@ -10,15 +10,13 @@ from unittest import mock
 
 import torch
 import triton
-from triton.backends.compiler import GPUTarget
-from triton.compiler import ASTSource, make_backend
-from triton.runtime.jit import create_function_from_signature
 
 import torch_rdlse as rd
 from torch_rdlse._runtime import gpu
 
 from .speed import MODELS
 from .support.common import table
+from .support.cuda.compiler import compile_for, variant
 from .traffic import triton_on_meta
 
 Launch = tuple[Any, int, tuple[Any, ...]]  # the kernel, its programs and its arguments
@@ -33,20 +31,6 @@ def launches(model: Any, shape: tuple[int, ...], steps: int) -> list[Launch]:
     ):
         rd.RDLSE(model, steps, backend="fused")(field, field)
     return found
-
-
-def variant(kernel: Any, arguments: tuple[Any, ...]) -> tuple[Any, ...]:
-    """Triton's own key for a launch: each argument's type, and what it is specialised on."""
-    backend = make_backend(GPUTarget("cuda", 80, 32))
-    bind = create_function_from_signature(kernel.signature, kernel.params, backend)
-    return tuple(bind(*arguments)[1])
-
-
-def compile_for(architecture: int, kernel: Any, arguments: tuple[Any, ...]) -> Any:
-    pairs = dict(zip(kernel.arg_names, variant(kernel, arguments), strict=True))
-    constants = {name: value for name, (kind, value) in pairs.items() if kind == "constexpr"}
-    code = ASTSource(kernel, {name: kind for name, (kind, _) in pairs.items()}, constants)
-    return triton.compile(code, GPUTarget("cuda", architecture, 32), {"num_warps": gpu.WARPS})
 
 
 def assembled_for(architecture: int, compiled: Any) -> bytes:

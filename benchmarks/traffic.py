@@ -1,4 +1,7 @@
-"""Counts launches and bytes a step, with no GPU: python -m benchmarks.traffic."""
+"""Counts the launches and bytes of a step and of the refiner, with no GPU.
+
+python -m benchmarks.traffic
+"""
 
 import contextlib
 from collections.abc import Iterator
@@ -10,13 +13,14 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import torch_rdlse as rd
-from torch_rdlse._evolution import backends
-from torch_rdlse._fused import ops, timeline
+from torch_rdlse._fused import ops, selftest, timeline
 from torch_rdlse._fused.gpu import engine
 from torch_rdlse._runtime import gpu
 
 from .speed import MODELS, scene
 from .support.common import table
+from .support.cuda.launching import emulated_kernels, launch
+from .support.scenes import photograph
 
 
 class Counter(TorchDispatchMode):
@@ -37,7 +41,8 @@ class Counter(TorchDispatchMode):
 
 
 def _launch(phi: torch.Tensor, terms: Any, scheme: Any, steps: int, _: Any) -> torch.Tensor:
-    present = {name: term for name, term in terms._asdict().items() if term is not None}
+    present = {name: x for name, x in terms._asdict().items() if x is not None}
+    present = {name: x.expand(len(phi), *x.shape[1:]) for name, x in present.items()}
     return timeline.Timeline(phi, present, scheme).forward(steps, False)[0]
 
 
@@ -45,7 +50,7 @@ def _launch(phi: torch.Tensor, terms: Any, scheme: Any, steps: int, _: Any) -> t
 def triton_on_meta() -> Iterator[None]:
     """Meta tensors take the same route through the stencils as CUDA ones."""
     with (
-        mock.patch.object(backends, "device_obstacle", lambda *_: ""),
+        mock.patch.object(selftest, "device_obstacle", lambda *_: ""),
         mock.patch.object(ops, "evolve", _launch),
         mock.patch.object(timeline, "engine_for", lambda _: engine.TritonEngine),
     ):
@@ -62,6 +67,21 @@ def _count(layer: rd.RDLSE, inputs: list[torch.Tensor]) -> Counter:
     return counter
 
 
+@torch.no_grad()
+def of_the_refiner(classes: int, size: int = 512, backend: str = "fused") -> Counter:
+    """Its band follows from the values, so the kernels are run, as their PTX."""
+    counter, layer = Counter(), rd.Refine.pretrained(backend=backend)
+    inputs = photograph(classes, size)
+
+    def counted(kernel: Any, programs: int, like: torch.Tensor, *arguments: Any) -> None:
+        counter.count(arguments)
+        launch(kernel, programs, like, *arguments, optimised=True)
+
+    with emulated_kernels(counted), mock.patch.object(ops, "evolve", _launch), counter:
+        layer(*inputs)
+    return counter
+
+
 def main() -> None:
     rows = []
     for name, model in list(MODELS.items())[:-1]:
@@ -74,6 +94,11 @@ def main() -> None:
                 row.append(f"{long.launches - short.launches}, {moved:.0f} B")
         rows.append(row)
     print(table(["", "torch, 2D", "Triton, 2D", "torch, 3D", "Triton, 3D"], rows))
+    rows = []
+    for name, classes in (("one mask", 1), ("21 classes", 21)):
+        counts = (of_the_refiner(classes, backend=backend) for backend in ("torch", "fused"))
+        rows.append([name, *(f"{x.launches}, {x.bytes / 1e9:.2f} GB" for x in counts)])
+    print(table(["Refine.pretrained() at 512²", "torch", "Triton"], rows))
 
 
 if __name__ == "__main__":

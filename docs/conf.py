@@ -3,6 +3,7 @@
 The pages are plain Markdown, so that they can be read in a checkout too.
 """
 
+import os
 import re
 from pathlib import Path
 from typing import Any
@@ -14,6 +15,7 @@ from sphinx.application import Sphinx
 import torch_rdlse as rd
 from torch_rdlse import io, viz
 
+os.environ["TORCH_RDLSE_WAIT"] = "1"  # the examples leave no process behind
 project, release, copyright = "torch_rdlse", rd.__version__, "The torch_rdlse contributors"
 extensions = [
     "myst_parser",

@@ -10,6 +10,7 @@ from hypothesis import HealthCheck, settings
 from torch_rdlse._runtime import kernels
 
 os.environ["MPLBACKEND"] = "agg"
+os.environ["TORCH_RDLSE_WAIT"] = "1"  # or on a new cache, torch would answer for the kernels
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=40, suppress_health_check=HealthCheck
 )

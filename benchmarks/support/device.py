@@ -77,6 +77,12 @@ def _is_device(device: Any) -> bool:
 def _check(op: Any, tensors: list[Tensor], weighted: bool) -> None:
     if _names(op) & _REFUSED or ("bincount" in _names(op) and weighted):
         raise NotImplementedError(f"{op} is missing on MPS, or is not deterministic on CUDA.")
+    if (
+        "cumsum" in _names(op)
+        and tensors[0].is_floating_point()
+        and torch.are_deterministic_algorithms_enabled()
+    ):
+        raise NotImplementedError(f"{op} of floats is not deterministic on CUDA.")
     on_host = any(x.ndim > 0 and not isinstance(x, OnDevice) for x in tensors)
     indexes_host = "index" in op.__name__ and not isinstance(tensors[0], OnDevice)
     if on_host and (indexes_host or not _names(op) & _MIXES_DEVICES):

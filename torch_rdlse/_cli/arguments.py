@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from .. import GAC, ChanVese, EdgeBased, Threshold, __version__
+from .._doctor.trials import GROUPS
 from .._io.capacity import MASKS
 from .._io.declarations import DECLARED
 from .._io.matching import MATCHES
@@ -339,4 +340,15 @@ def build_parser() -> argparse.ArgumentParser:
     )
     add = _example_command(commands, "fit", summary, _FIT_EXAMPLES, weights)
     add("-o", "--output", type=Path, required=True, metavar="FILE", help="for --weights")
+
+    groups = f"of kernels: {', '.join(GROUPS)} (default: all)"
+    summary = "print versions and devices, and check and time the kernels, for a bug report"
+    add = commands.add_parser("doctor", help=summary, description=summary).add_argument
+    add("groups", nargs="*", metavar="GROUP", help=groups)
+    add("--device", help="such as cpu or cuda:1 (default: each one that there is)")
+
+    summary = "fill the cache of kernels ahead of time, as in a container's build"
+    add = commands.add_parser("compile", help=summary, description=summary).add_argument
+    add("groups", nargs="*", metavar="GROUP", help=groups)
+    add("--device", default="cpu", help="a GPU must be present to compile for it (default: cpu)")
     return parser

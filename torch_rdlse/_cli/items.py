@@ -11,6 +11,7 @@ from torch import Tensor
 
 from .. import Segmentation, segment_batch
 from .._arrays import to_numpy
+from .._doctor.compiling import torch_is_standing_in
 from .._io.labels.coding import Coding
 from .._io.picture import Picture
 from .._io.render import middle
@@ -79,6 +80,8 @@ def still(masks: Tensor) -> np.ndarray:
 
 def backend_in_use(arguments: Namespace) -> str:
     """What ``--backend`` comes to on the device. A layer chooses as the solver does."""
+    if torch_is_standing_in():
+        return "torch"
     pixel = torch.zeros(1, 1, 1, 1, device=arguments.device)
     return segment_batch(pixel, max_steps=0, backend=arguments.backend).backend
 

@@ -19,6 +19,7 @@ from .batch import Batch
 from .evaluating import run_evaluate
 from .filling import Filling
 from .fitting import run_fit
+from .machine import run_compile, run_doctor
 from .masks import Smoothing
 from .measuring import run_measure
 from .plan import plan
@@ -32,7 +33,13 @@ _COMMANDS: dict[str, Any] = {
     "smooth": Smoothing,
     "fill": Filling,
 }
-_REPORTS = {"evaluate": run_evaluate, "fit": run_fit, "measure": run_measure}
+_REPORTS = {
+    "evaluate": run_evaluate,
+    "fit": run_fit,
+    "measure": run_measure,
+    "doctor": run_doctor,
+    "compile": run_compile,
+}
 
 
 def _demo(arguments: Namespace) -> int:
@@ -76,7 +83,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         if arguments.command == "demo":
             return _demo(arguments)
-        _check_device(arguments.device)
+        _check_device(arguments.device or "cpu")
         _check_backbone(arguments)
         if arguments.command in _REPORTS:
             return _REPORTS[arguments.command](arguments)

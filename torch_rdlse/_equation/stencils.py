@@ -147,11 +147,23 @@ def gaussian_blur(field: Tensor, sigmas: Sequence[float]) -> Tensor:
     return field
 
 
+def running_sum(field: Tensor, dim: int) -> Tensor:
+    """``cumsum``, which CUDA refuses in torch 2.9 if it has to be deterministic."""
+    if field.is_cpu or not torch.are_deterministic_algorithms_enabled():
+        return field.cumsum(dim)
+    size = field.shape[dim]
+    for shift in [2**k for k in range((size - 1).bit_length())]:
+        later = field.narrow(dim, shift, size - shift) + field.narrow(dim, 0, size - shift)
+        field = torch.cat([field.narrow(dim, 0, shift), later], dim)
+    return field
+
+
 def window_sum(field: Tensor, radii: Sequence[int]) -> Tensor:
     """Sum over the part of a box that lies in the image, at a cost independent of its size."""
     for axis, radius in enumerate(radii):
         dim, size = axis + 2, field.shape[axis + 2]
-        running = F.pad(field, (0, 0) * (field.ndim - 1 - dim) + (radius + 1, radius)).cumsum(dim)
+        padded = F.pad(field, (0, 0) * (field.ndim - 1 - dim) + (radius + 1, radius))
+        running = running_sum(padded, dim)
         field = running.narrow(dim, 2 * radius + 1, size) - running.narrow(dim, 0, size)
     return field
 

@@ -11,9 +11,9 @@ from torch.utils.checkpoint import checkpoint
 
 from .._equation.regularizers import _Regularizer
 from .._equation.terms import Scheme, Terms, checkpoint_interval
-from .._fused import ops
+from .._fused import ops, selftest
 from .._runtime.fallback import with_fallback
-from .._runtime.mode import Mode
+from .._runtime.mode import Mode, uses_triton
 
 
 @functools.cache
@@ -51,7 +51,13 @@ class Problem(NamedTuple):
             with full_precision(phi.device):
                 return _advance_in_torch(self, phi, steps, first)
 
-        return with_fallback(self.mode, run)
+        mode = self.mode
+        if not (mode.may_fall_back and uses_triton(mode.device)):
+            return with_fallback(mode, run)
+        kind = selftest.Kind.of(phi, self.terms, self.scheme)
+        if selftest.kind_obstacle(str(mode.device), *kind):
+            return run(mode.on_torch())
+        return run(mode) if mode.compiled else with_fallback(mode, run, kind.name())
 
 
 def _advance_in_torch(problem: Problem, phi: Tensor, steps: int, first: int) -> Tensor:

@@ -192,7 +192,7 @@ class _Evolve(torch.autograd.Function):
             run: Any = fused if mode.backend == "fused" else _backward_in_torch
             return _gradients(ctx, grad, ctx.needs_input_grad[2:], run)
 
-        phi_grad, grads = with_fallback(ctx.mode, gradients)
+        phi_grad, grads = with_fallback(ctx.mode, gradients, "the evolution's backward pass")
         return None, phi_grad, *grads
 
 

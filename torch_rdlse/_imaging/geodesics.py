@@ -83,7 +83,7 @@ def swept_distances(
 def _sweep(distances: Tensor, cost: Tensor, dim: int) -> Tensor:
     """min over j of distance[j] + the cost between j and i, by two running minima."""
     travelled = torch.cat([torch.zeros_like(distances[:, :1].narrow(dim, 0, 1)), cost], dim)
-    travelled = travelled.cumsum(dim)
+    travelled = stencils.running_sum(travelled, dim)
     onward = (distances - travelled).cummin(dim).values + travelled
     back = (onward + travelled).flip(dim).cummin(dim).values.flip(dim) - travelled
     return back.clamp(min=0.0)

@@ -51,7 +51,8 @@ def soft_labels(
         return torch.cat(planes, 1)
 
     # Hard labels would lock early mistakes in.
-    labels = with_fallback(with_backend(mode, "auto"), evolved).softmax(1)
+    mode = with_backend(mode, "auto", group="refine", pixels=start.numel())
+    labels = with_fallback(mode, evolved).softmax(1)
 
     # Strokes of one class alone would claim all of an image, so there the network must agree.
     several = strokes.any(spatial_axes(strokes), keepdim=True).sum(1, keepdim=True) > 1

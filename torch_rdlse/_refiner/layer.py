@@ -362,7 +362,9 @@ class Refine(nn.Module):
         def scores(mode: Mode) -> Tensor:
             return refiner.refine(prediction, Call(guide, maps, spacing, self.steps, mode, scale))
 
-        mode = with_backend(grid.mode, self.backend)
+        pixels = classes * grid.like.numel()
+        group = refiner.kernel_group(prediction.given)
+        mode = with_backend(grid.mode, self.backend, group=group, pixels=pixels)
         refined = prediction.join(with_fallback(mode, scores), guide.valid)
         return prediction.with_own_topology(refined) if self.keep_topology else refined
 

@@ -31,6 +31,9 @@ class Refiner(Protocol):
     def maps(self, given: dict[str, Weight]) -> dict[str, Weight]:
         """Those of a call, and its own where the call gives none."""
 
+    def kernel_group(self, logits: Tensor) -> str:
+        """The CPU's kernels that this call needs, as ``rdlse compile`` names them."""
+
     def refine(self, prediction: Logits, call: Call) -> Tensor:
         """The ``(B, K, *S)`` refined scores."""
 

@@ -1,6 +1,7 @@
 """A user's network with learned heads and the :class:`Refine` layer behind it."""
 
 import os
+import threading
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -17,6 +18,7 @@ from .guide import read_guide
 from .layer import Refine
 
 _LEARNED = ("region", "mu", "caution", "diffusion")
+_hooking = threading.Lock()
 
 
 class Refined(nn.Module):
@@ -169,9 +171,21 @@ class Refined(nn.Module):
         if self._tap is None:
             return self.network(image), tapped
         # The hook lives for one call, so that the network can still be copied and used alone.
-        module = self.network.get_submodule(self._tap)
-        with module.register_forward_hook(lambda _, __, features: tapped.append(features)):
-            return self.network(image), tapped
+        # Other threads' calls pass through it too, and so do DataParallel's replicas.
+        caller = _thread()
+
+        def keep(module: nn.Module, inputs: Any, features: Tensor) -> None:
+            if _thread() == caller:
+                tapped.append(features)
+
+        with _hook(self.network.get_submodule(self._tap), keep):
+            output = self.network(image)
+        if not tapped:
+            raise RuntimeError(
+                f"The network did not call its tap {self._tap!r} in this thread. Name a submodule "
+                "that it calls, and put DataParallel around Refined, not within it."
+            )
+        return output, tapped
 
     def _refine(
         self, logits: Tensor, image: Tensor, tapped: list[Tensor], roi: Tensor | None
@@ -213,6 +227,17 @@ class Refined(nn.Module):
     def _guide(self, image: Tensor, roi: Tensor | None) -> Tensor:
         grid = Grid(image[:, :1].to(_checks.working_dtype(image)), mode_of(image))
         return read_guide(image, None, roi, grid, as_is=self.layer.as_is).scaled().pixels
+
+
+def _thread() -> int:
+    return 0 if torch.compiler.is_compiling() else threading.get_ident()
+
+
+def _hook(module: nn.Module, function: Any) -> Any:
+    if torch.compiler.is_compiling():
+        return module.register_forward_hook(function)
+    with _hooking:  # torch numbers its hooks with a counter that is not atomic
+        return module.register_forward_hook(function)
 
 
 def _pointwise(conv: Any, field: Tensor) -> Tensor:

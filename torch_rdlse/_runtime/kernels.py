@@ -17,6 +17,7 @@ from torch import Tensor
 
 from .cache import cache_entry, cache_of
 from .fallback import KernelError
+from .notice import compiling
 from .threads import share
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -52,9 +53,10 @@ def _compile(function: Callable[..., Any], variant: str, build: Callable[[Any, b
     try:
         _register_helpers()
         entry = cache_entry(function, variant)
-        with contextlib.suppress(Exception):  # no folder can be written, or the hooks have changed
-            return build(entry, True)
-        return build(entry, False)
+        with compiling():
+            with contextlib.suppress(Exception):  # the hooks have changed
+                return build(entry, True)
+            return build(entry, False)
     except Exception as error:
         raise KernelError.of(function.__name__, error) from error
 

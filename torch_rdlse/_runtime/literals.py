@@ -5,10 +5,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .mode import mode_of
+from .mode import mode_of, stream_of
 
 _MOST = 4096
-_copies: dict[Any, tuple[Tensor, Tensor]] = {}  # the host's is kept, since no copy is waited for
+# No copy is waited for. So the host's table is kept, and each stream makes a copy of its own, which
+# its later work finds ready.
+_copies: dict[Any, tuple[Tensor, dict[int, Tensor]]] = {}
 _in_graphs: dict[int, Tensor] = {}  # a CUDA graph holds only their addresses
 
 
@@ -19,15 +21,22 @@ def literal(values: Any, like: Tensor, dtype: torch.dtype | None = None) -> Tens
     if not (captured or mode.eager):
         return torch.tensor(values, dtype=dtype, device=like.device)
     key = repr(values), dtype, like.device
-    if (kept := _copies.get(key)) is None:
-        if captured:  # a graph cannot record a copy from the host
-            return _filled(values, like, dtype)
+    host, by_stream = _copies.get(key) or (None, {})
+    if captured:  # which begins with all streams done. A graph cannot record a copy from the host.
+        table = next(iter(by_stream.values()), None)
+        return (
+            _filled(values, like, dtype)
+            if table is None
+            else _in_graphs.setdefault(id(table), table)
+        )
+    if (stream := stream_of(like.device)) not in by_stream:
         if len(_copies) >= _MOST:
             _copies.clear()
         with torch.inference_mode(False):
-            host = torch.tensor(values, dtype=dtype, device="cpu")
-            kept = _copies[key] = host.to(like.device, non_blocking=True), host
-    return _in_graphs.setdefault(id(kept[0]), kept[0]) if captured else kept[0]
+            host = torch.tensor(values, dtype=dtype, device="cpu") if host is None else host
+            by_stream[stream] = host.to(like.device, non_blocking=True)
+        _copies[key] = host, by_stream
+    return by_stream[stream]
 
 
 def _filled(values: Any, like: Tensor, dtype: torch.dtype) -> Tensor:

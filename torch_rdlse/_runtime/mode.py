@@ -22,6 +22,9 @@ class Mode(NamedTuple):
     backend: str = "torch"  # or "fused"
     may_fall_back: bool = False  # whether the torch backend takes over if a kernel fails
 
+    def on_torch(self) -> "Mode":
+        return self._replace(backend="torch", may_fall_back=False)
+
     def plain(self, *values: Tensor) -> bool:
         """Whether they are readable float32 tensors with no derivatives."""
         return (
@@ -34,6 +37,10 @@ class Mode(NamedTuple):
         """Whether a CPU kernel that has no adjoint is to work on them."""
         return self.backend == "fused" and self.plain(*values)
 
+    def suits_triton(self) -> bool:
+        """Whether a GPU kernel that is no operator may be launched."""
+        return self.backend == "fused" and not self.traced and uses_triton(self.device)
+
 
 def mode_of(like: Tensor) -> Mode:
     """That of a call on this tensor, with the torch backend."""
@@ -45,7 +52,7 @@ def mode_of(like: Tensor) -> Mode:
     device = like.device
     captured = not compiled and capturing(device)
     eager = not traced and not captured
-    readable = eager and device.type == "cpu"
+    readable = eager and device.type == "cpu" and not uses_triton(device)
     return Mode(
         device, compiled, exported or scripted, transformed, captured, traced, eager, readable
     )
@@ -63,11 +70,16 @@ def capturing(device: torch.device) -> bool:
     return on_cuda and torch.cuda.is_current_stream_capturing()
 
 
+def stream_of(device: torch.device) -> int:
+    """The current one, or 0 where there is only one."""
+    return torch.cuda.current_stream(device).cuda_stream if device.type == "cuda" else 0
+
+
 def exporting_to_onnx() -> bool:
     """It changes only how an operator is spelled, so it is asked where that is done."""
     return torch.compiler.is_exporting() and torch.onnx.is_in_onnx_export()
 
 
 def uses_triton(device: torch.device) -> bool:
-    # Triton's interpreter runs the GPU kernels on CPU tensors, which is how they are tested.
+    # The tests run the GPU's kernels on CPU tensors, and so can Triton's interpreter.
     return device.type == "cuda" or os.environ.get("TORCH_RDLSE_ENGINE") == "triton"

@@ -4,6 +4,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from .._equation.stencils import running_sum
 from .._evaluation.examples import UNLABELLED
 from .._margins import margins, one_hot
 
@@ -24,7 +25,7 @@ def lovasz_hinge(scores: Tensor, truth: Tensor, known: Tensor | None = None) -> 
         errors = errors.masked_fill(~known, -torch.inf)
     order = _descending(errors)
     truth = truth.gather(-1, order)
-    missed = truth.cumsum(-1)
+    missed = running_sum(truth, -1)
     wrong = torch.arange(1, truth.shape[-1] + 1, dtype=truth.dtype, device=truth.device)
     lost = wrong / (missed[..., -1:] + _SLACK + wrong - missed)
     weights = torch.empty_like(lost).scatter_(-1, order, F.pad(lost, (1, 0)).diff())

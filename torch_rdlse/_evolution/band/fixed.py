@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..._runtime.memory import empty
-from ..._runtime.mode import Mode, uses_triton
+from ..._runtime.mode import Mode
 from ..equation import Equation
 from .boxes import Box, whole_box
 from .constants import BAND
@@ -57,7 +57,7 @@ def evolve_band(
         assert equation.dt1 is not None
         scheme = equation.scheme_for(phi.ndim - 2)
         moved = advance_listed(phi, band, *terms, equation.dt1, dt2, scheme, steps)
-    elif mode.plain(phi, dt2, *terms) and not uses_triton(mode.device):
+    elif mode.plain(phi, dt2, *terms):
         values = _advance_in_boxes(equation, phi, band, terms, dt2, steps, mode)
         if front is not None:
             front.hold(phi, band.pixels.numpy(), values)

@@ -7,6 +7,8 @@ and the reaction around the patch, so a whole step in 2D is one launch with no s
 import functools
 import itertools
 
+import torch
+
 from .. import forward
 from ..language import Block, Offset, Spec, Stage, StencilPoint, Value
 from .source import Source, Writer
@@ -119,7 +121,8 @@ def is_recomputed(stage: Stage, spec: Spec) -> bool:
 @functools.cache
 def record(stage: Stage, spec: Spec, wide: bool) -> Source:
     """A stage's kernel. ``wide`` is for samples of 2³⁰ pixels or more."""
-    patch = _PATCHES[spec.ndim].get(stage, (1,) * spec.ndim)
+    # A patch's loads are inline PTX, which only NVIDIA's compiler takes.
+    patch = (_PATCHES[spec.ndim] if torch.version.hip is None else {}).get(stage, (1,) * spec.ndim)
     code = Writer(spec, patch, wide)
     origin = TritonPoint(code, (0,) * spec.ndim, {})
     for offset in itertools.product(*map(range, patch)):

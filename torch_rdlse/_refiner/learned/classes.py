@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ..._margins import Ranking
 from ..._runtime.literals import literal
-from ..._runtime.mode import Mode, uses_triton
+from ..._runtime.mode import Mode
 from ..call import Call
 from . import levels
 from .cascade import Cascade, Group
@@ -43,7 +43,7 @@ def competing_scores(scores: Tensor, multilabel: bool) -> Tensor:
 
 def infer(cascade: Cascade, scores: Tensor, call: Call, settings: Settings) -> Tensor:
     """:func:`refine_scores` with no gradient. The CPU's kernels write into ``scores``."""
-    if call.mode.suits_numba(scores) and not uses_triton(scores.device):
+    if call.mode.suits_numba(scores):
         call = call._replace(inference=call.guide.pixels.shape[1] <= LEARNED.kernel_colours)
     return refine_scores(cascade, scores, call, settings)
 
@@ -167,7 +167,7 @@ def _chosen(
 
 
 def _groups(planes: list[int], competing: Tensor, call: Call) -> Iterator[list[int]]:
-    on_cpu = call.mode.backend == "fused" and competing.device.type == "cpu"
+    on_cpu = call.mode.backend == "fused" and call.mode.readable
     budget = LEARNED.cpu_group_pixels if on_cpu else LEARNED.group_pixels
     size = max(budget // competing[0, 0].numel(), 1) if call.mode.eager else len(planes)
     for first in range(0, len(planes), size):

@@ -61,6 +61,10 @@ class LearnedRefiner(NamedTuple):
             name: x for name, x in maps if name not in factors or isinstance(x, Tensor) or x != 1
         }
 
+    def kernel_group(self, logits: Tensor) -> str:
+        learning = any(x.requires_grad for x in (logits, *self.cascade.parameters()))
+        return "training" if learning and torch.is_grad_enabled() else "pretrained"
+
     def refine(self, prediction: Logits, call: Call) -> Tensor:
         scores, mode = prediction.scores(), call.mode
         if call.steps == 0 or len(scores) == 0:

@@ -1,5 +1,6 @@
 """From a label map to its blocks, their level sets, and the labels on the finer grid."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
@@ -101,7 +102,11 @@ def refine_mask(
     device = next((x.device for x in (image, labels) if isinstance(x, Tensor)), torch.device("cpu"))
     shape, pixels, valid = read_grid(values, image, shape, channel_axis, roi, device)
     spacing = _checks.relative_spacing(spacing, len(shape))
-    mode = with_backend(mode_of(torch.empty(0, device=device)), backend)
+    mode, group = (
+        mode_of(torch.empty(0, device=device)),
+        "masks" if pixels is None else "pretrained",
+    )
+    mode = with_backend(mode, backend, group=group, pixels=math.prod(shape))
     if reach is not None:
         _checks.positive("reach", reach)
         if pixels is None:

@@ -45,6 +45,9 @@ class WindowedRefiner(NamedTuple):
     def maps(self, given: dict[str, Weight]) -> dict[str, Weight]:
         return {"region": self.region, "mu": self.mu} | given
 
+    def kernel_group(self, logits: Tensor) -> str:
+        return "refine"
+
     def refine(self, prediction: Logits, call: Call) -> Tensor:
         groups, call = _competing(prediction), call._replace(guide=call.guide.scaled())
         for k, scores in enumerate(groups):

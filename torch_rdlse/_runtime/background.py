@@ -1,0 +1,113 @@
+"""Compiling the CPU's slowest kernels in a process of their own, while the torch backend answers.
+
+That process outlives a short script, so the next one finds them. They come in *groups*, each of
+which ``_doctor`` compiles by making a few small calls, and then marks as done in the cache.
+"""
+
+import os
+import subprocess
+import sys
+import threading
+import time
+from pathlib import Path
+
+import torch
+
+from . import cache
+
+MOST_PIXELS = 2**23  # of all classes. Beyond that, torch takes gigabytes, and as long as compiling.
+_PRESUMED_DEAD = 180  # seconds after another process has begun on a group
+_settled: set[str] = set()  # the groups that are compiled, or that will be in this process
+_standing_in: set[str] = set()  # those whose last call the torch backend took
+_workers: dict[str, "subprocess.Popen[bytes]"] = {}
+_deciding = threading.Lock()
+
+
+def _mark(folder: Path, group: str, state: str) -> Path:
+    return folder / f"{group}-{cache.package_digest()}.{state}"
+
+
+def is_compiled(group: str) -> bool:
+    return any(_mark(folder, group, "done").exists() for folder in cache.folders())
+
+
+def mark_compiled(group: str) -> None:
+    if (folder := cache.writable_folder()) is not None:
+        _mark(folder, group, "done").touch()
+        _mark(folder, group, "begun").unlink(missing_ok=True)
+
+
+def is_pending(group: str, pixels: int) -> bool:
+    """Whether the torch backend is to take this call, while another process compiles the group."""
+    if group in _settled or pixels > MOST_PIXELS:
+        _standing_in.discard(group)
+        return False
+    # The backends round differently, so a run that changed between them could not be repeated.
+    if (
+        os.environ.get("TORCH_RDLSE_WAIT", "0") != "0"
+        or torch.are_deterministic_algorithms_enabled()
+    ):
+        return False
+    with _deciding:
+        if not is_compiled(group) and _is_under_way(group):
+            _standing_in.add(group)
+            return True
+    _settled.add(group)
+    _standing_in.discard(group)
+    return False
+
+
+def is_standing_in() -> bool:
+    return bool(_standing_in)
+
+
+def _is_under_way(group: str) -> bool:
+    """It starts the worker, if there is none and can be one."""
+    if group in _workers:
+        return _workers[group].poll() is None
+    folder = cache.writable_folder()
+    # In an application that embeds Python, the executable is that application.
+    if folder is None or not Path(sys.executable or "").name.lower().startswith("python"):
+        return False
+    try:
+        if _claim(_mark(folder, group, "begun")):
+            _workers[group] = _start(group)
+    except (OSError, RuntimeError):
+        return False
+    return True
+
+
+def _claim(mark: Path) -> bool:
+    """Whether this process is the one to start a worker, of all that share the cache."""
+    try:
+        mark.touch(exist_ok=False)
+    except FileExistsError:
+        if abs(time.time() - mark.stat().st_mtime) < _PRESUMED_DEAD:
+            return False
+        mark.touch()
+    return True
+
+
+def _start(group: str) -> "subprocess.Popen[bytes]":
+    path = os.pathsep.join(map(os.path.abspath, sys.path))
+    worker = subprocess.Popen(
+        [sys.executable, "-P", "-m", "torch_rdlse._doctor", group],
+        env=os.environ | {"PYTHONPATH": path, "OMP_NUM_THREADS": "1", "CUDA_VISIBLE_DEVICES": ""},
+        stdin=subprocess.DEVNULL,
+        stdout=subprocess.DEVNULL,  # or whoever reads the script's output would wait for this
+        stderr=subprocess.DEVNULL,
+        start_new_session=True,
+    )
+    threading.Thread(target=worker.wait, daemon=True).start()
+    return worker
+
+
+def _forget_workers() -> None:
+    """A forked process cannot tell when they end, but it can see the marks."""
+    global _deciding
+    _workers.clear()
+    _deciding = threading.Lock()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_forget_workers)
