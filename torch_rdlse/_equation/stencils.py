@@ -27,11 +27,11 @@ def _for_onnx(field: Tensor) -> bool:
 
 def _correlate_for_onnx(field: Tensor, taps: Sequence[float], axis: int, odd: bool) -> Tensor:
     ndim, size, radius = field.ndim - 2, field.shape[axis + 2], len(taps) // 2
-    shape, places = [-1 if d == axis else 1 for d in range(ndim)], range(-radius, size + radius)
+    shape = [-1 if d == axis else 1 for d in range(ndim)]
     pads = [radius * (d == axis) for d in reversed(range(ndim)) for _ in range(2)]
     padded = F.pad(field, pads, mode="replicate")
     if odd:
-        padded = padded * field.new_tensor([1 if 0 <= x < size else -1 for x in places]).view(shape)
+        padded = padded * F.pad(field.new_ones(size), (radius, radius), value=-1.0).view(shape)
     kernel = field.new_tensor([taps] * field.shape[1]).view(field.shape[1], 1, *shape)
     return (F.conv2d if ndim == 2 else F.conv3d)(padded, kernel, groups=field.shape[1])
 

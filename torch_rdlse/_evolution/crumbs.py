@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from .._equation import stencils
+from .._runtime.fallback import checked
 from .._runtime.kernels import helper, kernel
 from .._runtime.literals import literal
 from .._runtime.memory import planes
@@ -57,7 +58,12 @@ def without_crumbs(
     ).all(0)
     # Each pixel learns the first place of its part. Where neighbours still differ, that is too far.
     linked = torch.where(joined, around, places)
-    firsts = repeated(lambda x, links: read(x, links).amin(0), places, [linked], _STEPS)
+    search: Any = first_places
+    if mode.suits_triton():
+        from . import crumbs_gpu
+
+        search = checked("the crumbs' search", crumbs_gpu.first_places, search, mode)
+    firsts = search(linked, labels.shape, _STEPS)
     parts = firsts.long()
 
     def highest_in_its_part(values: Tensor) -> Tensor:
@@ -73,6 +79,11 @@ def without_crumbs(
     kept = highest_in_its_part((kept if fixed is None else kept | fixed.flatten()).int()) > 0
     heirs = highest_in_its_part(torch.where(read(kept, around), others, -1).amax(0))
     return torch.where(kept | (heirs < 0), others[0], heirs).view(labels.shape)
+
+
+def first_places(linked: Tensor, shape: torch.Size, steps: int) -> Tensor:
+    """The lowest place within so many links. Each pixel's own is in the first row of ``linked``."""
+    return repeated(lambda x, links: read(x, links).amin(0), linked[0].clone(), [linked], steps)
 
 
 @helper

@@ -15,7 +15,8 @@ from torch import Tensor
 
 from .._equation.stencils import spatial_axes
 from .._runtime.mode import Mode
-from .sampling import coprime_stride
+from .._runtime.sizes import is_symbolic
+from .sampling import coprime_stride, coprime_stride_of
 
 
 @dataclass(frozen=True)
@@ -64,8 +65,23 @@ def _central_sample(image: Tensor) -> Tensor:
     return ordered[..., skip : ordered.shape[2] - skip]
 
 
+def _central_ends(image: Tensor) -> Tensor:
+    """The first and the last of :func:`_central_sample`, with no branch on the image's size."""
+    pixels, count = image.flatten(2), math.prod(image.shape[2:])
+    places = torch.arange(OUTLIERS.samples, device=image.device)
+    places = places * coprime_stride_of(count, OUTLIERS.samples, image.device)
+    sample = pixels.index_select(2, places.clamp(max=count - 1))
+    ordered, taken = (
+        sample.masked_fill(places >= count, torch.inf).sort(2).values,
+        (places < count).sum(),
+    )
+    skip = (taken * round(100 * OUTLIERS.tail_share)).div(100, rounding_mode="trunc")
+    return ordered.index_select(2, torch.stack([skip, taken - skip - 1]))
+
+
 def _central_range(image: Tensor) -> Range:
-    ordered, ones = _central_sample(image), (..., *[None] * (image.ndim - 2))
+    ordered = _central_ends(image) if is_symbolic(image.shape[2:]) else _central_sample(image)
+    ones = (..., *[None] * (image.ndim - 2))
     return Range(ordered[..., 0][ones], ordered[..., -1][ones])
 
 
@@ -144,7 +160,10 @@ def _clip_specks(image: Tensor, readable: bool) -> Tensor:
     if bulk is None:
         return image
     far = bulk.far_from(image.detach())
-    most = max(OUTLIERS.clip_share * math.prod(image.shape[2:]), OUTLIERS.speck_pixels)
+    most = torch.sym_max(
+        math.prod(image.shape[2:]) * round(1000 * OUTLIERS.clip_share) // 1000,
+        OUTLIERS.speck_pixels,
+    )
     return bulk.clip(image, far & (far.sum(spatial_axes(image), True) <= most))
 
 

@@ -7,6 +7,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from .._runtime.mode import mode_of
+from .._runtime.sizes import cropped, is_symbolic
 
 
 def finest_axes(spacing: Sequence[float]) -> tuple[int, ...]:
@@ -23,6 +24,12 @@ def coarser_grid(spacing: tuple[float, ...]) -> tuple[tuple[int, ...], tuple[flo
 
 def halve(field: Tensor, axes: Sequence[int]) -> Tensor:
     """The mean of each pair along these axes. An odd last pixel stands alone."""
+    if is_symbolic(field.shape[2:]):
+        for dim in [axis + 2 for axis in axes]:
+            first = 2 * torch.arange((field.shape[dim] + 1) // 2, device=field.device)
+            second = (first + 1).clamp(max=field.shape[dim] - 1)
+            field = field.index_select(dim, first) + field.index_select(dim, second)
+        return field * 0.5 ** len(axes)
     if field.ndim == 4 and not mode_of(field).readable:  # one launch; slices are faster on a CPU
         sides = [1 + (axis in axes) for axis in range(2)]
         return F.avg_pool2d(field, sides, sides, ceil_mode=True, count_include_pad=False)
@@ -38,7 +45,4 @@ def double(field: Tensor, axes: Sequence[int], like: Tensor) -> Tensor:
     """Back from :func:`halve` to the grid of ``like``, linearly."""
     sizes = [size * (2 if axis in axes else 1) for axis, size in enumerate(field.shape[2:])]
     field = F.interpolate(field, sizes, mode="bilinear" if len(sizes) == 2 else "trilinear")
-    for dim in range(2, field.ndim):
-        if field.shape[dim] != like.shape[dim]:
-            field = field.narrow(dim, 0, like.shape[dim])
-    return field
+    return cropped(field, like.shape[2:])

@@ -9,6 +9,7 @@ from torch import Tensor
 from .._arrays import Array
 
 _SAMPLES = 2**18  # the most pixels that sample_pixels takes
+_LONGEST_RUN = 48  # of numbers that all share a factor with one below 2³⁶ (Jacobsthal's function)
 
 
 def coprime_stride(count: int, samples: int) -> int:
@@ -17,6 +18,17 @@ def coprime_stride(count: int, samples: int) -> int:
     while math.gcd(stride, count) > 1:
         stride += 1
     return stride
+
+
+def coprime_stride_of(count: int, samples: int, device: torch.device) -> Tensor:
+    """:func:`coprime_stride` as a tensor, for a symbolic count."""
+    least = (count + samples - 1) // samples
+    strides = torch.arange(_LONGEST_RUN, device=device) + least
+    divisors = torch.arange(least + _LONGEST_RUN, device=device)[:, None] + 2
+    shared = (strides.fmod(divisors) == 0) & (
+        (torch.zeros_like(divisors) + count).fmod(divisors) == 0
+    )
+    return (strides + shared.sum(0) * _LONGEST_RUN).amin(0)
 
 
 def subsample(values: Array, samples: int, *, odd: bool = True) -> Array:

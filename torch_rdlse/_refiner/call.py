@@ -17,7 +17,9 @@ class Call(NamedTuple):
     mode: Mode
     scale: Any = None  # for a chunk: the temperatures or the logit scale of the whole prediction
     new_holes: bool = False  # whether a front lets the outside arise away from the contour
-    inference: bool = False  # whether the learned refiner runs wholly in its CPU kernels
+    # Whose kernels the learned refiner runs in: "numba", "triton" for inference alone, or none.
+    kernels: str = ""
+    overwrites: bool = False  # whether they write into the scores, which have no gradient then
 
     def maps_at(self, samples: Tensor, classes: Tensor) -> dict[str, Tensor]:
         """The maps for a batch that holds these classes of these samples."""

@@ -10,11 +10,12 @@ from torch import Tensor
 from .. import _checks
 from .._equation.models import Weight
 from .._runtime.mode import Mode
+from .._runtime.sizes import surely, surely_equal
 
 
 def resize(field: Tensor, like: Tensor, *, align_corners: bool = False) -> Tensor:
     """Interpolate linearly to the grid of ``like``."""
-    if field.shape[2:] == like.shape[2:]:
+    if surely_equal(field.shape[2:], like.shape[2:]):
         return field
     mode = "bilinear" if like.ndim == 4 else "trilinear"
     return F.interpolate(field, like.shape[2:], mode=mode, align_corners=align_corners)
@@ -56,7 +57,7 @@ class Grid(NamedTuple):
                 "and number of axes throughout."
             )
         sizes = zip(field.shape[2:], like.shape[2:], strict=True)
-        if not self.places and any(size > full for size, full in sizes):
+        if not self.places and any(surely(size > full) for size, full in sizes):
             raise ValueError(
                 f"{name} {tuple(field.shape)} is finer than the image's grid "
                 f"{tuple(like.shape[2:])}. Pass the full-size image, with its channels first."

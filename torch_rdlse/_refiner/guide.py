@@ -26,7 +26,7 @@ def screen(logits: Tensor, image: Tensor, grid: Grid) -> Findings:
     grid.check("image", image)
     if not (grid.mode.eager and logits.is_floating_point() and len(logits)):
         return Findings()
-    forbidden = logits.detach().min() <= torch.finfo(logits.dtype).min
+    forbidden = ~(logits.detach().min() > torch.finfo(logits.dtype).min)  # NaN would hide them
     values = image.detach() if image.dtype == torch.float64 else image.detach().to(grid.like.dtype)
     return Findings(*torch.stack([*suspicions(values, grid.mode), forbidden]).tolist())
 

@@ -59,7 +59,8 @@ class Logits:
         shares = self.grid.resize(self.forbidden)
         # Between logits that forbid different classes, the least forbidden one stays open.
         limit = shares.amin(1, keepdim=True).clamp(min=0.5) if self.softmax else 0.5
-        return torch.where(shares > limit, self.given.detach().min(), joined)
+        lowest = self.given.detach().amin(tuple(range(1, joined.ndim)), keepdim=True)
+        return torch.where(shares > limit, lowest, joined)
 
     def with_own_topology(self, refined: Tensor) -> Tensor:
         """Refined logits, held to the topology of the network's masks."""

@@ -86,14 +86,14 @@ def checked(
 ) -> Callable[..., Result]:
     """A GPU kernel that is compared with its definition on the first arguments that it is given.
 
-    Neither may write to those. Each dtype is a kind of its own.
+    Neither may write to those. In float64 it is a kind of its own.
     """
 
     def call(*arguments: Any) -> Result:
         if not mode.may_fall_back:
             return kernel(*arguments)
         floats = [x for x in _tensors(arguments) if x.is_floating_point()]
-        name = f"{kind}, {str(floats[0].dtype).removeprefix('torch.')}"
+        name = kind + " in float64" * any(x.dtype == torch.float64 for x in floats)
         if (str(mode.device), name) not in _verdicts:
             if mode.captured or not all(x.isfinite().all() for x in floats):  # no test would tell
                 return definition(*arguments)
@@ -108,20 +108,21 @@ def checked(
 
 @torch.no_grad()
 def _agree_on(kernel: Callable[..., Any], definition: Callable[..., Any], arguments: Any) -> bool:
-    return agree(kernel(*arguments), definition(*arguments))
+    # On the device, the definition may take its products in TF32.
+    return agree(kernel(*arguments), definition(*arguments), 10 * _TOLERANCE)
 
 
 def _tensors(values: Any) -> list[Tensor]:
     return [x for x in tree_leaves(values) if isinstance(x, Tensor)]
 
 
-def agree(found: Any, expected: Any) -> bool:
+def agree(found: Any, expected: Any, tolerance: float = _TOLERANCE) -> bool:
     """Whether a kernel's results are its definition's, but for the rounding of floats."""
 
     def is_close(ours: Tensor, theirs: Tensor) -> bool:
         if ours.shape != theirs.shape or not (theirs.is_floating_point() and theirs.numel()):
             return torch.equal(ours, theirs)
-        return bool((ours - theirs).abs().max() <= _TOLERANCE * theirs.abs().max().clamp(min=1))
+        return bool((ours - theirs).abs().max() <= tolerance * theirs.abs().max().clamp(min=1))
 
     pairs = zip(_tensors(found), _tensors(expected), strict=True)
     return all(is_close(ours.to(theirs.device), theirs) for ours, theirs in pairs)

@@ -154,6 +154,20 @@ def log(x: Any) -> Any:
 
 
 @intrinsic
+def summed(_: Any, value: Any) -> Any:
+    """The sum of the lanes, by halves."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        total = values[0]
+        while (half := total.type.count // 2) > 0:
+            spans = (ir.VectorType(I32, half)(list(range(k, k + half))) for k in (0, half))
+            total = builder.fadd(*(builder.shuffle_vector(total, total, span) for span in spans))
+        return builder.extract_element(total, I32(0))
+
+    return types.f4(value), generate
+
+
+@intrinsic
 def stack(_: Any, count: Any, like: Any) -> Any:
     """Memory for so many values of the type of ``like``, until the kernel returns."""
 
@@ -188,7 +202,7 @@ as_floats, _as_lanes = _cast(types.f4), _cast(_LANES)
 
 @helper
 def as_lanes(array: Any) -> Any:
-    """A float32 array that begins on a multiple of 32 bytes, as a pointer to ``Lanes``."""
+    """Float32 memory that begins on a multiple of 32 bytes, as a pointer to ``Lanes``."""
     return _as_lanes(address(array, 0))
 
 

@@ -28,6 +28,11 @@ def empty(*shape: int, dtype: torch.dtype = torch.float32) -> Tensor:
     return torch.from_numpy(memory[skip : skip + size].reshape(shape))
 
 
+def copied(field: Tensor) -> Tensor:
+    """Contiguous, in memory from :func:`empty`, and with no gradient."""
+    return empty(*field.shape, dtype=field.dtype).copy_(field.detach())
+
+
 def three(values: Sequence[_Value], filler: _Value) -> tuple[_Value, ...]:
     """One value an axis, as one each for the planes, the rows and the width."""
     return tuple(values) if len(values) == 3 else (values[0], filler, values[1])

@@ -5,6 +5,7 @@ far from the contour. Here the new side spreads from the old contour by a pixel 
 pixels that the force has won for it, and those that it does not reach keep the value that they had.
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ import torch
 from torch import Tensor
 
 from ..._equation import stencils
+from ..._runtime.fallback import checked
 from ..._runtime.kernels import kernel
 from ..._runtime.literals import literal
 from ..._runtime.memory import planes
@@ -25,16 +27,25 @@ class Front(NamedTuple):
 
     def advanced(self, before: Tensor, after: Tensor, mode: Mode) -> Tensor:
         """``after``, as far as the front gets."""
-        reached, won = sides_of(before), sides_of(after)
-        if self.new_holes:
-            reached = reached.maximum(literal([0, 1], won).view(2, *[1] * (won.ndim - 2)))
-        for _ in range(self.steps):
-            reached = stencils.dilate_by(reached, 1, mode).minimum(won)
-        return torch.where(reached.amax(1, keepdim=True) > 0, after, before)
+        search: Any = partial(reached, mode=mode)
+        if mode.suits_triton():
+            from . import sides_gpu
+
+            search = checked("the front", sides_gpu.reached, search, mode)
+        return torch.where(search(before.detach(), after.detach(), *self), after, before)
 
     def hold(self, phi: Tensor, pixels: np.ndarray, values: np.ndarray) -> None:
         """The same on the CPU, in place: from φ before, and in the band's ``values`` after."""
         _hold(planes(phi), pixels, values, self.steps, self.new_holes)
+
+
+def reached(before: Tensor, after: Tensor, steps: int, new_holes: bool, mode: Mode) -> Tensor:
+    sides, won = sides_of(before), sides_of(after)
+    if new_holes:
+        sides = sides.maximum(literal([0, 1], won).view(2, *[1] * (won.ndim - 2)))
+    for _ in range(steps):
+        sides = stencils.dilate_by(sides, 1, mode).minimum(won)
+    return sides.amax(1, keepdim=True) > 0
 
 
 @kernel

@@ -16,6 +16,7 @@ from torch import Tensor
 from ..._equation import stencils
 from ..._equation.terms import Scheme, push_limit
 from ..._runtime.literals import literal
+from ..._runtime.sizes import is_symbolic
 from ..onnx import repeated
 from .pixels import Band, read, strides
 
@@ -85,16 +86,21 @@ def _stencil(spacing: tuple[float, ...]) -> tuple[list[list[int]], list[list[flo
 def _mirrored(band: Band, points: list[list[int]]) -> Tensor:
     """``(points, P)`` places in φ. Mirroring at the borders lets no flux through them."""
     sizes, origins = [len(band.numbers), *band.numbers.shape[2:]], []
+    if is_symbolic(sizes):
+        lengths, steps = (literal([[k] for k in x], band.pixels) for x in (sizes, strides(sizes)))
+        places = band.located() + literal([[[x] for x in (0, *point)] for point in points], lengths)
+        places = places.maximum(-1 - places).minimum(2 * lengths - 1 - places).clamp(min=0)
+        return (places * steps).sum(1)
     table: list[int] = []  # what each coordinate adds to a place
     for size, stride in zip(sizes, strides(sizes), strict=True):
         origins.append(len(table) + 2)
         before, after = [min(1, size - 1), 0], [size - 1, max(size - 2, 0)]
         table += [stride * x for x in before] + list(range(0, stride * size, stride))
         table += [stride * x for x in after]
-    steps = [
+    shifts = [
         [[x + origin] for x, origin in zip([0, *point], origins, strict=True)] for point in points
     ]
-    return read(literal(table, band.pixels), band.located() + literal(steps, band.pixels)).sum(1)
+    return read(literal(table, band.pixels), band.located() + literal(shifts, band.pixels)).sum(1)
 
 
 def _diffusion(dt2: Tensor, spacing: tuple[float, ...]) -> Tensor:

@@ -8,8 +8,10 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from ..._runtime.fallback import checked
 from ..._runtime.literals import literal
 from ..._runtime.mode import Mode
+from ..._runtime.sizes import surely
 from . import search_cpu
 
 
@@ -69,15 +71,25 @@ def sides_of(phi: Tensor) -> Tensor:
     return torch.addcmul(floors, phi.detach(), signs)
 
 
-def _near_contour(phi: Tensor, extent: Extent) -> Tensor:
-    phi, sides = phi.detach(), sides_of(phi)
+def has_both_sides(phi: Tensor, radii: Sequence[int]) -> Tensor:
+    """Within a box around each pixel."""
+    sides = sides_of(phi)
     if phi.ndim == 4:  # in one launch; a cube is too large for that
-        sides = F.max_pool2d(sides, [2 * x + 1 for x in extent.radii], 1, extent.radii)
+        sides = F.max_pool2d(sides, [2 * x + 1 for x in radii], 1, list(radii))
     else:
-        for axis, radius in enumerate(extent.radii):
-            radii = [radius * (other == axis) for other in range(3)]
-            sides = F.max_pool3d(sides, [2 * x + 1 for x in radii], 1, radii)
-    near = sides.amin(1, keepdim=True) > 0
+        for axis, radius in enumerate(radii):
+            along = [radius * (other == axis) for other in range(3)]
+            sides = F.max_pool3d(sides, [2 * x + 1 for x in along], 1, along)
+    return sides.amin(1, keepdim=True) > 0
+
+
+def _near_contour(phi: Tensor, extent: Extent, mode: Mode) -> Tensor:
+    phi, search = phi.detach(), has_both_sides
+    if mode.suits_triton():
+        from . import sides_gpu
+
+        search = checked("the band's search", sides_gpu.has_both_sides, search, mode)  # type: ignore[assignment]
+    near = search(phi, extent.radii)
     if extent.uncertainty:
         near = near | (phi.abs() < extent.uncertainty)
     return near if extent.allowed is None else near & extent.allowed
@@ -89,24 +101,24 @@ def _places_of(flat: Tensor, mode: Mode) -> Tensor:
     # With two spare entries, no length is a special case for a compiler or a runtime.
     pixels = F.pad(flat, (0, 2), value=True).nonzero().squeeze(1)
     torch._check(pixels.shape[0] >= 2)
-    return pixels.clamp(max=len(flat) - 1)
+    return pixels.clamp(max=flat.shape[0] - 1)
 
 
 def find_band(phi: Tensor, extent: Extent, mode: Mode, capacity: int | None = None) -> Band:
     """The list has ``capacity`` entries, or else is as long as the band."""
     if capacity is None and mode.suits_numba(phi.detach()):
         return Band(*search_cpu.list_band(phi.detach(), *extent))
-    near = _near_contour(phi, extent)
+    near = _near_contour(phi, extent, mode)
     flat, member, overflowed = near.flatten(), None, None
-    if capacity is not None and capacity >= len(flat):
-        pixels, member = torch.arange(len(flat), device=near.device), flat
-        numbers = torch.arange(1, len(flat) + 1, dtype=torch.int32, device=near.device) * flat
+    if capacity is not None and surely(capacity >= flat.shape[0]):
+        pixels, member = torch.arange(flat.shape[0], device=near.device), flat
+        numbers = torch.arange(1, flat.shape[0] + 1, dtype=torch.int32, device=near.device) * flat
     else:
         counts = flat.cumsum(0, dtype=torch.int32)
         numbers = counts * flat
         if capacity is not None:
             numbers, overflowed = numbers * (numbers <= capacity), counts[-1] > capacity
-            listed = torch.arange(len(flat), device=near.device) * (numbers > 0)
+            listed = torch.arange(flat.shape[0], device=near.device) * (numbers > 0)
             pixels = listed.new_zeros(capacity + 1).scatter(0, numbers.long(), listed)[1:]
         else:
             pixels = _places_of(flat, mode)

@@ -13,12 +13,14 @@ from torch import Tensor, nn
 from ..._evolution.band.front import Front
 from ..._evolution.band.pixels import Band, Extent, find_band
 from ..._imaging import pyramid
+from ..._runtime.literals import literal
 from ..._runtime.mode import Mode
+from ..._runtime.sizes import is_symbolic, surely_equal
 from ..call import Call
 from .constants import DESIGNS, LEARNED, Design
 from .cpu import grids
 from .evolution import Evolution
-from .levels import Level
+from .levels import Level, shortest_for
 from .network import Network
 from .scale import LogitScale
 from .state import CoarseState, LevelState, Predictor
@@ -105,15 +107,17 @@ class Cascade(nn.Module):
     ) -> tuple[Tensor, CoarseState | None]:
         """The start, changed as the coarser levels change it."""
         if depth + 1 == len(levels):
-            return start.clone() if call.inference else start, None
+            return start.clone() if call.overwrites else start, None
         axes = levels[depth + 1].halved
         maps = {
-            name: pyramid.halve(x, axes) if x.shape[2:] == start.shape[2:] else x
+            name: pyramid.halve(x, axes) if surely_equal(x.shape[2:], start.shape[2:]) else x
             for name, x in call.maps.items()
             if name in ("region", "mu", "edge")
         }
         halve, inherited = (
-            (grids.halve, grids.inherited) if call.inference else (pyramid.halve, _inherited)
+            (grids.halve, grids.inherited)
+            if call.kernels == "numba"
+            else (pyramid.halve, _inherited)
         )
         coarse = halve(start, axes)
         coarse_group = group._replace(scale=group.scale.halved(axes))
@@ -132,6 +136,9 @@ class Cascade(nn.Module):
             coarse = group.scale.logs[:, :1] > math.log2(LEARNED.min_ramp_pixels) + depth
             coarse = coarse if len(coarse) == 1 else coarse.index_select(0, group.rows)
             allowed = coarse if allowed is None else allowed & coarse
+        if depth > 1 and allowed is not None and is_symbolic(call.guide.pixels.shape[2:]):
+            longest = literal(list(call.guide.pixels.shape[2:]), group.rows).amax(0)
+            allowed = allowed & (longest >= shortest_for(depth))
         if level.valid is not None:
             valid = (level.valid > 0).index_select(0, group.samples)
             allowed = valid if allowed is None else allowed & valid
@@ -145,7 +152,7 @@ class Cascade(nn.Module):
     def _band(self, phi: Tensor, level: Level, group: Group, call: Call, depth: int) -> Band:
         extent, mode = self._extent(level, group, call, depth), call.mode
         band = find_band(phi, extent, mode, _capacity(phi, group, depth, mode))
-        return band if call.inference else band._replace(coordinates=band.located())
+        return band if call.kernels == "numba" else band._replace(coordinates=band.located())
 
 
 def _capacity(phi: Tensor, group: Group, depth: int, mode: Mode) -> int | None:
@@ -153,10 +160,10 @@ def _capacity(phi: Tensor, group: Group, depth: int, mode: Mode) -> int | None:
     # On a small grid, every pixel costs less than a wait for a device, or a symbolic shape.
     small = depth >= LEARNED.small_level and not mode.readable
     if mode.eager:
-        return phi.numel() if small else None
+        return phi.numel() if small and phi.numel() <= LEARNED.band_pixels else None
     if mode.compiled and not mode.transformed and not small:
         return group.capacity
-    return group.capacity or phi.numel()
+    return phi.numel() if group.capacity is None else group.capacity
 
 
 def _inherited(start: Tensor, moved: Tensor, coarse: Tensor, axes: tuple[int, ...]) -> Tensor:

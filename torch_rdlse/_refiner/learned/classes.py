@@ -6,6 +6,7 @@ moves it, and the change goes back into the scores.
 
 import math
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -24,7 +25,7 @@ from .local_scale import Winners, local_scale
 from .network import Network
 from .polarity import oriented
 from .scale import LogitScale, logit_scale
-from .scores import LevelSets, relabelled
+from .scores import LevelSets, LevelSetsOnGpu, leaders_of, relabelled
 from .state import Predictor
 
 
@@ -43,9 +44,26 @@ def competing_scores(scores: Tensor, multilabel: bool) -> Tensor:
 
 def infer(cascade: Cascade, scores: Tensor, call: Call, settings: Settings) -> Tensor:
     """:func:`refine_scores` with no gradient. The CPU's kernels write into ``scores``."""
-    if call.mode.suits_numba(scores):
-        call = call._replace(inference=call.guide.pixels.shape[1] <= LEARNED.kernel_colours)
+    if _suits_numba(scores, call):
+        call = call._replace(kernels="numba", overwrites=True)
+    elif call.mode.suits_triton() and scores.dtype == torch.float32:
+        call = call._replace(kernels="triton")
+    with torch.no_grad():
+        return refine_scores(cascade, scores, call, settings)
+
+
+def learn(cascade: Cascade, scores: Tensor, call: Call, settings: Settings) -> Tensor:
+    """:func:`refine_scores` with gradients. The CPU's kernels have none for the image."""
+    if _suits_numba(scores, call) and not call.guide.pixels.requires_grad:
+        call = call._replace(kernels="numba")
     return refine_scores(cascade, scores, call, settings)
+
+
+def _suits_numba(scores: Tensor, call: Call) -> bool:
+    return (
+        call.mode.suits_numba(scores.detach())
+        and call.guide.pixels.shape[1] <= LEARNED.kernel_colours
+    )
 
 
 def refine_scores(cascade: Cascade, scores: Tensor, call: Call, settings: Settings) -> Tensor:
@@ -53,7 +71,7 @@ def refine_scores(cascade: Cascade, scores: Tensor, call: Call, settings: Settin
     if scores.shape[1] != 2 or settings.multilabel:
         return _oriented(cascade, competing, call, settings).view(scores.shape)
     maps = {name: x if name == "velocity" else x[:, -1:] for name, x in call.maps.items()}
-    spare = competing.clone() if call.inference else competing
+    spare = competing.clone() if call.overwrites else competing
     change = _oriented(cascade, spare, call._replace(maps=maps), settings) - competing
     halves = literal([-0.5, 0.5], scores).view(2, *[1] * len(call.spacing))
     return torch.addcmul(scores, change, halves)
@@ -67,7 +85,7 @@ def _oriented(cascade: Cascade, competing: Tensor, call: Call, settings: Setting
 
 def _moved(cascade: Cascade, competing: Tensor, call: Call, settings: Settings) -> Tensor:
     """``(M, K, *S)`` scores, of which each image has as many in a row."""
-    operations, valid = _operations(call), call.guide.valid
+    operations, valid = _operations(call, cascade), call.guide.valid
     each = len(competing) // len(call.guide.pixels)
     valid = valid if valid is None or each == 1 else valid.repeat_interleave(each, 0)
     ranking = operations.ranking_of(competing)
@@ -78,10 +96,9 @@ def _moved(cascade: Cascade, competing: Tensor, call: Call, settings: Settings) 
     scale = operations.local_scale(start, valid, call.spacing, call.mode)
     moved = _evolved(cascade, competing, ranking, scale, call, settings)
     del ranking  # to free its memory
-    ranking = operations.ranking_of(moved)
-    labels = ranking.labels().int()
+    first, labels = operations.leaders_of(moved)
     heirs = cascade.evolution.settled(labels, start, valid, scale, call)
-    return operations.relabelled(moved, ranking.first, scale.unit, labels, heirs)
+    return operations.relabelled(moved, first, scale.unit, labels, heirs)
 
 
 def _evolved(
@@ -92,16 +109,19 @@ def _evolved(
     call: Call,
     settings: Settings,
 ) -> Tensor:
-    operations, (chosen, present, coarsest) = _operations(call), _chosen(ranking, scale, call)
+    operations, (chosen, present, coarsest) = (
+        _operations(call, cascade),
+        _chosen(ranking, scale, call),
+    )
     if not chosen:
         return competing
-    image, known, scaling = call.guide if call.inference else call.guide.scaled()
+    image, known, scaling = call.guide if call.kernels == "numba" else call.guide.scaled()
     classes, each = competing.shape[1], len(competing) // len(image)
     valid = None if known is None else known.to(image.dtype)
     coarser = levels.count_coarser(coarsest, image.shape[2:], cascade.design)
     finest = levels.Level(image, valid, call.spacing, scaling=scaling)
     pyramid = operations.pyramid_of(finest, coarser)
-    pixels = len(image) * image.shape[2:].numel()
+    pixels = len(image) * math.prod(image.shape[2:])
     capacity = None if settings.capacity is None else math.ceil(settings.capacity * pixels)
     alike = present is None and len(competing) == 1 and scale.sides is None
     predict = operations.predictor_of(cascade.gates)
@@ -120,9 +140,10 @@ def _evolved(
 
 
 class Operations(NamedTuple):
-    """The parts that are either torch's operators or the CPU's kernels."""
+    """The parts that are either torch's operators or kernels."""
 
     ranking_of: Callable[[Tensor], Ranking]
+    leaders_of: Callable[[Tensor], tuple[Tensor, Tensor]]
     logit_scale: Callable[[Ranking, Tensor | None, tuple[float, ...]], LogitScale]
     local_scale: Callable[[Winners, Tensor | None, tuple[float, ...], Mode], LogitScale]
     pyramid_of: Callable[[levels.Level, int], list[levels.Level]]
@@ -131,27 +152,40 @@ class Operations(NamedTuple):
     predictor_of: Callable[[Network], Predictor]
 
 
-def _operations(call: Call) -> Operations:
-    if not call.inference:
-        return Operations(
-            Ranking.of,
-            logit_scale,
-            local_scale,
-            levels.pyramid_of,
-            LevelSets,
-            relabelled,
-            predictor_of,
-        )
-    from .cpu import cells, predictor, scores, strips
+def _operations(call: Call, cascade: Cascade) -> Operations:
+    is_local = cascade.design.local
+    plain = Operations(
+        Ranking.of,
+        leaders_of,
+        logit_scale,
+        local_scale,
+        levels.pyramid_of,
+        LevelSets,
+        relabelled,
+        predictor_of,
+    )
+    if call.kernels == "triton" and is_local:
+        return plain._replace(level_sets=partial(LevelSetsOnGpu, call.mode))
+    if call.kernels != "numba":
+        return plain
+    from .cpu import cells, predictor, scores, scores_adjoint, strips, training
 
-    return Operations(
+    inference = Operations(
         scores.ranking_of,
+        scores.leaders_of,
         strips.logit_scale,
         cells.local_scale,
         strips.pyramid_of,
         scores.LevelSets,
         scores.relabelled,
         predictor.predictor_of,
+    )
+    if call.overwrites:
+        return inference
+    return inference._replace(
+        logit_scale=logit_scale,
+        level_sets=scores_adjoint.LevelSets if is_local else LevelSets,
+        predictor_of=training.predictor_of,
     )
 
 
@@ -162,7 +196,7 @@ def _chosen(
     wins = ranking.wins.flatten()
     if not call.mode.eager:
         return list(range(len(wins))), wins, math.inf
-    found = torch.cat([wins, scale.logs[:, 0].detach().amax()[None]]).tolist()
+    found = torch.cat([wins, scale.logs[:, 0].detach().nan_to_num(0.0).amax()[None]]).tolist()
     return [k for k, x in enumerate(found[:-1]) if x], None, 2 ** found[-1]
 
 

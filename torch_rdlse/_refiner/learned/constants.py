@@ -68,6 +68,7 @@ class Constants:
 
     # Work is split only beyond these budgets. docs/gpu.md gives them in bytes.
     group_pixels: int = 2**26  # of the level sets that are refined together
+    band_pixels: int = 2**19  # for which the network is run together
     neighbours: int = 2**23  # that are gathered at a time, in an image of three channels
 
     # The fused backend on a CPU has smaller ones, since its caches are small and launches cheap.

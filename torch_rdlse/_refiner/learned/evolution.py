@@ -63,7 +63,7 @@ class Evolution(nn.Module):
                 call.steps,
                 call.mode,
                 front=front,
-                overwrite=call.inference,
+                overwrite=call.overwrites,
             )
         problem = equation.problem(phi, call.mode, dt2=dt2, **_with_maps(own.on_grid(band), maps))
         moved = band.where(problem.advance(phi, call.steps), phi)

@@ -15,6 +15,7 @@ from ..._equation import stencils
 from ..._imaging.pyramid import coarser_grid, halve
 from ..._imaging.scaling import Scaling
 from ..._runtime.literals import literal
+from ..._runtime.sizes import is_symbolic
 from ..refiner import Footprint
 from .constants import LEARNED, Design
 
@@ -94,7 +95,13 @@ def coarser_level(level: Level, fields: Tensor) -> Level:
 def count_coarser(coarseness: float, shape: Sequence[int], design: Design) -> int:
     """One coarser level, and as many more as the prediction calls for and the image allows."""
     deeper, ramp = range(2, len(design.half_widths)), LEARNED.min_ramp_pixels
-    return 1 + sum([coarseness > ramp * 2**k and max(shape) >> k > 7 for k in deeper])
+    longest = math.inf if is_symbolic(shape) else max(shape)  # the cascade then leaves levels empty
+    return 1 + sum([coarseness > ramp * 2**k and longest >= shortest_for(k) for k in deeper])
+
+
+def shortest_for(depth: int) -> int:
+    """The least that an image's longest side must have for a level to be used."""
+    return 8 << depth
 
 
 def pyramid_of(

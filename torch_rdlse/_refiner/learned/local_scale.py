@@ -5,6 +5,9 @@ scale from the lower of the peaks on its two sides, so a sure background does no
 look faint, and neither does a large neighbour. All of this is worked out on cells of 4 pixels.
 """
 
+import math
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -17,6 +20,7 @@ from ..._imaging.pyramid import coarser_grid
 from ..._margins import Ranking
 from ..._runtime.literals import literal
 from ..._runtime.mode import Mode
+from ..._runtime.sizes import cropped
 from .constants import LEARNED
 from .scale import LogitScale
 
@@ -77,9 +81,18 @@ def cell_sums(winners: Winners, valid: Tensor | None, spacing: tuple[float, ...]
     by_pixel = (torch.stack(terms, 1) * weights).sum(2)
 
     grid = BlockGrid(margin.shape[2:], cells_of(spacing)[0])
-    classes = torch.arange(winners.classes, device=margin.device)
-    by_class = margin * (labels == classes.view(-1, *[1] * len(spacing)))
-    return CellSums(grid.maxima(grid.block(by_class)), grid.sums([grid.block(by_pixel)]))
+    return CellSums(
+        cell_peaks(winners._replace(margin=margin), grid), grid.sums([grid.block(by_pixel)])
+    )
+
+
+def cell_peaks(winners: Winners, grid: BlockGrid) -> Tensor:
+    (labels, margin, classes), cells = winners, math.prod(grid.counts)
+    places = (labels.long() * cells + grid.places(margin.device)).flatten(1)
+    peaks = margin.new_zeros(margin.shape[0], classes * cells)
+    return peaks.scatter_reduce(1, places, margin.flatten(1), "amax").view(
+        margin.shape[0], classes, *grid.counts
+    )
 
 
 def region_peaks(peaks: Tensor, mode: Mode) -> Tensor:
@@ -88,6 +101,18 @@ def region_peaks(peaks: Tensor, mode: Mode) -> Tensor:
     for _ in range(LEARNED.peak_cells):
         peaks = stencils.dilate_by(peaks, 1, mode) * present
     return stencils.dilate_by(peaks, 1, mode)
+
+
+def by_rank(spread: Callable[[Tensor], Tensor], peaks: Tensor, mode: Mode) -> Tensor:
+    """``spread(peaks)``. With a gradient their ranks are spread, so that no step need be kept."""
+    if not (peaks.requires_grad and mode.eager) or math.prod(peaks.shape[2:]) >= 2**24:
+        return spread(peaks)
+    flat = peaks.flatten(2)
+    order = flat.detach().sort(dim=2, stable=True).indices
+    ranks = torch.arange(1, flat.shape[2] + 1, dtype=flat.dtype, device=flat.device).expand_as(flat)
+    ranks = torch.empty_like(flat).scatter_(2, order, ranks) * (flat > 0)
+    found = spread(ranks.view(peaks.shape)).flatten(2).long()
+    return F.pad(flat.gather(2, order), (1, 0)).gather(2, found).view(peaks.shape)
 
 
 def _spread(fields: Tensor, spacing: tuple[float, ...]) -> Tensor:
@@ -142,9 +167,7 @@ def enlarged(field: Tensor, sides: tuple[int, ...], shape: torch.Size) -> Tensor
     """From the cells to the pixels."""
     sizes = [count * side for count, side in zip(field.shape[2:], sides, strict=True)]
     field = F.interpolate(field, sizes, mode="bilinear" if len(shape) == 2 else "trilinear")
-    for dim, size in enumerate(shape, 2):
-        field = field if field.shape[dim] == size else field.narrow(dim, 0, size)
-    return field.contiguous()
+    return cropped(field, shape).contiguous()
 
 
 def unresolved_sizes(scale: LogitScale) -> Tensor:
@@ -160,4 +183,5 @@ def local_scale(
 ) -> LogitScale:
     """Scaling the logits scales ``unit`` alone, so confidence does not change the masks."""
     found, shape = cell_sums(winners, valid, spacing), winners.margin.shape[2:]
-    return from_cells(found, region_peaks(found.peaks, mode), shape, spacing, mode)
+    regions = by_rank(partial(region_peaks, mode=mode), found.peaks, mode)
+    return from_cells(found, regions, shape, spacing, mode)

@@ -15,6 +15,7 @@ from ..._runtime.literals import literal
 from ..._runtime.mode import Mode
 from .constants import LEARNED, Design
 
+KINDS = ("colour", "along", "across")  # of links
 # From a (P, F) state, (P, R) neighbours and (P, H, R) weights for H equal shares of the channels,
 # each pixel's weighted sum of its neighbours.
 Aggregation = Callable[[Tensor, Tensor, Tensor], Tensor]
@@ -95,10 +96,12 @@ def links_of(
     if "along" in design.links:
         steep = torch.addcmul(literal(1.0, rise), rise, rise, value=LEARNED.along_sharpness)
         kinds["along"] = steep.reciprocal()
-    present = linked.sign()
+    present = linked > 0
     weights = torch.stack([kinds[kind] for kind in design.links], 1) * present[:, None]
     totals = weights.abs().sum(2, True) + LEARNED.link_floor
-    neighbours = _by_pixel(linked - present)
+    # A missing link leads to the pixel itself, since another might be NaN, and of another sample.
+    own = torch.arange(linked.shape[-1], dtype=linked.dtype, device=linked.device)
+    neighbours = _by_pixel(torch.where(present, linked - 1, own))
     if aggregate is None:
         return [Links(*x) for x in zip(neighbours, _by_pixel(weights / totals), strict=True)]
     signs = literal([[-1 if kind == "across" else 1] for kind in design.links], rise)

@@ -7,6 +7,7 @@ weight. The inputs hold no colours, classes or directions, so one set of weights
 
 import itertools
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
@@ -27,21 +28,61 @@ class Blocks(NamedTuple):
     places: Tensor  # of each of the band's pixels
     shape: list[int]  # with the number of level sets first
     member: Tensor | None  # the band's
+    # With one more block along each axis, which repeats the last, no symbolic size can be 1.
+    has_spare: bool = False
 
-    def average(self, values: Tensor) -> Tensor:
-        """``(P, F)`` values as their mean over the band in the blocks around each pixel's own."""
-        values = F.pad(values, (1, 0), value=1.0)
+    def means(self, values: Tensor) -> Tensor:
+        """``(blocks, F)``: the mean of ``(P, F)`` values over the band in the blocks around each."""
+        values = F.pad(values, (1, 0), value=1.0)  # to count the pixels
         values = values if self.member is None else values * self.member[:, None]
         sums = values.new_zeros(math.prod(self.shape), values.shape[1])
         sums = sums.scatter_add(0, self.places[:, None].expand_as(values), values)
-        return _block_means(sums.view(*self.shape, -1)).index_select(0, self.places)
+        sums = sums.view(*self.shape, values.shape[1])
+        for dim, size in enumerate(self.shape[1:] if self.has_spare else (), 1):
+            sums = sums.index_select(
+                dim, torch.arange(size, device=sums.device).clamp(max=size - 2)
+            )
+        box = itertools.product((LEARNED.next_block, 1.0, LEARNED.next_block), repeat=sums.ndim - 2)
+        sums = stencils.correlate_box(
+            sums.movedim(-1, 1), literal([math.prod(x) for x in box], sums)
+        )
+        return (sums[:, 1:] / sums[:, :1].clamp(min=1.0)).movedim(1, -1).flatten(0, -2)
 
 
-def _block_means(sums: Tensor) -> Tensor:
-    """``(blocks, F)`` from ``(N, *blocks, 1 + F)`` sums, the first of which counts the pixels."""
-    box = itertools.product((LEARNED.next_block, 1.0, LEARNED.next_block), repeat=sums.ndim - 2)
-    sums = stencils.correlate_box(sums.movedim(-1, 1), literal([math.prod(x) for x in box], sums))
-    return (sums[:, 1:] / sums[:, :1].clamp(min=1.0)).movedim(1, -1).flatten(0, -2)
+class Layer(NamedTuple):
+    """The weights of one round of messages."""
+
+    bias: Tensor
+    own: Tensor
+    of_messages: Tensor
+    update: Tensor
+
+
+Round = Callable[[Layer, Tensor], Tensor]  # from the ``(P, F)`` state to the next, over one ring
+
+
+def updated(
+    links: Links, mode: Mode, layer: Layer, state: Tensor, *, in_place: bool = False
+) -> Tensor:
+    """The definition of a round."""
+    hidden = _plus_product(
+        _plus_product(layer.bias, state, layer.own),
+        links.messages(state, mode),
+        layer.of_messages,
+        in_place,
+    )
+    return _plus_product(state, F.silu(hidden, inplace=in_place), layer.update, in_place)
+
+
+def terms_of(outputs: Tensor, forces: Tensor) -> tuple[PredictedTerms, Tensor]:
+    """From the head's ``(F, P)`` outputs. Second come the channels that are carried on."""
+    carried = outputs.shape[0] - LEARNED.forces - 3
+    shares, push, logits, rest = outputs.split([LEARNED.forces, 1, 2, carried])
+    gains = literal([[3.0] * LEARNED.forces], outputs)
+    force = torch.addmm(push, gains, shares * forces, beta=6)[0]
+    edge, smoothing = literal([[1.0], [0.0]], outputs).add(logits, alpha=2).sigmoid().unbind()
+    edge = literal(LEARNED.min_edge, edge).add(edge, alpha=1 - LEARNED.min_edge)
+    return PredictedTerms(force, edge, smoothing), rest
 
 
 class Network(nn.Module):
@@ -75,39 +116,30 @@ class Network(nn.Module):
             parameter.grad, parameter.data = None, parameter.new_zeros(like.shape)
 
     def forward(
-        self, forces: Tensor, inputs: Tensor, links: list[Links], blocks: Blocks, mode: Mode
+        self, inputs: list[Tensor], rounds: list[Round], blocks: Blocks, in_place: bool
     ) -> tuple[PredictedTerms, Tensor]:
-        """From ``(F, P)`` inputs, which begin with the forces. Some channels are carried on."""
-        in_place = mode.eager and not torch.is_grad_enabled()
-        state = F.silu(_apply(self.read, inputs.T))
+        """From ``(F, P)`` inputs, in one or more pieces. They begin with the forces."""
+        dtype, sizes = inputs[0].dtype, [x.shape[0] for x in inputs]
+        state, weights = self.read.bias.to(dtype), self.read.weight.to(dtype).split(sizes, 1)
+        for index, (piece, weight) in enumerate(zip(inputs, weights, strict=True)):
+            state = _plus_product(state, piece.T, weight, in_place and index > 0)
+        state = F.silu(state, inplace=in_place)
         layers = zip(LEARNED.hops, self.own, self.heard, self.update, strict=True)
-        for depth, (ring, of_own, of_messages, update) in enumerate(layers):
+        for depth, (ring, own, heard, update) in enumerate(layers):
             if depth == LEARNED.summary_layer:
                 # Whether an outline shows is judged better from a long stretch of it.
-                summary = blocks.average(F.silu(_apply(self.summarize, state)))
-                state = _apply(self.recall, summary, state, in_place)
-            messages = links[ring].messages(state, mode)
-            hidden = _apply(of_messages, messages, _apply(of_own, state), in_place)
-            state = _apply(update, F.silu(hidden, inplace=in_place), state, in_place)
-        weight, bias = (x.to(state.dtype) for x in (self.write.weight, self.write.bias))
-        outputs = torch.addmm(bias[:, None], weight, state.T)
-        shares, push, logits, carried = outputs.split([LEARNED.forces, 1, 2, self.carried])
-        gains = literal([[3.0] * LEARNED.forces], state)
-        force = torch.addmm(push, gains, shares * forces, beta=6)[0]
-        edge, smoothing = literal([[1.0], [0.0]], state).add(logits, alpha=2).sigmoid().unbind()
-        edge = literal(LEARNED.min_edge, edge).add(edge, alpha=1 - LEARNED.min_edge)
-        return PredictedTerms(force, edge, smoothing), carried
-
-    @property
-    def carried(self) -> int:
-        return self.write.out_features - LEARNED.forces - 3
+                summary = _plus_product(
+                    self.summarize.bias.to(dtype), state, self.summarize.weight.to(dtype)
+                )
+                summary = blocks.means(F.silu(summary, inplace=in_place)).index_select(
+                    0, blocks.places
+                )
+                state = _plus_product(state, summary, self.recall.weight.to(dtype), in_place)
+            own_weights: Any = own.bias, own.weight, heard.weight, update.weight
+            state = rounds[ring](Layer(*[x.to(dtype) for x in own_weights]), state)
+        weight, bias = (x.to(dtype) for x in (self.write.weight, self.write.bias))
+        return terms_of(torch.addmm(bias[:, None], weight, state.T), inputs[0][: LEARNED.forces])
 
 
-def _apply(
-    layer: Any, inputs: Tensor, base: Tensor | None = None, in_place: bool = False
-) -> Tensor:
-    """``layer(inputs) + base``, in the dtype of the inputs."""
-    weight = layer.weight.to(inputs.dtype).T
-    if base is not None and in_place:
-        return base.addmm_(inputs, weight)
-    return torch.addmm(layer.bias.to(inputs.dtype) if base is None else base, inputs, weight)
+def _plus_product(base: Tensor, inputs: Tensor, weight: Tensor, in_place: bool = False) -> Tensor:
+    return base.addmm_(inputs, weight.T) if in_place else torch.addmm(base, inputs, weight.T)

@@ -28,6 +28,6 @@ def oriented(move: Callable[[Tensor, Call], Tensor], margins: Tensor, call: Call
     signs = torch.where(border > 0, -1.0, 1.0).to(margins)
     by_class = signs.view(len(call.guide.pixels), -1, *signs.shape[2:])
     maps = call.maps | {name: x * by_class for name, x in call.maps.items() if name in _SIGNED}
-    if call.inference:
+    if call.overwrites:
         return move(margins.mul_(signs), call._replace(maps=maps)).mul_(signs)
     return move(margins * signs, call._replace(maps=maps)) * signs

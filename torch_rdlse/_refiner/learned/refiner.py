@@ -22,7 +22,7 @@ from ..logits import Logits
 from ..refiner import Footprint
 from . import levels
 from .cascade import Cascade
-from .classes import Settings, competing_scores, infer, refine_scores
+from .classes import Settings, competing_scores, infer, learn, refine_scores
 from .constants import LEARNED
 from .local_scale import Winners, local_scale
 from .polarity import border_sums
@@ -79,7 +79,7 @@ class LearnedRefiner(NamedTuple):
                 return infer(cascade, scores, call, settings)
             # With no contour the gradients are zero, not missing.
             unused = torch.stack([x[(0,) * x.ndim].to(scores.dtype) for x in learning]).sum()
-            return refine_scores(cascade, scores, call, settings) + 0 * unused
+            return learn(cascade, scores, call, settings) + 0 * unused
         compiling = mode.compiled and not mode.exported and not mode.transformed
         if compiling and not learning and mode.backend == "fused" and self.capacity is None:
             fields = [call.guide.scaled().pixels, *call.maps.values()], call.guide.valid, weights

@@ -107,9 +107,11 @@ def ring_means(sources: Sources, places: Tensor, rings: int) -> Rings:
         return here.unsqueeze(-2), there.unflatten(-2, (rings, there.shape[-2] // rings))
 
     in_image, in_phi = (places[:, None] + sources.offsets[..., None]).unbind()
-    in_phi = in_phi.clamp(0, sources.phi.numel() - 1)  # past a border, no neighbour is valid
     image = sources.image.gather(1, in_image.view(1, -1).expand(len(sources.image), -1))
-    here, there = parted(image.view(len(image), *in_image.shape))
+    image = image.view(len(image), *in_image.shape)
+    (here, there), exists = parted(image), image[VALID] > 0
+    # Past a border lies another sample, whose NaN no weight of zero would keep out.
+    in_phi = torch.where(exists, in_phi, in_phi[:1])
     chances = torch.sigmoid(read(sources.phi, in_phi))
     own_side, side = parted(literal(-1.0, chances).add(chances, alpha=2))  # tanh(φ / 2)
     own_start, start = parted(read(sources.start, in_phi))
@@ -142,5 +144,5 @@ def ring_means(sources: Sources, places: Tensor, rings: int) -> Rings:
         own_start=own_start[0],
         affinity=exponent.clamp(min=LEARNED.min_exponent).exp(),
         rise=side[:near] - own_side,
-        linked=numbers * (there[VALID, :near] > 0),
+        linked=numbers * parted(exists)[1][:near],
     )

@@ -1,9 +1,13 @@
 """From the classes' scores to their level sets, and back."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
 from ..._margins import Ranking
+from ..._runtime.fallback import checked
+from ..._runtime.mode import Mode
 from .caution import Thresholds
 from .constants import LEARNED
 
@@ -37,6 +41,36 @@ class LevelSets:
         if len(change) == len(flat):
             return flat.add(change, alpha=share).view(self.scores.shape)
         return flat.index_add(0, self.planes, change, alpha=share).view(self.scores.shape)
+
+
+class LevelSetsOnGpu:
+    """The same by a kernel, for inference."""
+
+    def __init__(self, mode: Mode, *given: Any) -> None:
+        from .gpu import scores as gpu
+
+        self.given, self.back = (
+            given,
+            checked("the refiner's scores", gpu.moved_to, _moved_to, mode),
+        )
+        self.start = checked("the refiner's level sets", gpu.start_of, _start_of, mode)(*given)
+
+    def moved_to(self, phi: Tensor, thresholds: Thresholds) -> Tensor:
+        return self.back(*self.given, phi, thresholds)
+
+
+def _start_of(*given: Any) -> Tensor:
+    return LevelSets(*given).start
+
+
+def _moved_to(*given: Any) -> Tensor:
+    return LevelSets(*given[:-2]).moved_to(*given[-2:])
+
+
+def leaders_of(scores: Tensor) -> tuple[Tensor, Tensor]:
+    """The highest score, and the label as int32."""
+    first, labels = (scores, scores > 0) if scores.shape[1] == 1 else scores.max(1, keepdim=True)
+    return first, labels.int()
 
 
 def relabelled(

@@ -10,7 +10,7 @@ from ...._runtime.kernels import f32, helper, in_float32, kernel
 from ...._runtime.memory import planes, three
 from ...._runtime.mode import Mode
 from ..constants import LEARNED
-from ..local_scale import CellSums, Winners, axis_weights, cells_of, from_cells
+from ..local_scale import CellSums, Winners, axis_weights, by_rank, cell_sums, cells_of, from_cells
 from ..scale import LogitScale
 
 _LEARNED = in_float32(LEARNED)
@@ -129,9 +129,11 @@ def _region_peaks(peaks: Any, steps: int, lo: int, hi: int) -> None:
         peaks[plane] = inner
 
 
-def local_scale(
-    winners: Winners, valid: Tensor | None, spacing: tuple[float, ...], mode: Mode
-) -> LogitScale:
+def _on_cells(values: np.ndarray, ndim: int) -> Tensor:
+    return torch.from_numpy(values if ndim == 3 else values[:, :, :, 0])
+
+
+def _sums_of(winners: Winners, valid: Tensor | None, spacing: tuple[float, ...]) -> CellSums:
     margin, sides = planes(winners.margin), three(cells_of(spacing)[0], 1)
     cells = [-(-size // side) for size, side in zip(margin.shape[1:], sides, strict=True)]
     peaks, sums = (np.zeros((len(margin), n, *cells), f32) for n in (winners.classes, 5))
@@ -139,11 +141,20 @@ def local_scale(
     known = np.empty((0, 0, 0, 0), bool) if valid is None else planes(valid)
     fields = margin, planes(winners.labels), known, np.array(sides), weights
     _cell_sums.run(len(margin) * cells[0] * cells[1], *fields, peaks, sums, serial_below=2**16)
-    regions = peaks.copy()
-    _region_peaks.sweep(
-        len(margin) * winners.classes, regions.reshape(-1, *cells), LEARNED.peak_cells
-    )
-    own, added, spread = (
-        torch.from_numpy(x if len(spacing) == 3 else x[:, :, :, 0]) for x in (peaks, sums, regions)
-    )
-    return from_cells(CellSums(own, added), spread, winners.margin.shape[2:], spacing, mode)
+    return CellSums(_on_cells(peaks, len(spacing)), _on_cells(sums, len(spacing)))
+
+
+def _regions_of(peaks: Tensor) -> Tensor:
+    regions = peaks.clone(memory_format=torch.contiguous_format)
+    flat = planes(regions.flatten(0, 1)[:, None])
+    _region_peaks.sweep(len(flat), flat, LEARNED.peak_cells)
+    return regions
+
+
+def local_scale(
+    winners: Winners, valid: Tensor | None, spacing: tuple[float, ...], mode: Mode
+) -> LogitScale:
+    # The sums' gradient turns on the signs of differences that may be rounding, so it is torch's.
+    found = (cell_sums if winners.margin.requires_grad else _sums_of)(winners, valid, spacing)
+    regions = by_rank(_regions_of, found.peaks, mode)
+    return from_cells(found, regions, winners.margin.shape[2:], spacing, mode)

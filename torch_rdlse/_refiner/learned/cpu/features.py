@@ -1,8 +1,10 @@
 """Node features, links and the network's first layer, from the image's table and φ."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
-from ...._runtime.kernels import f32, helper, in_float32, kernel
+import numpy as np
+
+from ...._runtime.kernels import helper, in_float32, kernel
 from ...._runtime.lanes import (
     LANES,
     WIDE,
@@ -22,13 +24,30 @@ from ...._runtime.lanes import (
 )
 from ..constants import LEARNED
 from ..levels import COLOURS, EDGE, TEXTURE, VALID
+from ..messages import KINDS
 from .network import SHARES, TILE, WIDTH, activate, product
 from .rings import AFFINITY, MEANS, ROWS, SIDE, START, forces_and_features, ring_means
 
 _LEARNED = in_float32(LEARNED)
 IN_PHI, IN_TABLE, IN_COARSER, IN_BLOCKS, IN_SCALE = range(5)  # the rows of ``places``
-KINDS = ("colour", "along", "across")
-_COLOUR, _ALONG = range(2)
+COLOUR, ALONG = map(KINDS.index, ("colour", "along"))
+
+
+class Sources(NamedTuple):
+    """The first arguments of ``extract`` and of its adjoint."""
+
+    table: np.ndarray
+    phi: np.ndarray
+    start: np.ndarray
+    numbers: np.ndarray  # the band's, with their bits taken for floats
+    places: np.ndarray
+    offsets: np.ndarray  # of each neighbour and last of the pixel, in the table and in φ
+    sizes: np.ndarray  # colours, start votes, the part's first pixel and its count, and rings
+    kinds: np.ndarray  # of each share's links
+    bias: np.ndarray
+    context: np.ndarray
+    coarser: np.ndarray  # the coarser band's numbers
+    carried: np.ndarray
 
 
 @helper
@@ -40,14 +59,24 @@ def _moved(places: Any, offset: int, size: int, spare: Any) -> Any:
 
 
 @helper
-def _gather_all(values: Any, places: Any, offsets: Any, reach: int, spare: Any, out: Any) -> None:
-    """A field at each offset, up to ``reach``, from eight rising places."""
+def _gather_all(
+    values: Any, places: Any, offsets: Any, count: int, reach: int, spare: Any, out: Any
+) -> None:
+    """A field at so many offsets, up to ``reach``, from eight rising places."""
     if places[0] >= reach and places[LANES - 1] + reach < len(values):
-        for n in range(len(offsets)):
+        for n in range(count):
             out[n] = gather(address(values, offsets[n]), places)
     else:
-        for n in range(len(offsets)):
+        for n in range(count):
             out[n] = gather(address(values, 0), _moved(places, offsets[n], len(values), spare))
+
+
+@helper
+def link_weight(work: Any, count: int, n: int, own: int, kind: int) -> Any:
+    rise = work[SIDE * count + n] - work[SIDE * count + own]
+    if kind == COLOUR:
+        return work[AFFINITY * count + n]
+    return 1.0 / (1.0 + _LEARNED.along_sharpness * rise * rise) if kind == ALONG else rise
 
 
 @helper
@@ -58,16 +87,83 @@ def _weigh_links(
     for share in range(SHARES):
         total, kind = lanes(_LEARNED.link_floor), kinds[share]
         for n in range(span[0], span[1]):
-            weight = work[SIDE * count + n] - work[SIDE * count + own]
-            if kind == _COLOUR:
-                weight = work[AFFINITY * count + n]
-            elif kind == _ALONG:
-                weight = 1.0 / (1.0 + _LEARNED.along_sharpness * weight * weight)
+            weight = link_weight(work, count, n, own, kind)
             out[(n - span[0]) * SHARES + share] = present[n] * weight
             total += absolute(present[n] * weight)
         scale = 1.0 / total
         for n in range(span[1] - span[0]):
             out[n * SHARES + share] *= scale
+
+
+@helper
+def layout_of(offsets: Any, sizes: Any) -> Any:
+    """The length of a row of neighbours, the rings, their size and the colours; and the fields."""
+    colours, rings, own = sizes[0], sizes[4], offsets.shape[1] - 1
+    count, fields = -(-(own + 1) // WIDE) * WIDE, -(-(COLOURS + colours) // 4) * 4
+    return (count, rings, own // rings, colours), fields
+
+
+@helper
+def read_inputs(
+    sources: Any,
+    sizes: Any,
+    layout: Any,
+    extra: Any,
+    block: int,
+    room: Any,
+    neighbours: Any,
+    inputs: Any,
+) -> Any:
+    """Fill a block's ``inputs`` and ``neighbours``. Returns the typical log energy around it."""
+    (table, phi, start, numbers, places, offsets), (context, coarser, carried) = sources, extra
+    ((count, rings, around, colours), fields), (image, work, means, present, spare) = layout, room
+    own, linked, first = rings * around, _LEARNED.linked_rings, block * LANES
+    span, reach = (sizes[2] + 1, sizes[3]), 0
+    in_phi = eight(address(places, IN_PHI * places.shape[1] + first))
+    in_table = eight(address(places, IN_TABLE * places.shape[1] + first))
+    for field in range(0, fields, 4):
+        for n in range(own + 1):
+            row = address(table, offsets[0, n] + field)
+            gather_fields(address(image, field * count + n), count, row, in_table)
+    steps = address(offsets, own + 1)
+    for n in range(own):
+        reach = max(reach, steps[n])
+    _gather_all(phi, in_phi, steps, own + 1, reach, spare, address(work, SIDE * count))
+    _gather_all(start, in_phi, steps, own + 1, reach, spare, address(work, START * count))
+    _gather_all(numbers, in_phi, steps, linked * around, reach, spare, present)
+    for ring in range(linked):
+        target = address(neighbours, (ring * neighbours.shape[1] + block) * around * LANES)
+        for n in range(ring * around, (ring + 1) * around):
+            present[n] = store_within(target, present[n], span, image[VALID * count + n])
+            target = address(target, LANES)
+    own_phi = work[SIDE * count + own]
+    typical = ring_means(image, work, layout[0], means)
+    edge, texture = image[EDGE * count + own], image[TEXTURE * count + own]
+    here = edge, texture, work[SIDE * count + own], work[START * count + own]
+    written = forces_and_features(
+        means, MEANS + 3 * colours, rings, typical, here, sizes[1], inputs
+    )
+
+    rest, cells = (
+        address(inputs, written),
+        eight(address(places, IN_SCALE * places.shape[1] + first)),
+    )
+    rest[0] = 0.25 * own_phi
+    for k in range(len(context)):
+        rest[1 + k] = gather(address(context, k * context.shape[1]), cells)
+    for lane in range(LANES):
+        number = coarser[places[IN_COARSER, first + lane]] if len(coarser) else 0
+        spare[lane] = number * carried.shape[1]
+    for k in range(0, carried.shape[1], 4):
+        gather_fields(address(rest, 1 + len(context) + k), 1, address(carried, k), eight(spare))
+    return typical[2]
+
+
+@helper
+def biased(force: Any, bias: Any, first: int) -> Any:
+    if len(bias) == 0:
+        return force
+    return minimum(maximum(force + load(address(bias, first)) / 3.0, -1.0), 1.0)
 
 
 @kernel
@@ -86,87 +182,39 @@ def extract(
     carried: Any,
     to_state: Any,
     states: Any,
-    features: Any,
+    forces: Any,
     neighbours: Any,
     weights: Any,
     lo: int,
     hi: int,
 ) -> None:
-    """For tiles of the pixels whose ``numbers`` lie in a range.
-
-    ``features`` takes as many of the inputs as it has room for. If there are no ``states``, the
-    weights of a link are its affinity and its rise, as in ``Rings``.
-    """
-    colours, votes, span, rings = sizes[0], sizes[1], (sizes[2] + 1, sizes[3]), sizes[4]
-    own, linked, zero = offsets.shape[1] - 1, _LEARNED.linked_rings, lanes(0)
-    around, count, depth = own // rings, -(-(own + 1) // WIDE) * WIDE, to_state.shape[1] - 1
-    fields = -(-(COLOURS + colours) // 4) * 4
-    image, work = stack(fields * count, zero), stack(ROWS * count, zero)
-    means, present = stack(rings * (MEANS + 3 * colours), zero), stack(count, zero)
-    tile, spare = stack(TILE // LANES * depth, zero), stack(LANES, 0)
-    around_phi, around_links, reach = offsets[1], offsets[1, : linked * around], offsets[1].max()
-    number_bits = numbers.view(f32)
+    """For tiles of a part's pixels: their first ``states``, their ``forces`` and their links."""
+    sources, zero, depth = (
+        (table, phi, start, numbers, places, offsets),
+        lanes(0),
+        to_state.shape[1] - 1,
+    )
+    (count, rings, around, colours), fields = layout = layout_of(offsets, sizes)
+    image, work, present = (
+        stack(fields * count, zero),
+        stack(ROWS * count, zero),
+        stack(count, zero),
+    )
+    room = image, work, stack(rings * (MEANS + 3 * colours), zero), present, stack(LANES, 0)
+    tile, extra = stack(TILE // LANES * depth, zero), (context, coarser, carried)
     for k in range(ROWS * count):
         work[k] = zero
     for block in range(lo * TILE // LANES, hi * TILE // LANES):
         first, inputs = block * LANES, address(tile, block % (TILE // LANES) * depth)
-        in_phi = eight(address(places, IN_PHI * places.shape[1] + first))
-        in_table = eight(address(places, IN_TABLE * places.shape[1] + first))
-        for field in range(0, fields, 4):
-            for n in range(own + 1):
-                row = address(table, offsets[0, n] + field)
-                gather_fields(address(image, field * count + n), count, row, in_table)
-        _gather_all(phi, in_phi, around_phi, reach, spare, address(work, SIDE * count))
-        _gather_all(start, in_phi, around_phi, reach, spare, address(work, START * count))
-        _gather_all(number_bits, in_phi, around_links, reach, spare, present)
-        for ring in range(linked):
-            target = address(neighbours, (ring * neighbours.shape[1] + block) * around * LANES)
-            for n in range(ring * around, (ring + 1) * around):
-                present[n] = store_within(target, present[n], span, image[VALID * count + n])
-                target = address(target, LANES)
-        own_phi = work[SIDE * count + own]
-        typical = ring_means(image, work, (count, rings, around, colours), means)
-        here = (
-            image[EDGE * count + own],
-            image[TEXTURE * count + own],
-            work[SIDE * count + own],
-            work[START * count + own],
-        )
-        rest = address(
-            inputs,
-            forces_and_features(means, MEANS + 3 * colours, rings, typical, here, votes, inputs),
-        )
-        for k in range(_LEARNED.forces if len(bias) else 0):
-            inputs[k] = minimum(maximum(inputs[k] + load(address(bias, first)) / 3.0, -1.0), 1.0)
-        for k in range(features.shape[1]):
-            as_lanes(features)[block * features.shape[1] + k] = inputs[k]
-        for ring in range(linked):
-            out = address(as_lanes(weights), (ring * neighbours.shape[1] + block) * around * SHARES)
-            if len(states):
-                _weigh_links(
-                    work, count, (ring * around, (ring + 1) * around), own, present, kinds, out
-                )
-                continue
-            for n in range(ring * around, (ring + 1) * around):
-                raw = address(out, (n - ring * around) * SHARES)
-                raw[0], raw[1], raw[2] = (
-                    work[AFFINITY * count + n],
-                    work[SIDE * count + n] - here[2],
-                    present[n],
-                )
-        if len(states) == 0:
-            continue
-
-        rest[0] = 0.25 * own_phi
-        for k in range(len(context)):
-            cells = eight(address(places, IN_SCALE * places.shape[1] + first))
-            rest[1 + k] = gather(address(context, k * context.shape[1]), cells)
-        for lane in range(LANES):
-            spare[lane] = (
-                coarser[places[IN_COARSER, first + lane]] * carried.shape[1] if len(coarser) else 0
+        read_inputs(sources, sizes, layout, extra, block, room, neighbours, inputs)
+        for k in range(_LEARNED.forces):
+            inputs[k] = as_lanes(forces)[block * _LEARNED.forces + k] = biased(
+                inputs[k], bias, first
             )
-        for k in range(0, carried.shape[1], 4):
-            gather_fields(address(rest, 1 + len(context) + k), 1, address(carried, k), eight(spare))
+        for ring in range(_LEARNED.linked_rings):
+            out = address(as_lanes(weights), (ring * neighbours.shape[1] + block) * around * SHARES)
+            span = ring * around, (ring + 1) * around
+            _weigh_links(work, count, span, rings * around, present, kinds, out)
         if (first + LANES) % TILE == 0:
             state = address(as_lanes(states), 6 * (first + LANES - TILE))
             for k in range(TILE // LANES):

@@ -3,7 +3,9 @@
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
+from torch.autograd.function import once_differentiable
 
 from ...._runtime.kernels import f32, helper, kernel
 from ...._runtime.memory import empty, factors, planes, three, unravel
@@ -31,11 +33,41 @@ def _halve(fine: Any, coarse: Any, by: Any, lo: int, hi: int) -> None:
                 out[x] = total[x] * f32(1 / 4)
 
 
-def halve(field: Tensor, axes: tuple[int, ...]) -> Tensor:
-    sizes = [(size + 1) // 2 if k in axes else size for k, size in enumerate(field.shape[2:])]
-    coarse = empty(len(field), 1, *sizes)
-    _halve.sweep(coarse[..., 0].numel(), planes(field), planes(coarse), factors(axes, len(sizes)))
-    return coarse
+@kernel
+def _halve_adjoint(grads: Any, fine: Any, by: Any, lo: int, hi: int) -> None:
+    _, depth, height, width = fine.shape
+    for line in range(lo, hi):
+        n, z, y = unravel(line, fine.shape)
+        sharing = min(by[0], depth - z // by[0] * by[0]) * min(by[1], height - y // by[1] * by[1])
+        grad, out, share = grads[n, z // by[0], y // by[1]], fine[n, z, y], f32(1 / sharing)
+        paired = width // 2 * (by[2] - 1)
+        for x in range(paired):
+            out[2 * x] = out[2 * x + 1] = grad[x] * (share * f32(0.5))
+        for x in range(paired, len(grad)):
+            out[paired + x] = grad[x] * share
+
+
+class _Halve(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, field: Tensor, axes: tuple[int, ...]) -> Tensor:
+        sizes = [(size + 1) // 2 if k in axes else size for k, size in enumerate(field.shape[2:])]
+        coarse, ctx.shape, ctx.by = (
+            empty(len(field), 1, *sizes),
+            field.shape,
+            factors(axes, len(sizes)),
+        )
+        _halve.sweep(coarse[..., 0].numel(), planes(field), planes(coarse), ctx.by)
+        return coarse
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None]:
+        fine = empty(*ctx.shape)
+        _halve_adjoint.sweep(fine[..., 0].numel(), planes(grad), planes(fine), ctx.by)
+        return fine, None
+
+
+halve = _Halve.apply
 
 
 @helper
@@ -72,10 +104,65 @@ def _inherit(start: Any, moved: Any, coarse: Any, phi: Any, by: Any, lo: int, hi
             out[x] = min(max(own[x] + step[x], -_LIMIT), _LIMIT)
 
 
-def inherited(start: Tensor, moved: Tensor, coarse: Tensor, axes: tuple[int, ...]) -> Tensor:
-    phi, by = empty(*start.shape), factors(axes, start.ndim - 2)
-    _inherit.sweep(phi[..., 0].numel(), *map(planes, (start, moved, coarse, phi)), by)
-    return phi
+@kernel
+def _unless_cut_off(grads: Any, phi: Any, result: Any, lo: int, hi: int) -> None:
+    for line in range(lo, hi):
+        n, z, y = unravel(line, phi.shape)
+        grad, own, out = grads[n, z, y], phi[n, z, y], result[n, z, y]
+        for x in range(len(out)):
+            out[x] = grad[x] * f32(abs(own[x]) < _LIMIT)
+
+
+@helper
+def _share(fine: int, coarse: int, factor: int, size: int) -> float:
+    """Of a coarse pixel in a fine one."""
+    own, other = _sources(fine, factor, size)
+    return 0.75 * (own == coarse) + 0.25 * (other == coarse)
+
+
+@kernel
+def _double_adjoint(grads: Any, coarse: Any, by: Any, lo: int, hi: int) -> None:
+    (_, depth, height, width), count = grads.shape, coarse.shape[3]
+    padded = np.empty(max(2 * count, width) + 2, f32)
+    fine = padded[1:]
+    for line in range(lo, hi):
+        n, z, y = unravel(line, coarse.shape)
+        padded[:], out = 0, coarse[n, z, y]
+        for k in range(max(z * by[0] - 1, 0), min((z + 1) * by[0] + 1, depth)):
+            for j in range(max(y * by[1] - 1, 0), min((y + 1) * by[1] + 1, height)):
+                share = _share(k, z, by[0], coarse.shape[1]) * _share(j, y, by[1], coarse.shape[2])
+                grad = grads[n, k, j]
+                for x in range(width if share else 0):
+                    fine[x] += f32(share) * grad[x]
+        if by[2] == 1:
+            out[:] = fine[:count]
+            continue
+        padded[0], padded[-1] = padded[1], padded[-2]
+        for x in range(count):
+            near, far = padded[2 * x + 1] + padded[2 * x + 2], padded[2 * x] + padded[2 * x + 3]
+            out[x] = f32(0.75) * near + f32(0.25) * far
+
+
+class _Inherit(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, start: Tensor, moved: Tensor, coarse: Tensor, axes: Any) -> Tensor:
+        phi, ctx.shape, ctx.by = empty(*start.shape), coarse.shape, factors(axes, start.ndim - 2)
+        _inherit.sweep(phi[..., 0].numel(), *map(planes, (start, moved, coarse, phi)), ctx.by)
+        ctx.save_for_backward(phi)
+        return phi
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+        (phi,), of_start, of_change = ctx.saved_tensors, empty(*grad.shape), empty(*ctx.shape)
+        _unless_cut_off.sweep(phi[..., 0].numel(), *map(planes, (grad, phi, of_start)))
+        _double_adjoint.sweep(
+            of_change[..., 0].numel(), planes(of_start), planes(of_change), ctx.by
+        )
+        return of_start, of_change, -of_change, None
+
+
+inherited = _Inherit.apply
 
 
 @kernel

@@ -4,9 +4,11 @@ A pixel's state is a row of 48 channels, or 6 ``Lanes``; a narrower network is p
 The products work on panels of 24 columns.
 """
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from torch.utils._pytree import tree_map
 
 from ...._runtime.kernels import f32, helper, in_float32, kernel
 from ...._runtime.lanes import (
@@ -40,10 +42,10 @@ class Weights(NamedTuple):
 
     read: np.ndarray
     hidden: list[np.ndarray]  # of a pixel's state, and then of its messages
-    update: list[np.ndarray]  # the last is empty, since only ``write`` would read its result
+    update: list[np.ndarray]  # the last is empty if it is folded into ``write``
     summarize: np.ndarray
     recall: np.ndarray  # a plain (summary, WIDTH)
-    write: np.ndarray  # of the last layer's state, and then of its hidden channels
+    write: np.ndarray  # of the last state; or folded, of the one before and of the hidden channels
 
 
 def _matrix(layer: Any, inputs: int = WIDTH) -> np.ndarray:
@@ -55,38 +57,74 @@ def _matrix(layer: Any, inputs: int = WIDTH) -> np.ndarray:
     return matrix
 
 
-def _packed(*parts: np.ndarray, columns: int = WIDTH) -> np.ndarray:
-    matrix = np.vstack(parts)[:, :columns]
-    packed = empty(columns // PANEL, len(matrix), PANEL).numpy()
-    packed[:] = matrix.reshape(len(matrix), columns // PANEL, PANEL).swapaxes(0, 1)
-    return packed
+class Matrices(NamedTuple):
+    """Each is ``(1 + inputs, WIDTH)``, and begins with its bias."""
+
+    read: np.ndarray
+    hidden: list[np.ndarray]
+    update: list[np.ndarray]
+    summarize: np.ndarray
+    recall: np.ndarray
+    write: np.ndarray
+
+    def zeros(self) -> "Matrices":
+        return tree_map(np.zeros_like, self)
+
+    def parameter(self, name: str, shape: Sequence[int]) -> np.ndarray:
+        """The part that stands for one of the network's parameters."""
+        layer, *index, kind = name.split(".")
+        matrix = self.hidden if layer in ("own", "heard") else getattr(self, layer)
+        matrix = np.asarray(matrix[int(index[0])] if index else matrix)
+        if kind == "bias":
+            return matrix[0, : shape[0]].copy()
+        return matrix[1 + WIDTH * (layer == "heard") :][: shape[1], : shape[0]].T.copy()
 
 
-def weights_of(network: Network) -> Weights:
-    (*updates, last), write = map(_matrix, network.update), _matrix(network.write)
+def matrices_of(network: Network) -> Matrices:
     pairs = zip(network.own, network.heard, strict=True)
+    return Matrices(
+        _matrix(network.read, network.read.in_features),
+        [np.vstack([_matrix(own), _matrix(other)[1:]]) for own, other in pairs],
+        [*map(_matrix, network.update)],
+        _matrix(network.summarize),
+        _matrix(network.recall, LEARNED.summary),
+        _matrix(network.write),
+    )
+
+
+def packed(matrix: np.ndarray, columns: int = WIDTH) -> np.ndarray:
+    panels = empty(columns // PANEL, len(matrix), PANEL).numpy()
+    panels[:] = matrix[:, :columns].reshape(len(matrix), columns // PANEL, PANEL).swapaxes(0, 1)
+    return panels
+
+
+def weights_of(matrices: Matrices, *, fold: bool) -> Weights:
+    """To ``fold`` the last update into the head saves a product, but leaves no last state."""
+    (*updates, last), write = matrices.update, matrices.write
+    if fold:
+        write = np.vstack([write, np.einsum("hs,so->ho", last[1:], write[1:])])
     return Weights(
-        _packed(_matrix(network.read, network.read.in_features)),
-        [_packed(_matrix(own), _matrix(other)[1:]) for own, other in pairs],
-        [*map(_packed, updates), _packed(last, columns=0)],
-        _packed(_matrix(network.summarize), columns=PANEL),
-        _matrix(network.recall, LEARNED.summary)[1:],
-        _packed(write, np.einsum("hs,so->ho", last[1:], write[1:]), columns=PANEL),
+        packed(matrices.read),
+        [*map(packed, matrices.hidden)],
+        [*map(packed, updates), packed(last, 0 if fold else WIDTH)],
+        packed(matrices.summarize, PANEL),
+        matrices.recall[1:],
+        packed(write, PANEL),
     )
 
 
 @helper
-def _panel(floats: Any) -> Any:
+def panel(floats: Any) -> Any:
     return load(floats), load(address(floats, LANES)), load(address(floats, 2 * LANES))
 
 
 @helper
-def _plus(sums: Any, value: Any, weights: Any) -> Any:
+def plus(sums: Any, value: Any, weights: Any) -> Any:
     return sums[0] + value * weights[0], sums[1] + value * weights[1], sums[2] + value * weights[2]
 
 
 @helper
-def _put(floats: Any, sums: Any) -> None:
+def put(floats: Any, sums: Any) -> None:
     for k in range(3):
         store(address(floats, k * LANES), sums[k])
 
@@ -102,17 +140,17 @@ def product(
     for column in range(0, columns, PANEL):
         bias = address(matrix, column * (1 + depth))
         for pixel in range(0, pixels, 4):
-            a = b = c = d = _panel(bias)
+            a = b = c = d = panel(bias)
             for k in range(depth):
                 x = address(inputs, pixel * steps[0] + k * steps[1])
-                weights = _panel(address(bias, (1 + k) * PANEL))
-                a, b = _plus(a, x[0], weights), _plus(b, x[steps[0]], weights)
-                c, d = _plus(c, x[2 * steps[0]], weights), _plus(d, x[3 * steps[0]], weights)
+                weights = panel(address(bias, (1 + k) * PANEL))
+                a, b = plus(a, x[0], weights), plus(b, x[steps[0]], weights)
+                c, d = plus(c, x[2 * steps[0]], weights), plus(d, x[3 * steps[0]], weights)
             row = address(out, pixel * columns + column)
-            _put(row, a)
-            _put(address(row, columns), b)
-            _put(address(row, 2 * columns), c)
-            _put(address(row, 3 * columns), d)
+            put(row, a)
+            put(address(row, columns), b)
+            put(address(row, 2 * columns), c)
+            put(address(row, 3 * columns), d)
 
 
 @helper
@@ -136,6 +174,20 @@ def _aggregate(out: Any, state: Any, neighbours: Any, weights: Any, around: int)
     out[0], out[1], out[2], out[3], out[4], out[5] = a, b, c, d, e, f
 
 
+@helper
+def with_messages(
+    both: Any, state: Any, neighbours: Any, weights: Any, first: int, count: int
+) -> None:
+    """Rows of some pixels' own states and their messages."""
+    around = neighbours.shape[1]
+    for j in range(count):
+        links, lane = (first + j) // LANES * around * LANES, j % LANES
+        for k in range(6):
+            both[12 * j + k] = state[6 * (first + j) + k]
+        linked, shares = address(neighbours, links + lane), address(weights, SHARES * links + lane)
+        _aggregate(address(both, 12 * j + 6), state, linked, shares, around)
+
+
 @kernel
 def layer(
     states: Any,
@@ -155,17 +207,9 @@ def layer(
     If ``to_head`` has a panel, it makes ``heads`` of the results.
     """
     both, hidden = stack(12 * TILE, lanes(0)), stack(6 * TILE, lanes(0))
-    state, around = as_lanes(states), neighbours.shape[1]
+    state = as_lanes(states)
     for first in range((skipped + lo) * TILE, (skipped + hi) * TILE, TILE):
-        for j in range(TILE):
-            links, lane = (first + j) // LANES * around * LANES, j % LANES
-            for k in range(6):
-                both[12 * j + k] = state[6 * (first + j) + k]
-            linked, shares = (
-                address(neighbours, links + lane),
-                address(weights, SHARES * links + lane),
-            )
-            _aggregate(address(both, 12 * j + 6), state, linked, shares, around)
+        with_messages(both, state, neighbours, weights, first, TILE)
         product(
             as_floats(hidden), TILE, as_floats(both), (2 * WIDTH, 1), 2 * WIDTH, to_hidden, WIDTH
         )
@@ -191,7 +235,7 @@ def _beside(index: int, step: int, size: int) -> int:
 
 @kernel
 def pool(heads: Any, blocks: Any, matrix: Any, ndim: int, pooled: Any, lo: int, hi: int) -> None:
-    """``Blocks.average`` of the summaries, times a matrix, for each block that has a pixel."""
+    """``Blocks.average`` of the summaries, times a matrix, added to each block with a pixel."""
     (sets, depth, height, width, _), means = pooled.shape, np.empty(1 + 2 * LANES, f32)
     sums = np.zeros((sets, depth, height, width, len(means)), f32)
     for j in range(len(blocks)):
@@ -203,7 +247,7 @@ def pool(heads: Any, blocks: Any, matrix: Any, ndim: int, pooled: Any, lo: int, 
     for n, z, y, x in np.ndindex(sets, depth, height, width):
         if sums[n, z, y, x, 0] == 0:
             continue
-        means[:], pooled[n, z, y, x] = 0, 0
+        means[:] = 0
         for i in range(-1, 2):
             for j in range(2 - ndim, ndim - 1):
                 for k in range(-1, 2):

@@ -14,11 +14,11 @@ _LEARNED = in_float32(LEARNED)
 _SPREAD_FLOOR = f32(10 * LEARNED.variance_floor)
 # What is worked out for each neighbour. Each of these, like each field of the image, is a row with
 # an entry for every neighbour; there are ``count`` of them, with the pixel itself last.
-SIDE, START, _OUTLINED, _BRIGHTNESS, _HUE, _WIDE, _UNSHADED, AFFINITY = range(8)
+SIDE, START, OUTLINED, _BRIGHTNESS, _HUE, WIDE_KERNEL, UNSHADED, AFFINITY = range(8)
 ROWS = 8
 # The means of each ring. The kernels have three each, and each colour three after all of those.
-_COUNT, _DISTANCE, _SIDES, _STARTS, _EDGES, _EDGE_SIDES, _OUTLINE, _OUTLINE_EDGE = range(8)
-_DENSITIES, _VOTES, _START_VOTES, MEANS = 8, 11, 14, 17
+_COUNT, _DISTANCE, SIDES, STARTS, EDGES, EDGE_SIDES, OUTLINE, OUTLINE_EDGE = range(8)
+DENSITIES, VOTES, START_VOTES, MEANS = 8, 11, 14, 17
 
 
 @helper
@@ -34,7 +34,7 @@ def _sides(work: Any, count: int) -> None:
         side, start = address(work, SIDE * count + n), load_wide(address(work, START * count + n))
         far = 1.0 + _LEARNED.outline_sharpness * start * start
         store(side, tanh(0.5 * load_wide(side)))
-        store(address(work, _OUTLINED * count + n), 1.0 / (far * far))
+        store(address(work, OUTLINED * count + n), 1.0 / (far * far))
 
 
 @helper
@@ -42,14 +42,14 @@ def _plain_sums(image: Any, work: Any, count: int, first: int, end: int, sums: A
     valids = sides = starts = edges = edge_sides = outline = outline_edge = lanes(0)
     for n in range(first, end):
         valid, edge = image[VALID * count + n], image[EDGE * count + n]
-        sided, outlined = valid * work[SIDE * count + n], valid * work[_OUTLINED * count + n]
+        sided, outlined = valid * work[SIDE * count + n], valid * work[OUTLINED * count + n]
         valids, sides, outline = valids + valid, sides + sided, outline + outlined
         starts, edges = starts + valid * work[START * count + n], edges + valid * edge
         edge_sides, outline_edge = edge_sides + sided * edge, outline_edge + outlined * edge
         work[_BRIGHTNESS * count + n] = work[_HUE * count + n] = lanes(0)
-    sums[_COUNT], sums[_SIDES], sums[_STARTS] = valids + _LEARNED.count_floor, sides, starts
-    sums[_EDGES], sums[_EDGE_SIDES] = edges, edge_sides
-    sums[_OUTLINE], sums[_OUTLINE_EDGE] = outline, outline_edge
+    sums[_COUNT], sums[SIDES], sums[STARTS] = valids + _LEARNED.count_floor, sides, starts
+    sums[EDGES], sums[EDGE_SIDES] = edges, edge_sides
+    sums[OUTLINE], sums[OUTLINE_EDGE] = outline, outline_edge
 
 
 @helper
@@ -67,7 +67,7 @@ def _gap_sums(
             squares[n] + gap * gap,
         )
         sided += counted * work[SIDE * count + n]
-        outlined += counted * work[_OUTLINED * count + n]
+        outlined += counted * work[OUTLINED * count + n]
     return plain, sided, outlined, squared
 
 
@@ -75,12 +75,16 @@ def _gap_sums(
 def _kernel_sums(valid: Any, work: Any, count: int, first: int, end: int, sums: Any) -> None:
     wides = narrows = others = (lanes(0), lanes(0), lanes(0))
     for n in range(first, end):
-        wide, side, start = work[_WIDE * count + n], work[SIDE * count + n], work[START * count + n]
+        wide, side, start = (
+            work[WIDE_KERNEL * count + n],
+            work[SIDE * count + n],
+            work[START * count + n],
+        )
         wides = _voted(wides, valid[n] * wide, side, start)
         narrows = _voted(narrows, valid[n] * wide * (wide * wide) * (wide * wide), side, start)
-        others = _voted(others, valid[n] * work[_UNSHADED * count + n], side, start)
+        others = _voted(others, valid[n] * work[UNSHADED * count + n], side, start)
     for k in range(3):
-        field = address(sums, _DENSITIES + 3 * k)
+        field = address(sums, DENSITIES + 3 * k)
         field[0], field[1], field[2] = wides[k], narrows[k], others[k]
 
 
@@ -119,24 +123,24 @@ def ring_means(image: Any, work: Any, sizes: Any, means: Any) -> tuple[Any, Any,
             gap = texture[n] - texture[own]
             grain += valid[n] * gap * gap
         sums[_DISTANCE] = distance
-        total, spread, edges = total + sums[_COUNT], spread + distance, edges + sums[_EDGES]
+        total, spread, edges = total + sums[_COUNT], spread + distance, edges + sums[EDGES]
 
     spread, hues = spread / total + _SPREAD_FLOOR, hues / total
     by_colour, by_shading = -_LEARNED.wide_rate / spread, -_LEARNED.shading_rate / spread
     by_hue = -_LEARNED.hue_rate / (hues + _LEARNED.hue_floor * spread)
     by_grain = -1.0 / (grain / total + _LEARNED.texture_floor)
     for n in range(own):
-        gap, work[_WIDE * count + n] = (
+        gap, work[WIDE_KERNEL * count + n] = (
             texture[n] - texture[own],
             (brightness[n] + hue[n]) * by_colour,
         )
-        work[_UNSHADED * count + n] = (
+        work[UNSHADED * count + n] = (
             hue[n] * by_hue + gap * gap * by_grain + brightness[n] * by_shading
         )
     for n in range(_LEARNED.linked_rings * around):
         exponent = (brightness[n] + hue[n]) / (energy[n] + energy[own])
         work[AFFINITY * count + n] = -_LEARNED.affinity_rate * exponent
-    for row in (_WIDE, _UNSHADED, AFFINITY):
+    for row in (WIDE_KERNEL, UNSHADED, AFFINITY):
         _decay_all(
             address(work, row * count), _LEARNED.linked_rings * around if row == AFFINITY else own
         )
@@ -150,7 +154,7 @@ def ring_means(image: Any, work: Any, sizes: Any, means: Any) -> tuple[Any, Any,
 
 
 @helper
-def _sum(means: Any, width: int, field: int, first: int, end: int) -> Any:
+def ring_sum(means: Any, width: int, field: int, first: int, end: int) -> Any:
     total = lanes(0)
     for ring in range(first, end):
         total += means[ring * width + field]
@@ -158,19 +162,24 @@ def _sum(means: Any, width: int, field: int, first: int, end: int) -> Any:
 
 
 @helper
-def _two_means(means: Any, width: int, rings: int, first: int, end: int) -> tuple[Any, Any, Any]:
-    """The place and the clarity of ``densities._two_means``, and how far past the outline it is."""
+def two_means_sums(means: Any, width: int, rings: int, first: int, end: int) -> Any:
     share = f32(1 / (end - first))
-    side = _sum(means, width, _SIDES, first, end) * share
-    variance, balance = _sum(means, width, _DISTANCE, first, end) * share, 1.02 - side * side
+    side = ring_sum(means, width, SIDES, first, end) * share
+    variance, balance = ring_sum(means, width, _DISTANCE, first, end) * share, 1.02 - side * side
     power, place, past = lanes(0), lanes(0), lanes(0)
     for field in range(MEANS, width, 3):
-        gap = _sum(means, width, field, first, end) * share
-        half = (_sum(means, width, field + 1, first, end) * share - side * gap) / balance
+        gap = ring_sum(means, width, field, first, end) * share
+        half = (ring_sum(means, width, field + 1, first, end) * share - side * gap) / balance
         power, variance = power + half * half, variance - gap * gap
         place += (gap - side * half) * half
-        past += _sum(means, width, field + 2, 0, rings) * half
-    variance = maximum(variance, 0.0) + _LEARNED.variance_floor
+        past += ring_sum(means, width, field + 2, 0, rings) * half
+    return side, balance, power, maximum(variance, 0.0) + _LEARNED.variance_floor, place, past
+
+
+@helper
+def _two_means(means: Any, width: int, rings: int, first: int, end: int) -> tuple[Any, Any, Any]:
+    """The place and the clarity of ``densities._two_means``, and how far past the outline it is."""
+    _, balance, power, variance, place, past = two_means_sums(means, width, rings, first, end)
     scale = 1.0 / (power + 0.05 / 4 * variance)
     return place * scale, power * balance / variance, past * scale
 
@@ -183,30 +192,30 @@ def forces_and_features(
     (spread, hue, edge), (own_edge, own_texture, own_side, own_start) = typical, own
     features = address(out, _LEARNED.forces)
     for k in range(3):
-        densities = _sum(means, width, _DENSITIES + k, 1, rings)
-        out[k] = _sum(means, width, _VOTES + k, 1, rings) / (densities + 0.01)
+        densities = ring_sum(means, width, DENSITIES + k, 1, rings)
+        out[k] = ring_sum(means, width, VOTES + k, 1, rings) / (densities + 0.01)
     past = lanes(0)
     for k in range(2):
         place, clarity, past = _two_means(means, width, rings, k, 2 + 2 * k)
         out[3 + 2 * k], out[4 + 2 * k] = tanh(-1.0 * place), tanh(-4.0 * place)
         features[6 * rings + k] = 2.0 * clarity
-    outline = _sum(means, width, _OUTLINE, 0, rings)
+    outline = ring_sum(means, width, OUTLINE, 0, rings)
     out[7] = tanh(-2.0 * past / (outline + 1e-3))
 
     by_ring, single = address(features, 6 * rings + 2), address(features, 10 * rings + 2)
     for ring in range(rings):
         sums = address(means, ring * width)
         for k in range(3):
-            density = sums[_DENSITIES + k]
-            features[2 * k * rings + ring] = sums[_VOTES + k] / (density + 0.02)
+            density = sums[DENSITIES + k]
+            features[2 * k * rings + ring] = sums[VOTES + k] / (density + 0.02)
             features[(2 * k + 1) * rings + ring] = 2.0 * density - 1.0
             if k < votes:
-                single[8 + k * rings + ring] = 0.25 * sums[_START_VOTES + k] / (density + 0.02)
-        by_ring[ring], by_ring[rings + ring] = sums[_SIDES], 0.25 * sums[_STARTS]
-        by_ring[2 * rings + ring] = 0.5 * (sums[_EDGES] - edge)
-        by_ring[3 * rings + ring] = sums[_EDGE_SIDES] - sums[_EDGES] * sums[_SIDES]
+                single[8 + k * rings + ring] = 0.25 * sums[START_VOTES + k] / (density + 0.02)
+        by_ring[ring], by_ring[rings + ring] = sums[SIDES], 0.25 * sums[STARTS]
+        by_ring[2 * rings + ring] = 0.5 * (sums[EDGES] - edge)
+        by_ring[3 * rings + ring] = sums[EDGE_SIDES] - sums[EDGES] * sums[SIDES]
     single[0], single[1], single[2] = own_side, 0.25 * own_start, 0.5 * (own_edge - edge)
-    single[3] = (_sum(means, width, _OUTLINE_EDGE, 0, rings) - edge * outline) / (outline + 1e-3)
+    single[3] = (ring_sum(means, width, OUTLINE_EDGE, 0, rings) - edge * outline) / (outline + 1e-3)
     single[4], single[5] = 0.5 * (own_texture - own_edge), 0.5 * (log(spread) - edge) - 1.0
     single[6], single[7] = log(spread) / 3.0, log(hue / spread + 1e-3) / 3.0 + 1.0
     return _LEARNED.forces + (10 + votes) * rings + 10

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+from torch.autograd.function import once_differentiable
 
 from ...._margins import Ranking
 from ...._runtime.kernels import f32, helper, in_float32, kernel
@@ -13,24 +14,24 @@ from ..caution import Thresholds
 from ..constants import LEARNED
 
 _LEARNED = in_float32(LEARNED)
-_RUN = 2048  # pixels of a plane at a time, so that the two best scores stay in the cache
+RUN = 2048  # pixels of a plane at a time, so that the two best scores stay in the cache
 
 
-def _flat(field: Tensor) -> np.ndarray:
-    return field.numpy().reshape(*field.shape[:2], -1)
+def flat(field: Tensor) -> np.ndarray:
+    return field.detach().numpy().reshape(*field.shape[:2], -1)
 
 
 def _runs(scores: Tensor) -> int:
-    return -(-scores.shape[2:].numel() // _RUN)
+    return -(-scores.shape[2:].numel() // RUN)
 
 
 @kernel
 def _rank(
     scores: Any, firsts: Any, seconds: Any, winners: Any, wins: Any, lo: int, hi: int
 ) -> None:
-    runs = -(-scores.shape[2] // _RUN)
+    runs = -(-scores.shape[2] // RUN)
     for part in range(lo, hi):
-        row, span = part // runs, slice(part % runs * _RUN, (part % runs + 1) * _RUN)
+        row, span = part // runs, slice(part % runs * RUN, (part % runs + 1) * RUN)
         first, second, winner = firsts[row, 0, span], seconds[row, 0, span], winners[row, 0, span]
         first[:], second[:], winner[:] = np.finfo(f32).min, np.finfo(f32).min, 0
         for k in range(scores.shape[1]):
@@ -44,23 +45,73 @@ def _rank(
                 wins[row, winner[j]] = True
 
 
+@kernel
+def _rank_adjoint(
+    scores: Any,
+    seconds: Any,
+    winners: Any,
+    of_firsts: Any,
+    of_seconds: Any,
+    grads: Any,
+    lo: int,
+    hi: int,
+) -> None:
+    """Those that tie for the second place share its gradient."""
+    runs = -(-scores.shape[2] // RUN)
+    for part in range(lo, hi):
+        row, span = part // runs, slice(part % runs * RUN, (part % runs + 1) * RUN)
+        second, winner, of_first = (
+            seconds[row, 0, span],
+            winners[row, 0, span],
+            of_firsts[row, 0, span],
+        )
+        ties = np.zeros(len(second), f32)
+        for k in range(scores.shape[1]):
+            plane = scores[row, k, span]
+            for j in range(len(plane)):
+                ties[j] += f32((plane[j] == second[j]) & (winner[j] != k))
+        share = of_seconds[row, 0, span] / np.maximum(ties, f32(1))
+        for k in range(scores.shape[1]):
+            plane, out = scores[row, k, span], grads[row, k, span]
+            for j in range(len(plane)):
+                out[j] = of_first[j] if winner[j] == k else share[j] * f32(plane[j] == second[j])
+
+
+class _Rank(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, scores: Tensor) -> tuple[Tensor, ...]:
+        first, second, winner = (empty(len(scores), 1, *scores.shape[2:]) for _ in range(3))
+        fields = first, second, winner.view(torch.int32)
+        wins = scores.new_zeros(scores.shape[:2], dtype=torch.bool)
+        _rank.sweep(len(scores) * _runs(scores), *map(flat, (scores, *fields)), wins)
+        ctx.save_for_backward(scores, *fields[1:])
+        return *fields, wins
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, *grads: Tensor) -> Tensor:
+        scores, *_ = saved = ctx.saved_tensors
+        fields = *saved, *grads[:2], (result := empty(*scores.shape))
+        _rank_adjoint.sweep(len(scores) * _runs(scores), *map(flat, fields))
+        return result
+
+
 def ranking_of(scores: Tensor) -> Ranking:
-    if scores.shape[1] == 1:
-        return Ranking.of(scores)
-    first, second, winner = (empty(len(scores), 1, *scores.shape[2:]) for _ in range(3))
-    fields = first, second, winner.view(torch.int32)
-    wins = scores.new_zeros(scores.shape[:2], dtype=torch.bool)
-    _rank.sweep(len(scores) * _runs(scores), *map(_flat, (scores, *fields)), wins)
-    return Ranking(*fields, wins)
+    return Ranking.of(scores) if scores.shape[1] == 1 else Ranking(*_Rank.apply(scores))
+
+
+def leaders_of(scores: Tensor) -> tuple[Tensor, Tensor]:
+    ranking = ranking_of(scores)
+    return ranking.first, ranking.labels().int()
 
 
 @helper
-def _cut(x: Any, limit: Any) -> Any:
+def cut(x: Any, limit: Any) -> Any:
     return min(max(x, -limit), limit)
 
 
 @helper
-def _margin(score: Any, first: Any, second: Any, rivalry: Any) -> Any:
+def margin_of(score: Any, first: Any, second: Any, rivalry: Any) -> Any:
     return score - rivalry * (second if score == first else first)
 
 
@@ -86,10 +137,10 @@ def _transfer(
 ) -> None:
     """From the scores to φ if the thresholds are negative, and else back."""
     classes, limit, low, high = scores.shape[1], _LEARNED.max_phi, f32(-shrinking), f32(growing)
-    runs, rivalry = -(-scores.shape[2] // _RUN), f32(classes > 1)
+    runs, rivalry = -(-scores.shape[2] // RUN), f32(classes > 1)
     share = f32(1) / (f32(1) + rivalry)
     for part in range(lo, hi):
-        span = slice(part % runs * _RUN, (part % runs + 1) * _RUN)
+        span = slice(part % runs * RUN, (part % runs + 1) * RUN)
         for n in range(len(planes)):
             row = planes[n] // classes
             if row != planes[0] // classes + part // runs:
@@ -99,17 +150,46 @@ def _transfer(
             unit = _values(units[row, 0], span, len(plane))
             if growing < 0:
                 for j in range(len(plane)):
-                    phi[j] = _cut(_margin(plane[j], first[j], second[j], rivalry) / unit[j], limit)
+                    phi[j] = cut(margin_of(plane[j], first[j], second[j], rivalry) / unit[j], limit)
                 continue
             factor = _values(factors[row, 0], span, len(plane))
             for j in range(len(plane)):
-                margin = _margin(plane[j], first[j], second[j], rivalry) / unit[j]
-                start = _cut(margin, limit)
+                margin = margin_of(plane[j], first[j], second[j], rivalry) / unit[j]
+                start = cut(margin, limit)
                 kept = min(max(phi[j] * start / (limit * limit), f32(0)), f32(1))
                 change = phi[j] - start + (margin - start) * (kept - f32(1))
                 unsure = min(max(change, low * factor[j]), high * factor[j])
                 change -= unsure * (f32(1) - _LEARNED.unsure_share)
                 plane[j] += unit[j] * share * change
+
+
+def parts_of(scores: Tensor, planes: Tensor) -> int:
+    first, last = (int(planes[k]) // scores.shape[1] for k in (0, -1))
+    return (last - first + 1) * _runs(scores)
+
+
+def starts(scores: Tensor, first: Tensor, second: Tensor, unit: Tensor, planes: Tensor) -> Tensor:
+    start, ones = empty(len(planes), 1, *scores.shape[2:]), np.ones((len(scores), 1, 1), f32)
+    fields = *map(flat, (scores, first, second, unit)), planes, flat(start)
+    _transfer.sweep(parts_of(scores, planes), *fields, -1.0, -1.0, ones)
+    return start
+
+
+def moved(
+    scores: Tensor,
+    first: Tensor,
+    second: Tensor,
+    unit: Tensor,
+    planes: Tensor,
+    phi: Tensor,
+    thresholds: Thresholds,
+) -> Tensor:
+    """In place."""
+    sizes = (max(float(x), 0.0) for x in (thresholds.shrinking, thresholds.growing))
+    factor = scores.new_ones(len(scores), 1, 1) if thresholds.factor is None else thresholds.factor
+    fields = *map(flat, (scores, first, second, unit)), planes, flat(phi)
+    _transfer.sweep(parts_of(scores, planes), *fields, *sizes, flat(factor))
+    return scores
 
 
 class LevelSets:
@@ -118,30 +198,25 @@ class LevelSets:
     def __init__(
         self, scores: Tensor, ranking: Ranking, unit: Tensor, planes: Tensor, rows: Tensor
     ) -> None:
-        self.scores, self.start = scores, empty(len(planes), 1, *scores.shape[2:])
         second = ranking.first if ranking.second is None else ranking.second
-        self.fields = [_flat(x) for x in (scores, ranking.first, second)]
-        self.fields += [_flat(unit), planes.numpy()]
-        self.parts = (int(rows[-1] - rows[0]) + 1) * _runs(scores)
-        self.ones = np.ones((len(scores), 1, 1), f32)
-        _transfer.sweep(self.parts, *self.fields, _flat(self.start), -1.0, -1.0, self.ones)
+        self.fields = scores, ranking.first, second, unit, planes
+        self.start = starts(*self.fields)
 
     def moved_to(self, phi: Tensor, thresholds: Thresholds) -> Tensor:
-        sizes = (max(float(x), 0.0) for x in (thresholds.shrinking, thresholds.growing))
-        factors = self.ones if thresholds.factor is None else _flat(thresholds.factor)
-        _transfer.sweep(self.parts, *self.fields, _flat(phi), *sizes, factors)
-        return self.scores
+        return moved(*self.fields, phi, thresholds)
 
 
 def relabelled(
     scores: Tensor, first: Tensor, unit: Tensor, labels: Tensor, heirs: Tensor
 ) -> Tensor:
-    """As the refiner's, but in place."""
-    changed = np.flatnonzero(heirs.numpy() != labels.numpy())
-    heir, rise = heirs.numpy().take(changed), unit.numpy().take(changed)
-    rows, places = np.divmod(changed, scores.shape[2:].numel())
+    """As the refiner's, but in place unless the scores have a gradient."""
+    changed = torch.from_numpy(np.flatnonzero(heirs.numpy() != labels.numpy()))
+    if len(changed) == 0:
+        return scores
+    heir, area = heirs.take(changed), scores.shape[2:].numel()
     if scores.shape[1] == 1:
-        _flat(scores)[rows, 0, places] = np.where(heir, rise, -rise)
+        places, values = changed, unit.take(changed) * (2 * heir - 1)
     else:
-        _flat(scores)[rows, heir, places] = first.numpy().take(changed) + rise
-    return scores
+        places = (changed // area * scores.shape[1] + heir) * area + changed % area
+        values = first.take(changed) + unit.take(changed)
+    return scores.put(places, values) if scores.requires_grad else scores.put_(places, values)

@@ -1,1 +1,1 @@
-"""The learned refiner's gathers as Triton kernels. The folder above defines them."""
+"""The learned refiner's Triton kernels. The folder above defines them."""

@@ -73,7 +73,6 @@ def _rings(
     links: tl.tensor,
     linked: tl.tensor,
     area: tl.int64,
-    size: tl.int64,
     count: tl.int64,
     colours: tl.int32,
     RINGS: tl.constexpr,
@@ -115,8 +114,9 @@ def _rings(
         neighbour = 1 + ring * AROUND + slot
         there = image + in_image[None, :] + tl.load(offsets + neighbour)
         other = in_phi[None, :] + tl.load(offsets + 1 + RINGS * AROUND + neighbour)
-        other = tl.minimum(tl.maximum(other, 0), size - 1)
-        validity, side = tl.load(there + area * VALID), _side(tl.load(phi + other))
+        validity = tl.load(there + area * VALID)
+        other = tl.where(validity > 0, other, in_phi[None, :])
+        side = _side(tl.load(phi + other))
         valid, started = tl.where(counts[:, None], validity, 0.0), tl.load(start + other)
         counted = tl.sum(valid, 0) + COUNT_FLOOR
         share, far = valid / counted[None, :], 1 + started * started * SHARPNESS
@@ -153,7 +153,7 @@ def _launch(sources: Sources, places: Tensor, rings: int) -> Rings:
     )
     links, linked = image.new_empty(2, *shape), sources.numbers.new_empty(shape)
     tensors = [x.contiguous() for x in (*sources, places, means, sums, links, linked)]
-    sizes = image.shape[1], sources.phi.numel(), count, colours
+    sizes = image.shape[1], count, colours
     layout = rings, around, triton.next_power_of_2(around), _PIXELS
     gpu.launch(_rings, triton.cdiv(count, _PIXELS), image, *tensors, *sizes, *layout)
     return Rings(means, *sums.split([rings, rings, 2, 2, 1, 1]), *links, linked)  # type: ignore[call-arg]

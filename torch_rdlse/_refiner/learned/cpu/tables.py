@@ -1,9 +1,8 @@
-"""Parts of bounded memory from a band, and for each, the image's fields as a table of pixels."""
+"""For each part of a band, the image's fields as a table of pixels, and the places in it."""
 
 import functools
 import math
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -11,78 +10,14 @@ from ...._evolution.band.pixels import strides
 from ...._runtime.kernels import kernel
 from ...._runtime.lanes import address
 from ...._runtime.memory import empty, factors, three
-from ..constants import LEARNED, Design
+from ..constants import Design
 from ..levels import COLOURS, block_sides
+from ..parts import Part
 from ..rings import ring_steps
 from ..state import LevelState
 from . import strips
 from .features import IN_BLOCKS, IN_COARSER, IN_PHI, IN_SCALE, IN_TABLE
 from .network import TILE
-
-
-class Part(NamedTuple):
-    sets: range  # level sets
-    planes: range  # of each
-    pixels: range  # of the band, within those
-    senders: range  # those of them from which messages reach the core after the blocks' means
-    core: range  # those whose results are the whole band's
-
-    def within(self, some: range) -> slice:
-        """Some of the band's pixels, counted among the part's."""
-        return slice(some.start - self.pixels.start, some.stop - self.pixels.start)
-
-
-def _halo(spacing: tuple[float, ...], design: Design) -> tuple[int, int, int]:
-    """The planes that messages cross after the blocks' means; a block's; and those before."""
-    hops = [round(design.ring_radii[ring] / spacing[0]) for ring in LEARNED.hops]
-    before, after = hops[: LEARNED.summary_layer], hops[LEARNED.summary_layer :]
-    return sum(after), block_sides(spacing)[0], sum(before)
-
-
-def parts_of(state: LevelState, design: Design) -> Iterator[Part]:
-    """Small level sets are joined, and large ones are cut across their first axis."""
-    sets, depth, area = len(state.phi), state.phi.shape[2], state.phi.shape[3:].numel()
-    ends = np.searchsorted(state.band.pixels.numpy(), np.arange(sets * depth + 1) * area).tolist()
-    samples, (after, side, before) = state.samples.tolist(), _halo(state.level.spacing, design)
-    first = 0
-    while first < sets:
-        end, counts = first + 1, ends[first * depth : (first + 1) * depth + 1]
-        if counts[-1] - counts[0] <= LEARNED.part_pixels and depth * area <= LEARNED.table_pixels:
-            while (
-                end < sets
-                and ends[(end + 1) * depth] - counts[0] <= LEARNED.joined_pixels
-                and (samples[end] - samples[first] + 1) * depth * area <= LEARNED.strip_pixels
-            ):
-                end += 1
-            pixels = range(counts[0], ends[end * depth])
-            yield Part(range(first, end), range(depth), pixels, pixels, pixels)
-        else:
-            for low, high in _cuts(counts, area, side):
-                lowest = max((low - after) // side * side - side - before, 0)
-                highest = min(-(-(high + after) // side) * side + side + before, depth)
-                senders = max(low - after, 0), min(high + after, depth)
-                spans = [
-                    range(counts[a], counts[b])
-                    for a, b in ((lowest, highest), senders, (low, high))
-                ]
-                yield Part(range(first, end), range(lowest, highest), *spans)
-        first = end
-
-
-def _cuts(counts: list[int], area: int, side: int) -> Iterator[tuple[int, int]]:
-    """Ranges of planes. None is much thinner than its halo, whatever the budget."""
-    low, depth = 0, len(counts) - 1
-    while low < depth:
-        high = low + 4 * side
-        while (
-            high < depth
-            and counts[min(high + side, depth)] - counts[low] <= LEARNED.part_pixels
-            and (high + side - low) * area <= LEARNED.table_pixels
-        ):
-            high += side
-        high = depth if depth - high < 4 * side else high
-        yield low, high
-        low = high
 
 
 @kernel
