@@ -197,7 +197,7 @@ def test_a_damaged_triton_cache_is_passed_over(tmp_path, monkeypatch):
         fn = sum_along.fn
 
         def __getitem__(self, grid):
-            return lambda *x, num_warps: compiled.append(ptx.compile_for(80, sum_along, x))
+            return lambda *x, **_: compiled.append(ptx.compile_for(80, sum_along, x))
 
     monkeypatch.setenv("TRITON_CACHE_DIR", str(tmp_path))
     gpu.launch(Compiling(), 1, field, *arguments)

@@ -15,6 +15,7 @@ from .fallback import KernelError
 
 WARPS = 4
 THREADS = 32 * WARPS
+OPTIONS = {"num_warps": WARPS, "num_stages": 1}  # no loop here is long enough to be pipelined
 
 
 def kernel(function: Callable[..., None]) -> Any:
@@ -28,7 +29,7 @@ def launch(kernel: Any, programs: int, like: Tensor, *arguments: Any) -> None:
     """On the device of ``like`` and its current stream. Every launch goes through here."""
     with torch.cuda.device_of(like):
         try:
-            kernel[(programs,)](*arguments, num_warps=WARPS)
+            kernel[(programs,)](*arguments, **OPTIONS)
         except Exception:  # Triton's cache may be damaged, full or read-only
             _launch_without_cache(kernel, programs, arguments)
 
@@ -43,6 +44,6 @@ def _launch_without_cache(kernel: Any, programs: int, arguments: tuple[Any, ...]
         getattr(kernel, "device_caches", {}).clear()  # of what it read from the damaged one
         with triton.knobs.cache.scope():
             triton.knobs.cache.dir = _spare_cache().name
-            kernel[(programs,)](*arguments, num_warps=WARPS)
+            kernel[(programs,)](*arguments, **OPTIONS)
     except Exception as error:
         raise KernelError.of(kernel.fn.__name__, error) from error

@@ -33,4 +33,4 @@ def _compiled(architecture: int | str, kernel: Any, kinds: tuple[Any, ...]) -> A
     constants = {name: value for name, (kind, value) in pairs.items() if kind == "constexpr"}
     code = ASTSource(kernel, {name: kind for name, (kind, _) in pairs.items()}, constants)
     maker, lanes = ("cuda", 32) if isinstance(architecture, int) else ("hip", 64)
-    return triton.compile(code, GPUTarget(maker, architecture, lanes), {"num_warps": gpu.WARPS})
+    return triton.compile(code, GPUTarget(maker, architecture, lanes), dict(gpu.OPTIONS))
