@@ -63,7 +63,7 @@ def without_crumbs(
         from . import crumbs_gpu
 
         search = checked("the crumbs' search", crumbs_gpu.first_places, search, mode)
-    firsts = search(linked, labels.shape, _STEPS)
+    firsts = search(places.view(labels.shape), linked, _STEPS)
     parts = firsts.long()
 
     def highest_in_its_part(values: Tensor) -> Tensor:
@@ -81,9 +81,9 @@ def without_crumbs(
     return torch.where(kept | (heirs < 0), others[0], heirs).view(labels.shape)
 
 
-def first_places(linked: Tensor, shape: torch.Size, steps: int) -> Tensor:
-    """The lowest place within so many links. Each pixel's own is in the first row of ``linked``."""
-    return repeated(lambda x, links: read(x, links).amin(0), linked[0].clone(), [linked], steps)
+def first_places(places: Tensor, linked: Tensor, steps: int) -> Tensor:
+    """The lowest of the ``places`` within so many links, of which each pixel's first is to itself."""
+    return repeated(lambda x, links: read(x, links).amin(0), places.flatten(), [linked], steps)
 
 
 @helper

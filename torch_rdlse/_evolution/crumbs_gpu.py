@@ -33,8 +33,12 @@ def _lowest_linked(
     tl.store(target + index, lowest, index < count)
 
 
-def first_places(linked: Tensor, shape: torch.Size, steps: int) -> Tensor:
-    firsts, faces, (_, height, width) = linked[0], len(linked) - 1, three(shape[2:], 1)
+def first_places(places: Tensor, linked: Tensor, steps: int) -> Tensor:
+    firsts, faces, (_, height, width) = (
+        places.flatten(),
+        len(linked) - 1,
+        three(places.shape[2:], 1),
+    )
     shifts = torch.arange(faces, dtype=torch.uint8, device=linked.device)[:, None]
     joined = ((linked[1:] != firsts).view(torch.uint8) << shifts).sum(0, dtype=torch.uint8)
     sizes, programs = (

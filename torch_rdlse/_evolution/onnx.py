@@ -16,6 +16,7 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_map_only
 
 from .._runtime.mode import exporting_to_onnx
+from .._runtime.sizes import is_symbolic
 
 _FEW_ROWS = 64
 
@@ -108,6 +109,8 @@ class ForOnnx(TorchFunctionMode):
 
     def _narrow(self, tensor: Tensor, dim: int, first: int, length: int) -> Tensor:
         """As a choice of rows, or else as a negative padding."""
+        if is_symbolic([first, length, tensor.shape[dim]]):
+            return tensor.narrow(dim, first, length)
         if length == 0 or length == tensor.shape[dim]:
             return tensor if length else tensor.narrow(dim, first, 0)
         if (later := tensor.ndim - 1 - dim % tensor.ndim) and length <= _FEW_ROWS:

@@ -6,6 +6,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from .._runtime.literals import literal
 from .._runtime.sizes import cropped, surely_equal
 
 
@@ -48,7 +49,7 @@ class BlockGrid:
             for size, side in axes
         ]
         for along, count in zip(later, self.counts[1:], strict=True):
-            places = places[..., None] * count + along
+            places = along.addcmul(places[..., None], literal(count, along))
         return places
 
     def spread(self, values: Tensor) -> Tensor:

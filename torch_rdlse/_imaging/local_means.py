@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from .._equation.stencils import window_sum
+from .._runtime.sizes import surely
 from .blocks import BlockGrid
 
 _BLOCKS_ACROSS = 5  # a window
@@ -25,7 +26,8 @@ class BlockWindow:
     """A window made of whole blocks. Its means vary slowly, so one for each block will do."""
 
     def __init__(self, shape: Sequence[int], radii: Sequence[int]) -> None:
-        sides = [min(side, size) for side, size in zip(block_sides(radii), shape, strict=True)]
+        axes = zip(block_sides(radii), shape, strict=True)
+        sides = [size if surely(size < side) else side for side, size in axes]
         self.grid = BlockGrid(shape, sides)
         pairs = zip(radii, sides, strict=True)
         self.radii = [round(((2 * radius + 1) / side - 1) / 2) for radius, side in pairs]

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from .._equation.stencils import spatial_axes
 from .._runtime.mode import Mode
-from .._runtime.sizes import is_symbolic
+from .._runtime.sizes import is_symbolic, surely
 from .sampling import coprime_stride, coprime_stride_of
 
 
@@ -104,7 +104,7 @@ def _patch_range(image: Tensor) -> Range:
     """The lowest and the highest level that a patch three pixels across reaches."""
     darkest = brightest = image
     for dim in spatial_axes(image):
-        for _ in range(min(image.shape[dim] - 1, 2)):
+        for _ in range(image.shape[dim] - 1 if surely(image.shape[dim] < 3) else 2):
             size = darkest.shape[dim] - 1
             darkest = torch.maximum(darkest.narrow(dim, 0, size), darkest.narrow(dim, 1, size))
             brightest = torch.minimum(

@@ -26,9 +26,10 @@ def screen(logits: Tensor, image: Tensor, grid: Grid) -> Findings:
     grid.check("image", image)
     if not (grid.mode.eager and logits.is_floating_point() and len(logits)):
         return Findings()
-    forbidden = ~(logits.detach().min() > torch.finfo(logits.dtype).min)  # NaN would hide them
+    allowed = logits.detach().min() > torch.finfo(logits.dtype).min  # false with NaN too
     values = image.detach() if image.dtype == torch.float64 else image.detach().to(grid.like.dtype)
-    return Findings(*torch.stack([*suspicions(values, grid.mode), forbidden]).tolist())
+    *found, are_allowed = torch.stack([*suspicions(values, grid.mode), allowed]).tolist()
+    return Findings(found[0], found[1], not are_allowed)
 
 
 def read_valid(

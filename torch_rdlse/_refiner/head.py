@@ -11,6 +11,7 @@ from .._equation.models import ChanVese
 from .._evolution.layer import RDLSE
 from .._margins import margins
 from .._runtime.mode import mode_of
+from .._runtime.sizes import for_any_size
 from .grids import Grid
 from .guide import standardized
 from .logits import Logits
@@ -98,6 +99,10 @@ class LevelSetHead(nn.Module):
                 on the CPU, a logit is NaN.
         """
         self._check(logits, image)
+        with for_any_size(image):
+            return self._refined(logits, image)
+
+    def _refined(self, logits: Tensor, image: Tensor) -> Tensor:
         grid = Grid(image[:, :1].to(self.stem.weight.dtype), mode_of(image))
         given = Logits(logits, grid)
         image = grid.field("image", standardized(image) if self.standardize else image)

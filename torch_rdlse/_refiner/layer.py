@@ -20,6 +20,7 @@ from .._margins import Ranking
 from .._runtime.fallback import with_fallback
 from .._runtime.literals import literal
 from .._runtime.mode import Mode, exporting_to_onnx, mode_of
+from .._runtime.sizes import for_any_size
 from .call import Call
 from .grids import Grid
 from .guide import Guide, read_guide, screen
@@ -328,7 +329,7 @@ class Refine(nn.Module):
         like = literal(0.0, logits, _checks.working_dtype(logits))
         like = like.expand(image.shape[0], 1, *image.shape[2:])
         grid = Grid(like, mode_of(logits), self.align_corners)
-        with self._context(logits):
+        with self._context(logits), for_any_size(image):
             findings = screen(logits, image, grid)
             prediction = Logits(
                 logits, grid, multilabel=self.multilabel, forbids=findings.forbidden

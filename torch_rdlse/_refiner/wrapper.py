@@ -11,6 +11,7 @@ from torch import Tensor, nn
 
 from .. import _checks
 from .._runtime.mode import mode_of
+from .._runtime.sizes import for_any_size
 from .._shapes.prior.layer import ShapePrior, checked_prior
 from .constants import REFINER
 from .grids import Grid, resize
@@ -226,7 +227,8 @@ class Refined(nn.Module):
 
     def _guide(self, image: Tensor, roi: Tensor | None) -> Tensor:
         grid = Grid(image[:, :1].to(_checks.working_dtype(image)), mode_of(image))
-        return read_guide(image, None, roi, grid, as_is=self.layer.as_is).scaled().pixels
+        with for_any_size(image):
+            return read_guide(image, None, roi, grid, as_is=self.layer.as_is).scaled().pixels
 
 
 def _thread() -> int:

@@ -10,12 +10,13 @@ import functools
 import itertools
 import os
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 
+Result = TypeVar("Result")
 Job = Callable[[int], Any]
 _Body = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 _PARALLEL_IN_TORCH = 2**16  # torch splits any operation on this many elements among its threads
@@ -55,13 +56,28 @@ def share(work: Callable[[int, int], Any], parts: int, *, elements: int) -> None
     run_together(job, threads, elements=elements)
 
 
+def mapped(function: Callable[[Any], Result], items: Sequence[Any]) -> list[Result]:
+    """``function`` of each, on as many threads as torch has. It should free the GIL for long."""
+    results, waiting = dict[int, Result](), deque(enumerate(items))
+
+    def job(_: int) -> None:
+        try:
+            while taken := _taken(waiting.popleft):
+                results[taken[0]] = function(taken[1])
+        finally:
+            waiting.clear()  # after an error or Ctrl-C, the others stop too
+
+    _run_on_pool(job, min(torch.get_num_threads(), len(items)))
+    return [results[index] for index in range(len(items))]
+
+
 def _ranges(first: int, end: int) -> deque[tuple[int, int]]:
     """They shrink, so that the threads finish together. Each costs a turn at the GIL."""
     cuts = [first + (end - first) * sixteenths // 16 for sixteenths in (0, 11, 14, 16)]
     return deque(pair for pair in itertools.pairwise(cuts) if pair[0] < pair[1])
 
 
-def _taken(pop: Callable[[], tuple[int, int]]) -> tuple[int, int] | None:
+def _taken(pop: Callable[[], Result]) -> Result | None:
     try:
         return pop()
     except IndexError:  # another thread may take the last range between a test and this

@@ -38,13 +38,13 @@ def hold_topology(scores: Tensor, start: Tensor) -> Tensor:
 
     With several classes, that of each class but 0 is kept, and that of their union.
     """
+    if len(scores) == 0:
+        return scores
     values, binary = scores.detach(), scores.shape[1] == 1
     wanted = labels_of(values)
     urgency = values.abs() if binary else values.gather(1, wanted) - values.gather(1, start)
     samples = zip(*(to_numpy(x[:, 0]) for x in (start, wanted, urgency)), strict=True)
-    labels = wanted.clone()
-    for index, sample in enumerate(samples):
-        labels[index, 0] = torch.from_numpy(_reachable(*sample))
+    labels = torch.from_numpy(np.stack([_reachable(*x) for x in samples]))[:, None].to(wanted)
     if torch.equal(labels, wanted):
         return scores
     if binary:

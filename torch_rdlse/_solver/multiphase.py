@@ -45,7 +45,7 @@ def _median(image: Tensor, sigmas: list[float]) -> Tensor:
     from scipy.ndimage import median_filter
 
     sides = [1, 1, *(2 * round(sigma) + 1 for sigma in sigmas)]
-    return torch.from_numpy(median_filter(image.cpu().numpy(), sides)).to(image.device)
+    return torch.from_numpy(median_filter(image.numpy(), sides))
 
 
 def _misfits(image: Tensor, means: Tensor) -> Tensor:
@@ -66,13 +66,15 @@ class Multiphase(Dynamics):
         if numerics["dt2"] is None:
             numerics = numerics | {"dt2": MULTIPHASE.dt2}
         self.task, self.originals, self.mu = task, images, getattr(model, "mu", None)
-        self.valid = self.whole_valid = joint_valid(images)
+        self.valid = self.whole_valid = joint_valid(images, task.device)
         equation = solver_equation(GivenForce(), task.spacing, numerics)
         self.competition = Competition(equation, self._force, MULTIPHASE.refit_every)
 
     def begin(self) -> Tensor:
         prepared = [self._prepare(x, self.task.start_of(k)) for k, x in enumerate(self.originals)]
-        self.images, phi, mus = (torch.cat(parts) for parts in zip(*prepared, strict=True))
+        self.images, phi, mus = (
+            torch.cat(parts).to(self.task.device) for parts in zip(*prepared, strict=True)
+        )
         self.competition.pose(phi, mus)
         self.backend = self.competition.problem.mode.backend
         return phi
@@ -91,7 +93,7 @@ class Multiphase(Dynamics):
             smooth = _median(image, blur_for(noise / contrast, self.task.spacing))
         if labels is None:
             labels = _misfits(smooth, smooth.new_tensor(centres)[None]).argmin(1)[0]
-        labels = labels.to(image.device)[None, None] * (1 if valid is None else valid)
+        labels = labels[None, None] * (1 if valid is None else valid)
         phi = one_hot(labels, torch.arange(phases, device=image.device)).float() * 2 - 1
         mu = MULTIPHASE.mu + MULTIPHASE.mu_per_variance * min(noise / contrast, 2) ** 2
         return smooth / contrast, phi, image.new_tensor([mu if self.mu is None else self.mu])

@@ -20,7 +20,7 @@ from .loop import Dynamics, Schedule, solve
 from .maps import read_maps, with_weights
 from .multiphase import Multiphase
 from .notices import notice_of
-from .preprocessing.artefacts import MaskedImage, remove_artefacts
+from .preprocessing.artefacts import MaskedImage, joint_valid, remove_artefacts
 from .result import Callback, Segmentation, converting, like, only_sample
 from .speedups.crop import solve_in_crop
 from .starts import read_starts
@@ -210,11 +210,13 @@ def segment_batch(
     _checks.count("The batch size", len(pixels), minimum=1)
     if phases is not None:
         _checks.count("phases", phases, minimum=2)
+    device, pixels = pixels.device, pixels.cpu()
     valid = read_valid(pixels, roi)
     model = with_weights(None if model is None else as_model(model), weights)
     maps = read_maps(model, edge, velocity, pixels, valid)
     scheme = default_scheme(model, maps) if scheme is None else scheme
     task = Task(
+        device=device,
         images=pixels if intensity_window is None else windowed(pixels, intensity_window),
         valid=valid,
         starts=read_starts(init, pixels, phases),
@@ -253,5 +255,5 @@ def _solve(task: Task, callback: Callback | None) -> Segmentation[Tensor]:
         images = remove_artefacts(task.images, task.valid, task.spacing, as_is=task.as_is)
     dynamics: Dynamics = TwoPhase(task, images) if task.phases is None else Multiphase(task, images)
     if task.keep_topology:
-        dynamics = TopologyConstraint(dynamics, images)
+        dynamics = TopologyConstraint(dynamics, joint_valid(images, task.device))
     return solve(dynamics, task.schedule, callback)

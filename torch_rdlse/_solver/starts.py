@@ -18,12 +18,23 @@ def read_starts(init: Any, images: Tensor, phases: int | None) -> list[Tensor] |
         return None
     if getattr(init, "ndim", 0) == images.ndim and init.shape[1] == 1:
         init = init[:, 0]
+    init = _on_host(init)
     if len(init) != len(images):
         raise ValueError(f"init has {len(init)} starts for {len(images)} images; give one each.")
     shape = tuple(images.shape[2:])
     if phases is None:
         return [_read_start(start, shape) for start in init]
     return [_read_labels(start, shape, phases) for start in init]
+
+
+def _on_host(init: Any) -> Any:
+    """In one copy, if the starts are alike."""
+    if isinstance(init, Tensor):
+        return init.cpu()
+    kinds = {(x.shape, x.dtype, x.device) if isinstance(x, Tensor) else None for x in init}
+    if len(kinds) == 1 and None not in kinds and not init[0].is_cpu:
+        return torch.stack(list(init)).cpu()
+    return [x.cpu() if isinstance(x, Tensor) else x for x in init]
 
 
 def _seeds(points: Tensor, shape: tuple[int, ...]) -> Tensor:

@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
 from .._equation.models import Model
@@ -9,6 +10,9 @@ from .loop import Schedule
 
 
 class Task(NamedTuple):
+    """Its tensors are on the host, where each sample is prepared with many small decisions."""
+
+    device: torch.device  # on which the batch evolves
     images: Tensor  # (B, C, *S)
     valid: Tensor | None  # (B, 1, *S), true where to work; None is everywhere
     starts: list[Tensor] | None  # (*S) each: a mask, φ, or with phases, labels

@@ -6,14 +6,13 @@ from .._margins import labels_of
 from .._shapes.topology import hold_topology
 from .constants import SOLVER
 from .loop import Dynamics
-from .preprocessing.artefacts import MaskedImage, joint_valid
 
 
 class TopologyConstraint(Dynamics):
     """From one check for rest to the next, only simple points change side."""
 
-    def __init__(self, dynamics: Dynamics, images: list[MaskedImage]) -> None:
-        self.dynamics, self.valid = dynamics, joint_valid(images)
+    def __init__(self, dynamics: Dynamics, valid: Tensor | None) -> None:
+        self.dynamics, self.valid = dynamics, valid
 
     def begin(self) -> Tensor:
         phi = self.dynamics.begin()

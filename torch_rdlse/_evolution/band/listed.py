@@ -89,7 +89,8 @@ def _mirrored(band: Band, points: list[list[int]]) -> Tensor:
     if is_symbolic(sizes):
         lengths, steps = (literal([[k] for k in x], band.pixels) for x in (sizes, strides(sizes)))
         places = band.located() + literal([[[x] for x in (0, *point)] for point in points], lengths)
-        places = places.maximum(-1 - places).minimum(2 * lengths - 1 - places).clamp(min=0)
+        places = places.maximum(-1 - places)
+        places = places.minimum(2 * lengths - 1 - places).clamp(min=0)
         return (places * steps).sum(1)
     table: list[int] = []  # what each coordinate adds to a place
     for size, stride in zip(sizes, strides(sizes), strict=True):

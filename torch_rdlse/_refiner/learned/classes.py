@@ -196,8 +196,9 @@ def _chosen(
     wins = ranking.wins.flatten()
     if not call.mode.eager:
         return list(range(len(wins))), wins, math.inf
-    found = torch.cat([wins, scale.logs[:, 0].detach().nan_to_num(0.0).amax()[None]]).tolist()
-    return [k for k, x in enumerate(found[:-1]) if x], None, 2 ** found[-1]
+    found = torch.cat([wins, scale.logs[:, 0].detach().amax()[None]]).tolist()
+    coarsest = math.inf if math.isnan(found[-1]) else 2 ** found[-1]  # NaN hides the other samples'
+    return [k for k, x in enumerate(found[:-1]) if x], None, coarsest
 
 
 def _groups(planes: list[int], competing: Tensor, call: Call) -> Iterator[list[int]]:

@@ -88,11 +88,11 @@ def cell_sums(winners: Winners, valid: Tensor | None, spacing: tuple[float, ...]
 
 def cell_peaks(winners: Winners, grid: BlockGrid) -> Tensor:
     (labels, margin, classes), cells = winners, math.prod(grid.counts)
-    places = (labels.long() * cells + grid.places(margin.device)).flatten(1)
-    peaks = margin.new_zeros(margin.shape[0], classes * cells)
-    return peaks.scatter_reduce(1, places, margin.flatten(1), "amax").view(
-        margin.shape[0], classes, *grid.counts
-    )
+    places = grid.places(margin.device)
+    places = places.addcmul(labels, literal(cells, places)).flatten(1)
+    peaks = literal(0.0, margin).expand(len(margin), classes * cells)
+    peaks = peaks.scatter_reduce(1, places, margin.flatten(1), "amax")
+    return peaks.view(len(margin), classes, *grid.counts)
 
 
 def region_peaks(peaks: Tensor, mode: Mode) -> Tensor:

@@ -35,7 +35,7 @@ class Blocks(NamedTuple):
         """``(blocks, F)``: the mean of ``(P, F)`` values over the band in the blocks around each."""
         values = F.pad(values, (1, 0), value=1.0)  # to count the pixels
         values = values if self.member is None else values * self.member[:, None]
-        sums = values.new_zeros(math.prod(self.shape), values.shape[1])
+        sums = literal(0.0, values).expand(math.prod(self.shape), values.shape[1])
         sums = sums.scatter_add(0, self.places[:, None].expand_as(values), values)
         sums = sums.view(*self.shape, values.shape[1])
         for dim, size in enumerate(self.shape[1:] if self.has_spare else (), 1):

@@ -13,6 +13,7 @@ from torch import Tensor, nn
 from ... import _checks
 from ..._arrays import to_numpy, uploaded
 from ..._runtime.mode import mode_of, on_host
+from ..._runtime.threads import mapped
 from ..segmentation import Segmentation
 from .constants import PRIOR
 from .declaration import Limits, by_class, chains, checked_enclosures, of_class
@@ -120,12 +121,15 @@ class ShapePrior(nn.Module):
                 f"The declaration names class {stray[0]}, and the logits have classes 0 to "
                 f"{classes - 1}; their channels are on axis 1."
             )
-        found = [np.empty((3, 0), np.int64)]
-        for index, sample in enumerate(to_numpy(logits)):
-            scores = Scores.of_logits(sample, torch.finfo(logits.dtype).min)
+        values = to_numpy(logits)
+
+        def changes(index: int) -> np.ndarray:
+            scores = Scores.of_logits(values[index], torch.finfo(logits.dtype).min)
             labels = self._labels(scores, self._joined)
             places = np.flatnonzero(labels != scores.labels)
-            found.append(np.stack([np.full_like(places, index), places, labels.ravel()[places]]))
+            return np.stack([np.full_like(places, index), places, labels.ravel()[places]])
+
+        found = [np.empty((3, 0), np.int64), *mapped(changes, range(len(values)))]
         samples, flat, winners = uploaded(np.concatenate(found, 1), logits.device)
         return samples, flat, winners
 

@@ -20,12 +20,12 @@ class MaskedImage(NamedTuple):
     valid: Tensor | None  # (1, 1, *S), true where to work; None is everywhere
 
 
-def joint_valid(images: list[MaskedImage]) -> Tensor | None:
+def joint_valid(images: list[MaskedImage], device: torch.device) -> Tensor | None:
     """Where to work in a batch of images."""
     if all(x.valid is None for x in images):
         return None
     everywhere = torch.ones_like(images[0].image[:, :1], dtype=torch.bool)
-    return torch.cat([everywhere if x.valid is None else x.valid for x in images])
+    return torch.cat([everywhere if x.valid is None else x.valid for x in images]).to(device)
 
 
 def remove_artefacts(

@@ -54,7 +54,7 @@ def _suits_a_crop(task: Task) -> bool:
         and task.starts is not None
         and task.starts[0].dtype == torch.bool
         and len(images) == 1
-        and images.is_cpu
+        and task.device.type == "cpu"
         and images[0, 0].numel() >= SPEEDUPS.crop_above_pixels
     )
 

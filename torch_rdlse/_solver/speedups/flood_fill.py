@@ -46,11 +46,10 @@ class FloodFill:
         self.spaces, count = label(~any_in_blocks(to_numpy(closed)[0, 0], sides), joints)
         self.pending = np.arange(count + 1) > 0
 
-    def apply(self, phi: Tensor) -> Tensor | None:
-        """φ after flooding each new space in which the front has taken a whole block, if any."""
+    def flooded(self, inside: np.ndarray) -> np.ndarray | None:
+        """Each new space in which the front has taken a whole block, if there is any."""
         if not self.pending.any():
             return None
-        inside = to_numpy(phi)[0, 0] > 0 if phi.is_cpu else to_numpy(phi > 0)[0, 0]
         taken = ~any_in_blocks(~inside if self.sign > 0 else inside, self.sides)
         entered = np.zeros_like(self.pending)
         entered[self.spaces[taken]] = True
@@ -58,8 +57,7 @@ class FloodFill:
         if not entered.any():
             return None
         self.pending &= ~entered
-        flooded = _pixels_of(entered[self.spaces], self.sides, inside.shape)
-        return phi.masked_fill(torch.from_numpy(flooded).to(phi.device), self.sign)
+        return _pixels_of(entered[self.spaces], self.sides, inside.shape)
 
 
 class FloodedBand(MovingBand):
@@ -73,19 +71,30 @@ class FloodedBand(MovingBand):
         return super().advance(phi if first % self.every else self._flooded(phi), steps, first)
 
     def _flooded(self, phi: Tensor) -> Tensor:
-        for k, fill in [(k, x) for k, own in enumerate(self.fills) for x in own]:
-            if (flooded := fill.apply(phi[k, None])) is not None:
-                phi = flooded if len(phi) == 1 else phi.slice_scatter(flooded, 0, k, k + 1)
+        fills = [(k, x) for k, own in enumerate(self.fills) for x in own if x.pending.any()]
+        if not fills:
+            return phi
+        inside = to_numpy(phi) > 0 if phi.is_cpu else to_numpy(phi > 0)
+        signs, jumped = np.zeros(phi.shape, np.int8), set()
+        for k, fill in fills:
+            if (space := fill.flooded(inside[k, 0])) is not None:
+                np.copyto(inside[k, 0], fill.sign > 0, where=space)
+                np.copyto(signs[k, 0], np.int8(fill.sign), where=space)
+                jumped.add(k)
                 self.forget(k)
-        return phi
+        if not jumped:
+            return phi
+        given = torch.from_numpy(signs).to(phi.device)
+        return torch.where(given.bool(), given, phi)
 
 
 def flood_fills(problem: Problem, model: Model, valid: Tensor | None) -> list[list[FloodFill]]:
     """For each sample, one for each direction in which its speed is strong."""
     terms, spacing = problem.terms, problem.scheme.spacing
-    edge, speed = terms.edge, terms.speed
-    if speed is None:
+    if terms.speed is None:
         return []
+    speed = terms.speed.cpu()
+    edge, valid = (x if x is None else x.cpu() for x in (terms.edge, valid))
     if problem.scheme.upwind and edge is None and terms.curvature is None:
         return [_exact_fills(x) for x in speed.split(1)] if speed.shape[2:].numel() > 1 else []
     if isinstance(model, Threshold) and terms.curvature is not None:

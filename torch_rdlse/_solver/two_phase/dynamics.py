@@ -18,14 +18,14 @@ class TwoPhase(Dynamics):
     def __init__(self, task: Task, images: list[MaskedImage]) -> None:
         self.task, self.images, self.preparation = task, images, Preparation(task)
         self.equation = self.preparation.equation
-        self.valid = self.whole_valid = joint_valid(images)
+        self.valid = self.whole_valid = joint_valid(images, task.device)
 
     def begin(self) -> Tensor:
-        samples = range(len(self.images))
+        samples, device = range(len(self.images)), self.task.device
         given = self.images, map(self.task.start_of, samples), map(self.task.maps_of, samples)
         phis, inputs, blanks = zip(*map(self.preparation.of, *given), strict=True)
-        phi = self._confine(_joined(list(phis)))
-        self.inputs = {name: _joined([x[name] for x in inputs]) for name in inputs[0]}
+        phi = self._confine(_joined(list(phis)).to(device))
+        self.inputs = {name: _joined([x[name] for x in inputs]).to(device) for name in inputs[0]}
         blank = torch.tensor(blanks, device=phi.device).view(-1, *[1] * (phi.ndim - 1))
         self.blank = blank if any(blanks) else None
         self._pose(phi, flood=self.task.may_skip and "velocity" not in self.task.maps)

@@ -57,12 +57,13 @@ class Preparation:
         self.equation = solver_equation(model, task.spacing, task.numerics)
         # Between opposed speeds, a distance would become so steep that no curvature acts on it.
         is_even = task.valid is None and self._speed(task.maps).shape[2:].numel() == 1
+        self.is_still = not self._speed(task.maps).any()
         moves_freely = isinstance(model, Motion) and (is_even or self.equation.scheme != "upwind")
         self.as_distance = self.equation.regularizer._keeps_distance or moves_freely
 
     def of(self, masked: MaskedImage, start: Tensor | None, maps: dict[str, Tensor]) -> Prepared:
         """For one image, its ``(*S)`` start and the user's maps."""
-        start = None if start is None else start.to(masked.image.device)[None, None]
+        start = None if start is None else start[None, None]
         if isinstance(self.model, Threshold):
             return self._in_range(self.model, masked, start, maps)
         if "edge" in maps and start is None and self._speed(maps).mean() <= 0:
@@ -208,7 +209,7 @@ class Preparation:
     def _attracted(self, edge: Tensor, maps: dict[str, Tensor]) -> dict[str, Tensor]:
         """With a pull toward the edges, if nothing else would move the contour."""
         model, free = self.model, self.equation.scheme != "paper" and "velocity" not in maps
-        if free and isinstance(model, GAC) and not torch.as_tensor(model.balloon).any():
+        if free and isinstance(model, GAC) and self.is_still:
             return {"edge": edge, "velocity": edge_attraction(edge, self.spacing)}
         return {"edge": edge}
 
