@@ -48,14 +48,16 @@ SOLVERS: dict[str, dict[str, Any]] = {
 }
 
 
-def of_segment_batch(samples: int, size: int = 128, **options: Any) -> tuple[int, int]:
-    """Of 50 steps, on images that differ in their noise."""
+def of_segment_batch(
+    samples: int, size: int = 128, steps: int = 50, **options: Any
+) -> tuple[int, int]:
+    """On images that differ in their noise."""
     images = np.stack([disk_and_box(size, seed=seed)[0] for seed in range(samples)])[:, None]
     start = rd.disk((size, size), (0.35 * size, 0.31 * size), size / 12).expand(images.shape) > 0
     with Emulation():
         batch = torch.tensor(images).to(DEVICE)
         options |= {"init": start.to(DEVICE)} if "init" in options else {}
-    return _counted(partial(rd.segment_batch, batch, max_steps=50, **options))
+    return _counted(partial(rd.segment_batch, batch, max_steps=steps, **options))
 
 
 def main() -> None:

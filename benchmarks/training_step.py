@@ -19,6 +19,7 @@ import torch_rdlse as rd
 
 from .support.common import race, table, verdict
 from .support.datasets import labelled
+from .support.resources import kept_bytes
 from .support.scenes import photograph
 
 CLASSES, SIZE = 11, (360, 480)
@@ -37,19 +38,6 @@ def camvid(data: Path) -> tuple[Tensor, Tensor]:
         (torch.stack(masks)[:, None] == torch.arange(CLASSES).view(-1, 1, 1)).float(), 8
     )
     return (shares + 0.02).log(), torch.cat(images)
-
-
-def kept_bytes(run: Callable[[], Tensor]) -> int:
-    """Of the memory that autograd holds for the backward pass."""
-    sizes = {}
-
-    def pack(tensor: Tensor) -> Tensor:
-        sizes[tensor.untyped_storage().data_ptr()] = tensor.untyped_storage().nbytes()
-        return tensor
-
-    with torch.autograd.graph.saved_tensors_hooks(pack, lambda x: x):
-        run()
-    return sum(sizes.values())
 
 
 def _step(run: Callable[[], Tensor]) -> None:

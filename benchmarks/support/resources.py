@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 import tempfile
+from collections.abc import Callable
 
 import torch
 from torch import Tensor, nn
@@ -60,12 +61,17 @@ def first_call() -> tuple[float, float]:
 
 def saved_fields(layer: nn.Module, phi: Tensor, image: Tensor) -> float:
     """What autograd keeps for the backward pass, in fields."""
+    return kept_bytes(lambda: layer(phi.clone().requires_grad_(), image)) / phi.nbytes
+
+
+def kept_bytes(run: Callable[[], Tensor]) -> int:
+    """Of the memory that autograd holds for the backward pass."""
     sizes = {}
 
     def pack(tensor: Tensor) -> Tensor:
         sizes[tensor.untyped_storage().data_ptr()] = tensor.untyped_storage().nbytes()
         return tensor
 
-    with torch.autograd.graph.saved_tensors_hooks(pack, lambda tensor: tensor):
-        result = layer(phi.clone().requires_grad_(), image)
-    return sum(sizes.values()) / result.nbytes
+    with torch.autograd.graph.saved_tensors_hooks(pack, lambda x: x):
+        run()
+    return sum(sizes.values())

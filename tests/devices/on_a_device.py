@@ -128,3 +128,29 @@ def test_samples_and_classes_go_through_together():
     masks = [launches.of_refine_mask(classes, size=128) for classes in (1, 21)]
     assert all(count <= 1500 and waits <= 8 for count, waits in (one, *masks))
     assert max(batch[0], classes[0]) <= 1.05 * one[0] and max(batch[1], classes[1]) <= one[1]
+
+
+@emulated_only
+@pytest.mark.parametrize("name", launches.SOLVERS)
+def test_a_solver_launches_no_more_for_a_batch(name):
+    one, batch = (launches.of_segment_batch(n, 40, 25, **launches.SOLVERS[name]) for n in (1, 16))
+    assert batch[0] <= 1.05 * one[0] and batch[1] <= one[1] + 4
+
+
+NAN_LAYERS = {
+    "RDLSE": functools.partial(rd.RDLSE, rd.ChanVese(window=5), 2),
+    "Refine": functools.partial(rd.Refine, steps=2),
+    "pretrained": rd.Refine.pretrained,
+    "head": functools.partial(rd.LevelSetHead, 1, width=4),
+}
+
+
+@pytest.mark.parametrize("name", NAN_LAYERS)
+@torch.no_grad()
+def test_nan_stays_in_its_sample(name):
+    fields, layer = torch.randn(2, 4, 1, 36, 40), NAN_LAYERS[name]()
+    expected = layer(*fields)[2]
+    fields[0, 0], fields[0, 1, 0, -1, -1], fields[1, 3, 0, 0, 0] = torch.nan, torch.nan, torch.inf
+    with on_the_device():
+        found = layer.to(DEVICE)(*fields.to(DEVICE)).cpu()
+    assert_same([found[2]], [expected])

@@ -12,11 +12,9 @@ from torch_rdlse._fused import selftest
 from torch_rdlse._fused.timeline import Timeline
 from torch_rdlse._runtime import fallback
 
-from ..problems import CAPTURED, PROBLEMS, UPWIND, every_problem
+from ..problems import CAPTURED, PROBLEMS, every_problem
 
 ptx = pytest.importorskip("benchmarks.ptx")  # it needs Triton
-EVERY_KERNEL = {name: (problem, "stable") for name, problem in PROBLEMS.items()}
-EVERY_KERNEL |= {f"upwind {name}": (problem, "upwind") for name, problem in UPWIND.items()}
 
 
 def fake_cuda(inputs):
@@ -97,44 +95,6 @@ def test_launches_a_step(name, shape, expected, launches):
     assert counts[1] - counts[0] == 10 * expected
 
 
-@pytest.mark.parametrize("name", EVERY_KERNEL)
-@pytest.mark.parametrize("shape", [(6, 7), (6, 7, 8)])
-@pytest.mark.slow
-@pytest.mark.untraced
-def test_every_kernel_compiles_without_spills_or_float64(name, shape, launches):
-    problem, scheme = EVERY_KERNEL[name]
-    inputs = problem.inputs(shape, dtype=torch.float32)
-    with FakeTensorMode():
-        drive(problem, fake_cuda(inputs), 2, backward=True, scheme=scheme)
-    assert_lean(launches)
-
-
-def assert_lean(launches):
-    """Triton makes the PTX once, and it is assembled for both architectures, as a driver would."""
-    for kernel, arguments in dict(launches).items():
-        compiled = ptx.compile_for(80, kernel, arguments)
-        assert not any("f64" in word for word in ptx.instructions(compiled))
-        for cubin in (compiled.asm["cubin"], ptx.assembled_for(90, compiled)):
-            usage = ptx.resources(cubin)
-            assert usage["STACK"] == usage["LOCAL"] == 0, (kernel, usage)
-
-
-@pytest.mark.parametrize(("around", "rings", "shares"), [(8, 5, 3), (14, 5, 3), (8, 4, 1)])
-@pytest.mark.slow
-def test_the_refiners_kernels_compile_without_spills_or_float64(around, rings, shares, launches):
-    from torch_rdlse._refiner.learned.gpu import messages
-    from torch_rdlse._refiner.learned.gpu import rings as gpu
-
-    with FakeTensorMode(), torch.device("cuda"):
-        phi, places = torch.empty(1, 1, 9, 9), torch.empty(2, 50, dtype=torch.int64)
-        offsets = places.new_empty(2, 1 + rings * around)
-        sources = gpu.Sources(torch.empty(7, 900), phi, phi, phi.int(), offsets)
-        linked = gpu.ring_means(sources, places, rings).linked
-        messages.aggregate(torch.empty(50, 48), linked[0].T, torch.empty(50, shares, around))
-    assert len(launches) == 2
-    assert_lean(launches)
-
-
 @pytest.mark.parametrize("model", [rd.GAC(), rd.ChanVese(), rd.ChanVese(window=5)])
 @pytest.mark.slow
 def test_sizes_make_no_new_variants(model):
@@ -176,15 +136,40 @@ def test_auto_falls_back_with_one_warning(fault, monkeypatch):
     assert torch.equal(results[0], results[2])
 
 
-def test_a_missing_c_compiler_is_named_on_cuda(monkeypatch):
-    monkeypatch.setenv("PATH", "")
-    monkeypatch.delenv("CC", raising=False)
-    assert "C compiler" in fallback.verdict_of(lambda _: 1 / 0, torch.device("cuda"))
-    assert "ZeroDivisionError" in fallback.verdict_of(lambda _: 1 / 0, torch.device("cpu"))
+@pytest.mark.parametrize(("lacking", "advice"), [("triton", "pip install triton"), ("cc", "gcc")])
+def test_cuda_with_no_triton_or_compiler_gets_one_warning(lacking, advice, monkeypatch):
+    monkeypatch.setattr(fallback, "_verdicts", {})
+    if lacking == "triton":
+        monkeypatch.setattr(fallback.importlib.util, "find_spec", lambda _: None)
+    else:
+        monkeypatch.setenv("PATH", "")
+        monkeypatch.delenv("CC", raising=False)
+    with FakeTensorMode(), warnings.catch_warnings(record=True, action="always") as caught:
+        field = torch.empty(1, 1, 8, 8, device="cuda")
+        for layer in (rd.RDLSE(rd.GAC(), 1), rd.RDLSE(rd.ChanVese(), 1), rd.Refine(steps=1)):
+            assert layer(field, field).is_cuda
+        with pytest.raises(RuntimeError, match=advice):
+            rd.Refine(backend="fused")(field, field)
+    assert [advice in str(x.message) for x in caught if x.category is RuntimeWarning] == [True]
+
+
+@pytest.mark.parametrize("shape", [(6, 7), (6, 7, 8)])
+@pytest.mark.slow
+@pytest.mark.untraced
+def test_rocm_gets_no_inline_ptx(shape, monkeypatch):
+    from torch_rdlse._fused.gpu import engine
+
+    assert any("inline_asm" in x.src for x, *_ in ptx.launches(rd.ChanVese(), shape, 1))
+    monkeypatch.setattr(engine, "record", engine.record.__wrapped__)
+    monkeypatch.setattr(torch.version, "hip", "7.0")
+    for kernel, _, arguments in ptx.launches(rd.ChanVese(), shape, 1):
+        assert "inline_asm" not in kernel.src
+        assert "global_load" in ptx.compile_for("gfx942", kernel, arguments).asm["amdgcn"]
 
 
 @pytest.mark.slow
 def test_a_damaged_triton_cache_is_passed_over(tmp_path, monkeypatch):
+    from benchmarks.support.cuda import compiler
     from torch_rdlse._fused.gpu.kernels import sum_along
     from torch_rdlse._runtime import gpu
 
@@ -199,6 +184,7 @@ def test_a_damaged_triton_cache_is_passed_over(tmp_path, monkeypatch):
         def __getitem__(self, grid):
             return lambda *x, **_: compiled.append(ptx.compile_for(80, sum_along, x))
 
+    monkeypatch.setattr(compiler, "_compiled", compiler._compiled.__wrapped__)
     monkeypatch.setenv("TRITON_CACHE_DIR", str(tmp_path))
     gpu.launch(Compiling(), 1, field, *arguments)
     next(tmp_path.rglob("sum_along.json")).write_text("{")

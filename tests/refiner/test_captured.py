@@ -62,6 +62,22 @@ def test_a_graph_keeps_its_tables_and_copies_none(capturing, monkeypatch):
     assert literals.literal([[3], [4]], IMAGE).tolist() == [[3], [4]]
 
 
+def test_each_stream_reads_a_table_that_it_has_copied_itself(monkeypatch):
+    """A copy is not waited for, so it is ready only for later work on its own stream."""
+    stream, copies = [0], []
+
+    def copy(host, *_, **__):
+        copies.append((stream[0], host.clone()))
+        return copies[-1][1]
+
+    monkeypatch.setattr(literals, "_copies", {})
+    monkeypatch.setattr(literals, "stream_of", lambda _: stream[0])
+    monkeypatch.setattr(torch.Tensor, "to", copy)
+    for stream[0] in (0, 7, 0, 7):
+        assert literals.literal([1, 2], IMAGE) is dict(copies)[stream[0]]
+    assert len(copies) == 2
+
+
 @pytest.mark.slow
 @pytest.mark.untraced
 def test_an_export_follows_the_band_of_each_input():

@@ -1,6 +1,8 @@
 """The layer after a network, and its wrapper."""
 
 import copy
+import threading
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 import torch
@@ -163,6 +165,46 @@ def test_wrapping_a_torchvision_model(tmp_path):
     assert output["out"].shape == (2, 3, 64, 64) and not torch.equal(
         output["out"], output["unrefined"]
     )
+
+
+class Meeting(torch.nn.Module):
+    """No call gets past it before all have, so that all their hooks are there at once."""
+
+    barrier = None
+
+    def forward(self, features):
+        if self.barrier:
+            self.barrier.wait()
+        return features
+
+
+def replica(module):
+    """As ``DataParallel`` makes one, which needs GPUs. It shares the original's hooks."""
+    own = module._replicate_for_data_parallel()
+    own._parameters = dict(module._parameters)
+    own._modules = {name: None if x is None else replica(x) for name, x in module._modules.items()}
+    return own
+
+
+@pytest.mark.parametrize("replicated", [False, True])
+def test_threads_that_share_a_tap_get_their_own_results(replicated, monkeypatch):
+    network = torch.nn.Sequential(Meeting(), torch.nn.Conv2d(1, 2, 4, 4), Meeting())
+    model = rd.Refined(network, in_channels=1, classes=2, tap=("1", 2), layer=rd.Refine())
+    torch.nn.init.normal_(model.heads["maps"].weight)
+    images = torch.rand(4, 1, 1, 32, 32)
+    expected = [model(image) for image in images]
+    monkeypatch.setattr(Meeting, "barrier", threading.Barrier(4, timeout=60))
+    with ThreadPoolExecutor(4) as pool:
+        found = list(pool.map(lambda x: (replica(model) if replicated else model)(x), images))
+    torch.testing.assert_close(found, expected)
+    assert not network[1]._forward_hooks
+
+
+def test_a_tap_that_is_not_called_is_named():
+    network = torch.nn.Conv2d(1, 2, 4, 4)
+    network.spare = torch.nn.Identity()
+    with pytest.raises(RuntimeError, match="did not call its tap 'spare'"):
+        rd.Refined(network, in_channels=1, classes=2, tap=("spare", 2))(torch.rand(1, 1, 8, 8))
 
 
 @pytest.mark.parametrize("detach", [False, True])

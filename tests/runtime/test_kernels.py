@@ -16,7 +16,7 @@ import torch_rdlse as rd
 from torch_rdlse._fused.cpu import engine
 from torch_rdlse._runtime import cache, fallback, kernels
 from torch_rdlse._runtime.fallback import KernelError
-from torch_rdlse._runtime.threads import share
+from torch_rdlse._runtime.threads import mapped, share
 
 from ..problems import ball, cell, gradients
 
@@ -121,7 +121,7 @@ def break_the_compiler(monkeypatch):
         return self._compiled(tuple(map(numba.typeof, arguments)))
 
     def now():
-        monkeypatch.setattr(fallback, "_verdicts", {"cpu": ""})
+        monkeypatch.setattr(fallback, "_verdicts", {("cpu", ""): ""})
         monkeypatch.setattr(kernels, "cache_entry", refuse)
         monkeypatch.setattr(kernels.Kernel, "_for", compiled)
         monkeypatch.setattr(engine, "tile_kernel", engine.tile_kernel.__wrapped__)
@@ -192,3 +192,9 @@ def test_shared_work_covers_each_part_once(parts, threads, elements):
     done = []
     share(lambda first, last: done.extend(range(first, last)), parts, elements=elements)
     assert sorted(done) == list(range(parts))
+
+
+@given(st.integers(0, 9), st.integers(1, 4))
+def test_mapped_keeps_the_order(count, threads):
+    torch.set_num_threads(threads)
+    assert mapped(lambda x: -x, range(count)) == [-x for x in range(count)]

@@ -2,6 +2,7 @@
 
 import copy
 import itertools
+import threading
 import tracemalloc
 
 import numpy as np
@@ -356,3 +357,20 @@ def test_memory_follows_the_pixels_and_not_the_instances():
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert labels.max() == 800 and np.array_equal(found, labels) and peak < 64 * labels.size
+
+
+def test_a_batch_is_shared_among_threads(monkeypatch):
+    logits, prior = torch.randn(3, 3, 20, 24), rd.ShapePrior(parts=1, holes=0)
+    expected, labels, barrier = prior(logits), prior._labels, threading.Barrier(3, timeout=60)
+
+    def together(*arguments):
+        barrier.wait()
+        return labels(*arguments)
+
+    torch.set_num_threads(3)
+    monkeypatch.setattr(prior, "_labels", together)
+    assert torch.equal(prior(logits), expected)
+    logits[2, 0, 0, 0] = torch.nan
+    monkeypatch.undo()
+    with pytest.raises(ValueError, match="NaN"):
+        prior(logits)

@@ -5,11 +5,13 @@ from collections.abc import Iterator, Sequence
 
 import torch
 
+from .._fused import selftest
 from .._runtime import background, cache, fallback, notice
 from .trials import GROUPS, Setting
 
 
 def compile_group(group: str, device: torch.device) -> None:
+    selftest.device_obstacle(str(device), True)  # its kernels come first in every process
     for trial in GROUPS[group]:
         trial.prepare(Setting("fused", device))()
     if device.type == "cpu":

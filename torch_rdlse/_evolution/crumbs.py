@@ -82,7 +82,7 @@ def without_crumbs(
 
 
 def first_places(places: Tensor, linked: Tensor, steps: int) -> Tensor:
-    """The lowest of the ``places`` within so many links, of which each pixel's first is to itself."""
+    """The lowest of the ``places`` within so many links. A pixel's first is to itself."""
     return repeated(lambda x, links: read(x, links).amin(0), places.flatten(), [linked], steps)
 
 

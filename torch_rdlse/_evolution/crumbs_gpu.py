@@ -20,7 +20,7 @@ def _lowest_linked(
     FACES: tl.constexpr,
     BLOCK: tl.constexpr,
 ) -> None:
-    """``joined`` has a bit for each face, which is set where the pixel across it is of its part."""
+    """``joined`` has a bit for each face, set where the pixel across it is of its part."""
     index = tl.program_id(0).to(tl.int64) * BLOCK + tl.arange(0, BLOCK)
     faces, lowest = (
         tl.load(joined + index, index < count, 0),

@@ -119,4 +119,4 @@ def kind_obstacle(name: str, *fields: Any) -> str:
 
 # What torch.compiler.assume_constant_result does, without its second-long import of the compiler.
 for _function in (device_obstacle, kind_obstacle):
-    _function._dynamo_marked_constant = True  # type: ignore[attr-defined]
+    _function._dynamo_marked_constant = True  # type: ignore[union-attr]

@@ -47,7 +47,7 @@ def for_any_size(like: Tensor) -> AbstractContextManager[Any]:
     """
     if torch.compiler.is_dynamo_compiling() or not torch.compiler.is_exporting():
         return contextlib.nullcontext()
-    symbols = [size for size in like.shape[2:] if isinstance(size, torch.SymInt)]
+    symbols: list[Any] = [size for size in like.shape[2:] if isinstance(size, torch.SymInt)]
     for size in symbols if exporting_to_onnx() else ():
         torch._check(size >= _SHORTEST)  # or that exporter cannot tell the length of a slice
     return symbols[0].node.shape_env.suppress_guards() if symbols else contextlib.nullcontext()

@@ -45,7 +45,13 @@ def _library(ptx: str, optimised: bool) -> Any:
     if not path.exists():
         options = level, "-shared", "-fPIC", "-fwrapv", "-fno-strict-aliasing", "-ffp-contract=off"
         with io.atomic(path) as draft:
-            command = [os.environ.get("CC", "cc"), *options, f"-I{_MACHINE.parent}", "-o", draft]
+            command = [
+                os.environ.get("CC", "cc"),
+                *options,
+                f"-I{_MACHINE.parent}",
+                "-o",
+                str(draft),
+            ]
             subprocess.run([*command, "-xc", "-", "-lm"], input=source.encode(), check=True)
     launch = ctypes.PyDLL(os.fspath(path)).launch  # it keeps the GIL, since its state is static
     launch.argtypes, launch.restype = [ctypes.c_uint64] * 6, None

@@ -67,7 +67,7 @@ static int advance_warp(Register *registers, u32 first) {
     return reason;
 }
 
-/* Blocks and warps run last to first. What is read before it is written holds NaN. */
+/* Blocks run last to first, and so do the warps of every other one. Unwritten memory holds NaN. */
 void launch(u64 count, const u64 *given, const u64 *tensors, u64 tensor_count, u64 bytes, u64 *report) {
     Register *registers = malloc(sizeof(Register) * REGISTERS * THREADS);
     blocks = count, parameters = given, spans = tensors, span_count = tensor_count, fault = report;
@@ -77,9 +77,10 @@ void launch(u64 count, const u64 *given, const u64 *tensors, u64 tensor_count, u
         memset(shared, 255, bytes);
         for (u32 thread = 0; thread < THREADS; thread++) registers[thread * REGISTERS].u64 = 0;
         for (int reason = AT_BARRIER; reason == AT_BARRIER && !fault[0];) {
-            reason = advance_warp(registers, THREADS - 32);
-            for (int first = THREADS - 64; first >= 0; first -= 32)
-                if (advance_warp(registers, first) != reason) fail(DIVERGED, 0, first);
+            u32 flip = block % 2 * (THREADS - 32);
+            reason = advance_warp(registers, flip);
+            for (u32 first = 32; first < THREADS; first += 32)
+                if (advance_warp(registers, first ^ flip) != reason) fail(DIVERGED, 0, first);
         }
     }
     free(registers), free(shared);

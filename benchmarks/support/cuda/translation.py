@@ -98,7 +98,8 @@ class _Translation:
     def memory(self, name: str, flags: list[str], kind: str, operands: list[str]) -> str:
         values, place = operands[:2] if name != "st" else operands[1::-1]
         names = values.strip("{}").replace(" ", "").split(",")
-        code = f"{_c_type(kind)} *at = (void *){self.pointer(place, flags, len(names) * _bits(kind) // 8)};"
+        size = len(names) * _bits(kind) // 8
+        code = f"{_c_type(kind)} *at = (void *){self.pointer(place, flags, size)};"
         if name == "st":
             return code + "".join(f"at[{k}] = {self.value(x, kind)};" for k, x in enumerate(names))
         if name == "atom":
@@ -224,7 +225,7 @@ class _Translation:
         guard, opcode, rest = re.fullmatch(r"(?:@(\S+)\s+)?(\S+)\s*(.*)", text).groups()  # type: ignore[union-attr]
         try:
             code = self.instruction(opcode, _OPERAND.findall(rest))
-        except (KeyError, ValueError, NotImplementedError) as error:
+        except (LookupError, ValueError, NotImplementedError) as error:
             raise NotImplementedError(f"No translation of line {self.line}: {text}") from error
         return f"if ({self.value(guard, 'pred')}) {{ {code} }}" if guard else f"{{ {code} }}"
 

@@ -172,7 +172,7 @@ def _predict(
     else:
         forces, features = forces_and_features(rings, design)
         inputs = [joined([Feature(_biased(forces, bias)), *features, *context])]
-        links = links_of(*rings[-3:], design, _aggregation(mode))
+        links = links_of(rings.affinity, rings.rise, rings.linked, design, _aggregation(mode))
         rounds = [partial(updated, x, mode, in_place=in_place) for x in links]
     del rings  # to free its memory
     blocks = Blocks(places.in_blocks, places.blocks, band.member, places.has_spare)

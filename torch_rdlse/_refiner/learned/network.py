@@ -32,7 +32,7 @@ class Blocks(NamedTuple):
     has_spare: bool = False
 
     def means(self, values: Tensor) -> Tensor:
-        """``(blocks, F)``: the mean of ``(P, F)`` values over the band in the blocks around each."""
+        """``(blocks, F)``: the mean of ``(P, F)`` values on the band in the blocks around each."""
         values = F.pad(values, (1, 0), value=1.0)  # to count the pixels
         values = values if self.member is None else values * self.member[:, None]
         sums = literal(0.0, values).expand(math.prod(self.shape), values.shape[1])

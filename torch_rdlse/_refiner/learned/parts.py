@@ -11,7 +11,7 @@ from .state import LevelState
 
 
 class Budget(NamedTuple):
-    """In pixels: of the band and of the image, for one level set and for several that are joined."""
+    """In pixels: of the band and of the image, for one level set and for several joined."""
 
     band: float
     image: float

@@ -78,8 +78,8 @@ class LearnedRefiner(NamedTuple):
             if not learning:
                 return infer(cascade, scores, call, settings)
             # With no contour the gradients are zero, not missing.
-            unused = torch.stack([x[(0,) * x.ndim].to(scores.dtype) for x in learning]).sum()
-            return learn(cascade, scores, call, settings) + 0 * unused
+            nothing = torch.cat([x[None][:0].flatten().to(scores.dtype) for x in learning]).sum()
+            return learn(cascade, scores, call, settings) + nothing
         compiling = mode.compiled and not mode.exported and not mode.transformed
         if compiling and not learning and mode.backend == "fused" and self.capacity is None:
             fields = [call.guide.scaled().pixels, *call.maps.values()], call.guide.valid, weights

@@ -86,8 +86,8 @@ def extract_adjoint(
 ) -> None:
     """For chunks of pixels, from the ``grads`` of the first states, which it overwrites.
 
-    ``of_rings`` takes those of φ and φ₀ at each offset, unless it is empty. ``of_others`` takes that
-    of the bias, and then those of the context and of the carried channels.
+    ``of_rings`` takes those of φ and φ₀ at each offset, unless it is empty. ``of_others`` takes
+    that of the bias, and then those of the context and of the carried channels.
     """
     sources, zero, depth = (
         (table, phi, start, numbers, places, offsets),

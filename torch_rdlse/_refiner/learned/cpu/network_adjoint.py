@@ -13,7 +13,7 @@ LAYER_ROWS = 1 + 3 * WIDTH  # of those sums: the hidden channels' matrix, and th
 
 @helper
 def add_outer(sums: Any, rows: int, inputs: Any, steps: Any, grads: Any, pixels: int) -> None:
-    """Add inputsᵀ · grads to a matrix's ``rows``, which come in fours. ``steps`` as in ``product``."""
+    """Add inputsᵀ · grads to a matrix's ``rows``, in fours. ``steps`` are as in ``product``."""
     for row in range(0, rows, 4):
         for column in range(0, WIDTH, PANEL):
             out = address(sums, row * WIDTH + column)

@@ -84,7 +84,7 @@ class Pass:
         sizes = np.array([tables.colours, design.start_votes, *span, len(tables.steps)])
         kinds = np.resize([KINDS.index(kind) for kind in design.links], SHARES)
         own = places, offsets, sizes, kinds, self.bias[span[0] :], self.context, *self.inherited
-        return Sources(table.numpy(), *fields, *own), blocks
+        return Sources._make([table.numpy(), *fields, *own]), blocks
 
     def run(self, part: Part, weights: Weights, buffers: Buffers) -> np.ndarray:
         """Fill the buffers. Returns what the pooling step adds to the states in each block."""

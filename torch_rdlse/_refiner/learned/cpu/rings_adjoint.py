@@ -64,7 +64,7 @@ def _two_means(means: Any, width: int, rings: int, span: Any, grads: Any, of_mea
 def to_means(
     means: Any, width: int, rings: int, edge: Any, votes: int, found: Any, grads: Any, of_means: Any
 ) -> None:
-    """From the ``grads`` of what ``forces_and_features`` has ``found``, with the typical ``edge``."""
+    """From the ``grads`` of what ``forces_and_features`` has ``found``. ``edge`` is typical."""
     of_features = address(grads, _LEARNED.forces)
     by_ring, single = address(of_features, 6 * rings + 2), address(of_features, 10 * rings + 2)
     for ring in range(rings):

@@ -36,7 +36,7 @@ def _transfer_adjoint(
     lo: int,
     hi: int,
 ) -> None:
-    """It adds to ``of_scores``, and to ``of_pixels``: the firsts', seconds', units' and factors'."""
+    """It adds to ``of_scores``, and to ``of_pixels``: of firsts, seconds, units and factors."""
     classes, limit, low, high = scores.shape[1], _LEARNED.max_phi, f32(-shrinking), f32(growing)
     runs, rivalry, back = (
         -(-scores.shape[2] // RUN),
@@ -104,12 +104,14 @@ class _Transfer(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, planes: Tensor, sizes: tuple[float, float], *fields: Any) -> Tensor:
-        scores, *given, phi, factor = fields
+        scores, first, second, unit, phi, factor = fields
         ctx.sizes = sizes
         ctx.save_for_backward(planes, *fields)
         if phi is None:
-            return forward.starts(scores, *given, planes)
-        return forward.moved(copied(scores), *given, planes, phi, Thresholds(*sizes, factor))
+            return forward.starts(scores, first, second, unit, planes)
+        return forward.moved(
+            copied(scores), first, second, unit, planes, phi, Thresholds(*sizes, factor)
+        )
 
     @staticmethod
     @once_differentiable

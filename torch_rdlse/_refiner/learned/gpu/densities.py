@@ -1,4 +1,4 @@
-"""The forces and features of ``densities.py`` in one launch, for inference. A thread takes a pixel."""
+"""The forces and features of ``densities.py`` in one launch, for inference."""
 
 import triton
 import triton.language as tl
