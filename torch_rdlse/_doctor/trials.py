@@ -69,15 +69,25 @@ def _evolution(model: Any, ndim: int, backward: bool, setting: Setting) -> Run:
 
 
 def _refiner(build: Any, ndim: int, classes: int, backward: bool, setting: Setting) -> Run:
+    """Several classes come with colours and a region, and in 3D with thick slices."""
     logits, image = _scene(ndim, classes, setting.device)
-    maps = {"roi": image > -1.5} if classes > 1 else {}
-    return _pass(build(backend=setting.backend), (logits, image), backward, **maps)
+    if classes == 1:
+        return _pass(build(backend=setting.backend), (logits, image), backward)
+    layer = build(backend=setting.backend, spacing=(2.5, 1.0, 1.0)[-ndim:])
+    return _pass(layer, (logits, _in_colour(image)), backward, roi=image > -1.5)
+
+
+def _in_colour(image: Tensor) -> Tensor:
+    return torch.cat([image, image.roll(1, -1), image.roll(1, -2)], 1)
 
 
 def _mask(ndim: int, guided: bool, setting: Setting) -> Run:
-    logits, image = _scene(ndim, 1, setting.device)
-    options: Any = {"image": image[0, 0]} if guided else {"shape": image.shape[2:]}
-    return lambda: [refine_mask(logits[0, 0] > 0, backend=setting.backend, **options).mask]
+    """One mask in square blocks, and labels in oblong ones."""
+    logits, image = _scene(ndim, 3, setting.device)
+    call = partial(refine_mask, backend=setting.backend)
+    square = image[0, 0][tuple(slice(4 * size) for size in logits.shape[2:])]
+    pairs = (logits[0, 0] > 0, square), (logits[0].argmax(0), image[0, 0])
+    return lambda: [(call(x, y) if guided else call(x, shape=y.shape)).mask for x, y in pairs]
 
 
 def _solver(model: Any, ndim: int, setting: Setting, **options: Any) -> Run:

@@ -219,4 +219,5 @@ def relabelled(
     else:
         places = (changed // area * scores.shape[1] + heir) * area + changed % area
         values = first.take(changed) + unit.take(changed)
-    return scores.put(places, values) if scores.requires_grad else scores.put_(places, values)
+    put = Tensor.index_put if scores.requires_grad else Tensor.index_put_
+    return put(scores.view(-1), (places,), values).view(scores.shape)
