@@ -7,15 +7,14 @@ import tempfile
 import time
 from pathlib import Path
 
-from .support.common import table
+import torch
 
-_SCENE = """
-import torch, torch_rdlse as rd
-from benchmarks.support.scenes import photograph
-logits, image = photograph({classes})
-"""
+from .support.common import table
+from .support.scenes import photograph
+
+_SCRIPT = "import torch, torch_rdlse as rd; logits, image = torch.load({!r})\n{}"
 CALLS = {
-    "only the imports and the scene": (1, "pass"),
+    "only the imports": (1, "pass"),
     "Refine.pretrained()": (1, "with torch.no_grad(): rd.Refine.pretrained()(logits, image)"),
     "the same, 21 classes": (21, "with torch.no_grad(): rd.Refine.pretrained()(logits, image)"),
     "a training step": (1, "rd.Refine.pretrained()(logits, image).sum().backward()"),
@@ -39,8 +38,9 @@ def _timed(code: str, cache: str) -> tuple[float, bool]:
 def main() -> None:
     rows = []
     for name, (classes, call) in CALLS.items():
-        code = _SCENE.format(classes=classes) + call
         with tempfile.TemporaryDirectory() as cache:
+            torch.save(photograph(classes), scene := os.path.join(cache, "scene.pt"))
+            code = _SCRIPT.format(scene, call)
             (first, said), start = _timed(code, cache), time.perf_counter()
             while any(Path(cache).rglob("*.begun")) and time.perf_counter() < start + 600:
                 time.sleep(0.1)

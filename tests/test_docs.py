@@ -48,8 +48,9 @@ def test_every_public_name_is_listed_and_says_what_it_returns():
             assert re.search(r"^(Returns|Yields):$", inspect.getdoc(value), re.MULTILINE), name
 
 
+REPORT = ROOT / "notebooks/5_gpu_report.ipynb"
 every_notebook = pytest.mark.parametrize(
-    "path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem
+    "path", sorted(set(ROOT.glob("notebooks/*.ipynb")) - {REPORT}), ids=lambda path: path.stem
 )
 
 
@@ -70,6 +71,16 @@ def test_notebooks(path, monkeypatch):
     notebook = nbclient.execute(nbformat.read(path, 4), cwd=path.parent, timeout=600)
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
     assert any("image/png" in output.get("data", {}) for output in outputs)
+
+
+@pytest.mark.slow
+@pytest.mark.lengthy
+@pytest.mark.untraced
+def test_the_notebook_for_a_hosted_gpu_writes_the_report(tmp_path, monkeypatch):
+    monkeypatch.setenv("OMP_NUM_THREADS", "1")
+    monkeypatch.setenv("PYTHONPATH", str(ROOT))
+    nbclient.execute(nbformat.read(REPORT, 4), cwd=tmp_path, timeout=900)
+    assert "All passed" in (tmp_path / "rdlse-doctor.md").read_text(encoding="utf-8")
 
 
 def test_plots_draw_the_zero_level(tmp_path):

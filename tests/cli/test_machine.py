@@ -14,7 +14,7 @@ pytestmark = pytest.mark.slow
 
 @pytest.fixture(autouse=True)
 def own_notice(monkeypatch):
-    monkeypatch.setattr(notice, "_said", type(notice._said)())
+    monkeypatch.setattr(notice, "_said", set())
 
 
 def rows(text):

@@ -20,6 +20,14 @@ MODULES = {
 }
 every_module = pytest.mark.parametrize("build", cases(MODULES.values(), MODULES, "refine"))
 
+traced_modules = pytest.mark.parametrize(
+    "build",
+    [
+        pytest.param(build, id=name, marks=[pytest.mark.lengthy] * (name == "pretrained"))
+        for name, build in MODULES.items()
+    ],
+)
+
 
 @pytest.fixture
 def inputs():
@@ -48,7 +56,7 @@ def test_opcheck(window):
     torch.library.opcheck(ops.evolve_op, (phi.requires_grad_(), terms, *options, True))
 
 
-@every_module
+@traced_modules
 @pytest.mark.slow
 @pytest.mark.untraced
 def test_compiles_whole(build, inputs, backend):
@@ -86,7 +94,7 @@ def test_export(build, inputs, choice):
     torch.testing.assert_close(found, expected, atol=1e-4, rtol=1e-3)
 
 
-@every_module
+@traced_modules
 @pytest.mark.slow
 @pytest.mark.untraced
 def test_onnx(build, inputs, tmp_path):

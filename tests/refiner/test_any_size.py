@@ -14,6 +14,8 @@ import torch_rdlse as rd
 from torch_rdlse._imaging import outliers
 from torch_rdlse._imaging.sampling import coprime_stride, coprime_stride_of
 
+from ..problems import gradients
+
 LAYERS = {
     "Refine": partial(rd.Refine, steps=2),
     "pretrained": rd.Refine.pretrained,
@@ -61,7 +63,26 @@ def test_compiled(name):
     assert counter.frame_count == 2  # the first takes the size for fixed
 
 
-@pytest.mark.parametrize(("name", "ndim"), [("Refine", 3), ("head", 2), ("pretrained", 3)])
+@pytest.mark.parametrize("name", ["head", "pretrained"])
+@pytest.mark.slow
+@pytest.mark.lengthy
+@pytest.mark.untraced
+def test_compiled_with_gradients(name):
+    torch.compiler.reset()
+    layer, counter = LAYERS[name]().double(), CompileCounterWithBackend("eager")
+    layer.steps = 1
+    compiled = torch.compile(layer, fullgraph=True, backend=counter, dynamic=True)
+    for shape in [(170, 193), (231, 184)]:
+        inputs = dict(zip(("logits", "image"), (x.double() for x in scene(shape)), strict=True))
+        frames, expected = counter.frame_count, gradients(layer, inputs)
+        torch.testing.assert_close(gradients(compiled, inputs), expected, atol=1e-4, rtol=1e-3)
+    assert counter.frame_count == frames
+
+
+@pytest.mark.parametrize(
+    ("name", "ndim"),
+    [("Refine", 3), ("head", 2), pytest.param("pretrained", 3, marks=pytest.mark.lengthy)],
+)
 @pytest.mark.slow
 @pytest.mark.untraced
 def test_exported(name, ndim):
@@ -75,6 +96,7 @@ def test_exported(name, ndim):
 
 @pytest.mark.parametrize("name", ["Refine", "pretrained"])
 @pytest.mark.slow
+@pytest.mark.lengthy
 @pytest.mark.untraced
 def test_onnx(name, tmp_path):
     layer, sizes = LAYERS[name]().eval(), [{2: "rows", 3: "columns"}, {2: "height", 3: "width"}]

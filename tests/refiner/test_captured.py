@@ -94,6 +94,7 @@ def test_an_export_follows_the_band_of_each_input():
 
 
 @pytest.mark.slow
+@pytest.mark.lengthy
 @pytest.mark.untraced
 def test_compiled_inference_is_one_operator():
     torch.compiler.reset()

@@ -74,7 +74,7 @@ def test_work_beyond_the_budgets_is_split_without_seams(shape, spacing, learning
         expected = layers[0](logits, image, roi=roi)
         set_constants(monkeypatch, LEARNED, strip_pixels=500, part_pixels=300, joined_pixels=200)
         set_constants(monkeypatch, LEARNED, cpu_group_pixels=10000, group_pixels=10000)
-        set_constants(monkeypatch, LEARNED, neighbours=2**14)
+        set_constants(monkeypatch, LEARNED, cpu_neighbours=2**14, torch_group_pixels=10000)
         for layer in layers:
             torch.testing.assert_close(layer(logits, image, roi=roi), expected, atol=2e-3, rtol=0)
 

@@ -40,7 +40,7 @@ def workers(tmp_path, monkeypatch):
 
     monkeypatch.delenv("TORCH_RDLSE_WAIT")
     monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
-    for name, value in {"_settled": set(), "_standing_in": set(), "_workers": {}}.items():
+    for name, value in {"_settled": set(), "_standing_in": {}, "_workers": {}}.items():
         monkeypatch.setattr(background, name, value)
     monkeypatch.setattr(background, "_start", start)
     return started
@@ -57,11 +57,13 @@ def test_torch_answers_and_one_worker_compiles(workers):
     assert [group for group, _ in workers] == ["refine", "pretrained", "training", "masks"]
 
 
-@pytest.mark.parametrize("end", ["done", "failed"])
+@pytest.mark.parametrize("end", ["done", "failed", "starved"])
 def test_the_kernels_take_over_when_the_worker_ends(workers, end):
     assert background.is_pending("masks", 1) and background.is_standing_in()
     if end == "done":
         background.mark_compiled("masks")
+    elif end == "starved":
+        background._standing_in["masks"] -= 100
     else:
         workers[0][1].ended = 1
     assert not background.is_pending("masks", 1) and not background.is_standing_in()
@@ -90,7 +92,7 @@ def test_when_a_call_waits(workers, reason, monkeypatch):
 
 
 def test_a_wait_is_explained_once(monkeypatch, caplog):
-    monkeypatch.setattr(notice, "_said", type(notice._said)())
+    monkeypatch.setattr(notice, "_said", set())
     monkeypatch.setattr(notice, "_waited", 0.0)
     with notice.compiling():
         pass
@@ -98,11 +100,19 @@ def test_a_wait_is_explained_once(monkeypatch, caplog):
     monkeypatch.setattr(notice, "PATIENCE", 0.0)
     for _ in range(2):
         with notice.compiling():
-            while not caplog.records and notice._said.wait(60):
+            deadline = time.monotonic() + 60
+            while not caplog.records and time.monotonic() < deadline:
                 time.sleep(0.01)
     assert [(x.levelno, "rdlse compile" in x.message) for x in caplog.records] == [
         (logging.WARNING, True)
     ]
+
+
+def test_a_slow_answer_from_torch_is_explained(workers, monkeypatch, caplog):
+    monkeypatch.setattr(notice, "_said", set())
+    monkeypatch.setattr(notice, "PATIENCE", 0.0)
+    rd.Refine.pretrained()(torch.randn(1, 3, 4, 4), torch.rand(1, 3, 64, 64))
+    assert ["in the background" in x.message for x in caplog.records] == [True]
 
 
 @pytest.mark.slow

@@ -1,10 +1,8 @@
 """A fixed number of steps, on either backend."""
 
 import contextlib
-import functools
 from typing import Any, NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
@@ -13,14 +11,8 @@ from .._equation.regularizers import _Regularizer
 from .._equation.terms import Scheme, Terms, checkpoint_interval
 from .._fused import ops, selftest
 from .._runtime.fallback import with_fallback
+from .._runtime.memory import keep_freed_memory
 from .._runtime.mode import Mode, uses_triton
-
-
-@functools.cache
-def _keep_freed_memory() -> None:
-    # glibc hands freed memory back to the system until it has seen one large block freed, so each
-    # step would fault its temporaries in again, at more than the cost of its arithmetic.
-    np.empty(2**24, np.uint8)
 
 
 def full_precision(device: torch.device) -> contextlib.AbstractContextManager[Any]:
@@ -43,7 +35,7 @@ class Problem(NamedTuple):
         if steps == 0 or phi.shape[0] == 0:
             return phi.clone()
         if not self.mode.compiled:
-            _keep_freed_memory()
+            keep_freed_memory()
 
         def run(mode: Mode) -> Tensor:
             if mode.backend == "fused":

@@ -4,6 +4,7 @@ That process outlives a short script, so the next one finds them. They come in *
 which ``_doctor`` compiles by making a few small calls, and then marks as done in the cache.
 """
 
+import contextlib
 import os
 import subprocess
 import sys
@@ -17,8 +18,9 @@ from . import cache
 
 MOST_PIXELS = 2**23  # of all classes. Beyond that, torch takes gigabytes, and as long as compiling.
 _PRESUMED_DEAD = 180  # seconds after another process has begun on a group
+_PATIENCE = 90  # seconds. A loop that keeps all cores busy starves the worker, and must then wait.
 _settled: set[str] = set()  # the groups that are compiled, or that will be in this process
-_standing_in: set[str] = set()  # those whose last call the torch backend took
+_standing_in: dict[str, float] = {}  # since when the torch backend takes each group's calls
 _workers: dict[str, "subprocess.Popen[bytes]"] = {}
 _deciding = threading.Lock()
 
@@ -40,7 +42,7 @@ def mark_compiled(group: str) -> None:
 def is_pending(group: str, pixels: int) -> bool:
     """Whether the torch backend is to take this call, while another process compiles the group."""
     if group in _settled or pixels > MOST_PIXELS:
-        _standing_in.discard(group)
+        _standing_in.pop(group, None)
         return False
     # The backends round differently, so a run that changed between them could not be repeated.
     if (
@@ -49,16 +51,16 @@ def is_pending(group: str, pixels: int) -> bool:
     ):
         return False
     with _deciding:
-        if not is_compiled(group) and _is_under_way(group):
-            _standing_in.add(group)
+        waited = time.monotonic() - _standing_in.setdefault(group, time.monotonic())
+        if waited < _PATIENCE and not is_compiled(group) and _is_under_way(group):
             return True
     _settled.add(group)
-    _standing_in.discard(group)
+    _standing_in.pop(group, None)
     return False
 
 
 def is_standing_in() -> bool:
-    return bool(_standing_in)
+    return any(time.monotonic() - since < _PATIENCE for since in list(_standing_in.values()))
 
 
 def _is_under_way(group: str) -> bool:
@@ -96,8 +98,14 @@ def _start(group: str) -> "subprocess.Popen[bytes]":
         stdin=subprocess.DEVNULL,
         stdout=subprocess.DEVNULL,  # or whoever reads the script's output would wait for this
         stderr=subprocess.DEVNULL,
-        start_new_session=True,
+        # It takes only idle time. Torch's threads wait for each other after every operator, so a
+        # rival for one core would slow them tenfold. A group of its own keeps Ctrl-C from it.
+        creationflags=getattr(subprocess, "IDLE_PRIORITY_CLASS", 0),
+        process_group=0 if os.name == "posix" else None,
     )
+    with contextlib.suppress(AttributeError, OSError):
+        os.setpriority(os.PRIO_PROCESS, worker.pid, 19)
+        os.sched_setscheduler(worker.pid, os.SCHED_IDLE, os.sched_param(0))
     threading.Thread(target=worker.wait, daemon=True).start()
     return worker
 

@@ -19,6 +19,7 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import tree_leaves
 
+from . import background
 from .mode import Mode, capturing
 from .notice import compiling
 
@@ -71,6 +72,9 @@ def obstacle(device: torch.device, kind: str = "", self_test: SelfTest | None = 
 
 def with_fallback(mode: Mode, run: Callable[[Mode], Result], kind: str = "") -> Result:
     """``run(mode)``, or again on the torch backend if a kernel fails and the mode allows it."""
+    if mode.backend == "torch" and mode.readable and background.is_standing_in():
+        with compiling(in_background=True):
+            return run(mode)
     if not mode.may_fall_back or mode.compiled:
         return run(mode)
     if not _verdicts.get((str(mode.device), kind)):

@@ -3,6 +3,7 @@
 An image has one row to a plane.
 """
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any, TypeVar
@@ -26,6 +27,13 @@ def empty(*shape: int, dtype: torch.dtype = torch.float32) -> Tensor:
     memory = np.empty(size + _ALIGNMENT // itemsize, f"f{itemsize}")
     skip = -memory.ctypes.data % _ALIGNMENT // itemsize
     return torch.from_numpy(memory[skip : skip + size].reshape(shape))
+
+
+@functools.cache
+def keep_freed_memory() -> None:
+    # glibc hands freed memory back to the system until it has seen one large block freed, so each
+    # step would fault its temporaries in again, at more than the cost of its arithmetic.
+    np.empty(2**24, np.uint8)
 
 
 def copied(field: Tensor) -> Tensor:

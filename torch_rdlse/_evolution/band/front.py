@@ -43,6 +43,8 @@ def reached(before: Tensor, after: Tensor, steps: int, new_holes: bool, mode: Mo
     sides, won = sides_of(before), sides_of(after)
     if new_holes:
         sides = sides.maximum(literal([0, 1], won).view(2, *[1] * (won.ndim - 2)))
+    if mode.readable:  # a CPU takes booleans, and is several times as fast on them
+        sides, won = sides > 0, won > 0
     for _ in range(steps):
         sides = stencils.dilate_by(sides, 1, mode).minimum(won)
     return sides.amax(1, keepdim=True) > 0

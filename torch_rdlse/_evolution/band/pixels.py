@@ -2,12 +2,14 @@
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from ..._equation import stencils
 from ..._runtime.fallback import checked
 from ..._runtime.literals import literal
 from ..._runtime.mode import Mode
@@ -71,10 +73,12 @@ def sides_of(phi: Tensor) -> Tensor:
     return torch.addcmul(floors, phi.detach(), signs)
 
 
-def has_both_sides(phi: Tensor, radii: Sequence[int]) -> Tensor:
+def has_both_sides(phi: Tensor, radii: Sequence[int], mode: Mode) -> Tensor:
     """Within a box around each pixel."""
     sides = sides_of(phi)
-    if phi.ndim == 4:  # in one launch; a cube is too large for that
+    if mode.readable:  # pooling is slow on a CPU
+        sides = stencils.dilate(sides > 0, radii)
+    elif phi.ndim == 4:  # in one launch; a cube is too large for that
         sides = F.max_pool2d(sides, [2 * x + 1 for x in radii], 1, list(radii))
     else:
         for axis, radius in enumerate(radii):
@@ -84,11 +88,12 @@ def has_both_sides(phi: Tensor, radii: Sequence[int]) -> Tensor:
 
 
 def _near_contour(phi: Tensor, extent: Extent, mode: Mode) -> Tensor:
-    phi, search = phi.detach(), has_both_sides
+    phi = phi.detach()
+    search: Any = partial(has_both_sides, mode=mode)
     if mode.suits_triton():
         from . import sides_gpu
 
-        search = checked("the band's search", sides_gpu.has_both_sides, search, mode)  # type: ignore[assignment]
+        search = checked("the band's search", sides_gpu.has_both_sides, search, mode)
     near = search(phi, extent.radii)
     if extent.uncertainty:
         near = near | (phi.abs() < extent.uncertainty)

@@ -202,8 +202,10 @@ def _chosen(
 
 
 def _groups(planes: list[int], competing: Tensor, call: Call) -> Iterator[list[int]]:
-    on_cpu = call.mode.backend == "fused" and call.mode.readable
-    budget = LEARNED.cpu_group_pixels if on_cpu else LEARNED.group_pixels
+    on_cpu = (
+        LEARNED.cpu_group_pixels if call.mode.backend == "fused" else LEARNED.torch_group_pixels
+    )
+    budget = on_cpu if call.mode.readable else LEARNED.group_pixels
     size = max(budget // competing[0, 0].numel(), 1) if call.mode.eager else len(planes)
     for first in range(0, len(planes), size):
         yield planes[first : first + size]

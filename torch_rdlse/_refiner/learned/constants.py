@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass, replace
 
+from ..._runtime.mode import Mode
+
 
 @dataclass(frozen=True)
 class Constants:
@@ -71,13 +73,18 @@ class Constants:
     band_pixels: int = 2**19  # for which the network is run together
     neighbours: int = 2**23  # that are gathered at a time, in an image of three channels
 
-    # The fused backend on a CPU has smaller ones, since its caches are small and launches cheap.
+    # A CPU has smaller ones, since its caches are small and launches cheap.
+    cpu_neighbours: int = 2**18
+    torch_group_pixels: int = 2**20  # on the torch backend, whose many temporaries must stay small
     cpu_group_pixels: int = 2**23
     kernel_colours: int = 256  # the kernels keep each one's sums on the stack
     strip_pixels: int = 2**18  # of an image, for torch's operators
     table_pixels: int = 2**20  # of an image, for the kernel that reads the rings
     joined_pixels: int = 2**15  # of the bands of several level sets, for the network
     part_pixels: int = 2**16  # of the band of one
+
+    def neighbours_in(self, mode: Mode) -> int:
+        return self.cpu_neighbours if mode.readable else self.neighbours
 
 
 @dataclass(frozen=True)

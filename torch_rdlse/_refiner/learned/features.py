@@ -92,7 +92,7 @@ def _sources(state: LevelState, steps: list[list[int]], margins: list[int]) -> S
 
 def _ring_means(sources: Sources, places: Tensor, rings: int, mode: Mode) -> Rings:
     """The definition, within a budget."""
-    pixels = pixels_within(LEARNED.neighbours, sources)
+    pixels = pixels_within(LEARNED.neighbours_in(mode), sources)
     if not mode.eager or places.shape[1] <= pixels:
         return ring_means(sources, places, rings)
     parts = [ring_means(sources, x, rings) for x in places.split(pixels, 1)]

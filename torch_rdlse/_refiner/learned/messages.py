@@ -32,9 +32,9 @@ def gathered_sums(state: Tensor, neighbours: Tensor, weights: Tensor, mode: Mode
         own = literal([k * (shares + 1) for k in range(shares)], state, torch.int64)
         return products.index_select(1, own).view(-1, state.shape[1])
 
-    if not mode.eager or neighbours.numel() <= LEARNED.neighbours:
+    if not mode.eager or neighbours.numel() <= LEARNED.neighbours_in(mode):
         return part(neighbours, weights)
-    pixels = LEARNED.neighbours // neighbours.shape[1]
+    pixels = LEARNED.neighbours_in(mode) // neighbours.shape[1]
     return torch.cat(list(map(part, neighbours.split(pixels), weights.split(pixels))))
 
 

@@ -15,6 +15,7 @@ from ..._fused.ops import operator
 from ..._margins import Ranking
 from ..._runtime.fallback import with_fallback
 from ..._runtime.literals import literal
+from ..._runtime.memory import keep_freed_memory
 from ..._runtime.mode import Mode, mode_of
 from ..call import Call
 from ..guide import Guide
@@ -75,6 +76,7 @@ class LearnedRefiner(NamedTuple):
         inputs = [scores, call.guide.pixels, *call.maps.values(), *weights]
         learning = [x for x in inputs if x.requires_grad] if torch.is_grad_enabled() else []
         if not mode.traced:
+            keep_freed_memory()
             if not learning:
                 return infer(cascade, scores, call, settings)
             # With no contour the gradients are zero, not missing.
