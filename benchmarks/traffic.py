@@ -96,9 +96,10 @@ def main() -> None:
     print(table(["", "torch, 2D", "Triton, 2D", "torch, 3D", "Triton, 3D"], rows))
     rows = []
     for name, classes in (("one mask", 1), ("21 classes", 21)):
-        counts = (of_the_refiner(classes, backend=backend) for backend in ("torch", "fused"))
-        rows.append([name, *(f"{x.launches}, {x.bytes / 1e9:.2f} GB" for x in counts)])
-    print(table(["Refine.pretrained() at 512²", "torch", "Triton"], rows))
+        counts = [of_the_refiner(classes, backend=backend) for backend in ("torch", "fused")]
+        cells = (f"{x.launches}, {x.bytes / 1e9:.2f} GB" for x in counts)
+        rows.append([name, *cells, f"{counts[0].bytes / counts[1].bytes:.1f}×"])
+    print(table(["Refine.pretrained() at 512²", "torch", "Triton", "fewer bytes"], rows))
 
 
 if __name__ == "__main__":

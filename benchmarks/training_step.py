@@ -65,9 +65,19 @@ def main() -> None:
     for name, layer in layers.items():
         for scene, (logits, image) in scenes.items():
             found = _row(layer, partial(layer, logits.requires_grad_(), image))
-            ratios = verdict(found[1] / found[0], 5, at_most=True), f"{found[1] / peer[1]:.2f}×"
+            ratio, is_refiner = found[1] / found[0], isinstance(layer, rd.Refine)
+            own = verdict(ratio, 5, at_most=True) if is_refiner else f"{ratio:.2f}×"
+            ratios = own, f"{found[1] / peer[1]:.2f}×"
             rows.append([name, scene, *(f"{x:.2f}" for x in found), *ratios])
-    header = ["", "", "inference, s", "step, s", "kept, GB", "over inference", "over DeepLab's"]
+    header = [
+        "",
+        "",
+        "inference, s",
+        "step, s",
+        "kept, GB (≤ 0.7)",
+        "over inference",
+        "over DeepLab's",
+    ]
     print(table(header, rows))
 
 

@@ -269,6 +269,16 @@ def test_a_kernel_that_fails_at_a_later_launch_falls_back_alone():
     assert len(caught) == 1
 
 
+def test_a_compiler_sees_the_verdict_as_a_constant(launches):
+    torch.compiler.reset()
+    problem = PROBLEMS["motion"]
+    inputs = problem.inputs((9, 11), dtype=torch.float32, device=DEVICE)
+    layer = partial(rd.RDLSE, problem.model, 2, spacing=(1.0, 1.3))
+    found = gradients(torch.compile(layer(), fullgraph=True, backend="aot_eager"), inputs)
+    assert_close(found, gradients(layer(backend="torch"), inputs))
+    assert "gather" in names_of(launches) and len(fallback.verdicts(found["phi"].device)) == 2
+
+
 def test_tritons_interpreter_runs_them_too():
     code = """
 from tests.problems import PROBLEMS, assert_backends_agree

@@ -11,6 +11,8 @@ from .trials import GROUPS, Setting
 
 
 def compile_group(group: str, device: torch.device) -> None:
+    if group == "training":  # behind a frozen network, and to validate, it needs those of inference
+        compile_group("pretrained", device)
     selftest.device_obstacle(str(device), True)  # its kernels come first in every process
     for trial in GROUPS[group]:
         trial.prepare(Setting("fused", device))()

@@ -9,9 +9,7 @@ from collections.abc import Iterator
 PATIENCE = 2.0  # seconds, over all the waits of a process
 _ADVICE = "They are cached; `rdlse compile` does that ahead of time."
 _COMPILING = "torch_rdlse is compiling kernels, which may take up to a minute."
-_MEANWHILE = (
-    "torch_rdlse is compiling kernels in the background, and is slower until they are done."
-)
+_MEANWHILE = "torch_rdlse is compiling kernels in the background, and is slower until then."
 _waited = 0.0
 _said: set[str] = set()
 _timing = threading.Lock()
