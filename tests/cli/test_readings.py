@@ -37,7 +37,7 @@ def test_one_line_says_how_the_prediction_was_read(values, line, capsys):
 
 def test_the_line_tells_of_a_mirrored_crop():
     nifti(scenes.SCAN).to_filename("a.nii")
-    nifti(ROUGH_BALL.astype("u1")).slicer[::-1, 3:].to_filename("p.nii")
+    nifti(ROUGH_BALL.astype("u1")).slicer[len(ROUGH_BALL) - 1 :: -1, 3:].to_filename("p.nii")
     reading = io.read("p.nii", labels=True, like=io.read("a.nii")).reading
     assert reading.endswith("by its position (36 x 29 x 28, mirrored), of which it covers a part")
 

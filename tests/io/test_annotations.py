@@ -82,7 +82,7 @@ def fit(masks):
 def test_a_data_set_changes_only_in_its_masks(flags):
     given = data_set()
     assert refine("in", saved(given), "m.json", "--csv", "s.csv", "--overlay", *flags) == 0
-    found = json.loads(Path("m.json").read_text())
+    found = json.loads(Path("m.json").read_text("utf-8"))
     assert (
         fit(masks_in("m.json")) and fit(masks_in("m.json", 8)) and Path("m_b_overlay.png").exists()
     )
@@ -112,7 +112,7 @@ def test_ids_may_have_a_point_and_an_annotation_with_no_image_is_named(capsys):
 def test_a_list_of_results_goes_by_the_files_numbers():
     results = [x | {"score": 0.5} for x in data_set(["000007.png"])["annotations"][1:3]]
     assert refine("in", saved(results), "out") == 0
-    for k, found in enumerate(json.loads(Path("out/p.json").read_text())):
+    for k, found in enumerate(json.loads(Path("out/p.json").read_text("utf-8"))):
         rle = found["segmentation"]
         rle = tools.frPyObjects(rle, *SHAPE) if k else rle
         assert found["score"] == 0.5 and iou(tools.decode(rle) > 0, TRUTH[1 + k]) > 0.92
@@ -133,7 +133,9 @@ def test_a_damaged_annotation_is_named_and_the_other_images_finish(damage, cause
     assert refine("in", saved(given), "m.json") == 1
     said = capsys.readouterr().err
     assert "p.json/a.png: annotation 1 has" in said and cause in said and fit(masks_in("m.json", 8))
-    assert json.loads(Path("m.json").read_text())["annotations"][:4] == given["annotations"][:4]
+    assert (
+        json.loads(Path("m.json").read_text("utf-8"))["annotations"][:4] == given["annotations"][:4]
+    )
 
 
 @pytest.mark.parametrize(

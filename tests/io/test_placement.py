@@ -149,7 +149,7 @@ def test_units_are_converted_or_else_found(unit):
     image = nifti(SCAN)
     image.header.set_xyzt_units("micron")
     scaled = np.diag([1e-3, 1e-3, 1e-3, 1]) @ AFFINE if unit == "mm" else AFFINE
-    second = nifti(LABELS, scaled).slicer[:, ::-1, 2:]
+    second = nifti(LABELS, scaled).slicer[:, LABELS.shape[1] - 1 :: -1, 2:]
     second.header.set_xyzt_units(unit if " " not in unit else "micron")
     image.to_filename("a.nii"), second.to_filename(name := "p.nii")
     if " " in unit:
@@ -177,7 +177,7 @@ def test_no_click_on_a_finer_grid_is_lost():
 @pytest.mark.parametrize("spacing", ["2.4,2,2", "1,1,1"])
 def test_under_spacing_a_result_and_another_tools_file_both_fit(spacing):
     nifti(SCAN).to_filename("a.nii")
-    nifti(ROUGH_BALL.astype("u1")).slicer[::-1, 3:].to_filename("p.nii")
+    nifti(ROUGH_BALL.astype("u1")).slicer[len(ROUGH_BALL) - 1 :: -1, 3:].to_filename("p.nii")
     assert refine("a.nii", "p.nii", "m.nii", "--spacing", spacing) == 0
     assert refine("a.nii", "m.nii", "n.nii", "--spacing", spacing) == 0
     assert iou(loaded("m.nii") > 0, BALL) > 0.9 < iou(loaded("n.nii") > 0, BALL)

@@ -118,7 +118,7 @@ def test_a_segment_off_the_image_is_named(capsys):
 def test_a_mesh_for_each_label_under_a_safe_name(kind):
     assert rdlse("smooth", write_segments(), "-o", "out/m.nrrd", "--mesh-format", kind) == 0
     if kind == "obj":
-        lines = Path("out/m_mesh.obj").read_text().splitlines()
+        lines = Path("out/m_mesh.obj").read_text("utf-8").splitlines()
         assert [x for x in lines if x[0] == "o"] == ["o left_lung", "o =1+1", "o _tumour"]
         return
     for name, mask in zip(["left lung", "=1+1", "_tumour"], ROUGH, strict=True):
@@ -242,7 +242,7 @@ def test_a_picture_of_a_stack_hides_no_whole_label(capsys):
     assert refine("a.png", "p.npy", "m.png", "--contours") == 0
     assert "smaller label lies on top" in capsys.readouterr().err
     assert fit([loaded("m.png") > k for k in range(3)], NESTED)
-    assert len(json.loads(Path("m_contours.geojson").read_text())["features"]) == 3
+    assert len(json.loads(Path("m_contours.geojson").read_text("utf-8"))["features"]) == 3
     np.save("p.npy", NESTED[[0, 1, 1]])
     assert refine("a.png", "p.npy", "n.png") == 1 and "would hide all" in capsys.readouterr().err
     np.save("p.npy", stacked(APART))
@@ -282,7 +282,11 @@ def test_a_file_for_each_organ_comes_back_as_such(folder, written, capsys):
     command = "refine", "a.nrrd", "--prediction", "p", "-o", "out", "--csv", "s.csv"
     assert [rdlse(*command), rdlse(*command), rdlse(*command, "--resume")] == [0, 2, 0]
     masks = [loaded(str(x)).T > 0 for x in sorted(Path(written).iterdir())]
-    assert fit(masks[:3], TRUTH) and not masks[3].any() and "spleen" in Path("s.csv").read_text()
+    assert (
+        fit(masks[:3], TRUTH)
+        and not masks[3].any()
+        and "spleen" in Path("s.csv").read_text("utf-8")
+    )
     assert refine("a.nrrd", "p", "p") == 2 and "is an input" in capsys.readouterr().err
     assert refine("a.nrrd", "p", "m.seg.nrrd") == 0
     assert list(segments_in("m.seg.nrrd")[1]) == ["liver", "spleen", "vein", "zero"]

@@ -9,6 +9,7 @@ import time
 import numba
 import pytest
 import torch
+from torch.utils.checkpoint import checkpoint
 
 import torch_rdlse as rd
 from torch_rdlse._runtime import background, cache, notice
@@ -89,6 +90,18 @@ def test_when_a_call_waits(workers, reason, monkeypatch):
     if reason in changes:
         monkeypatch.setattr(*changes[reason])
     assert not background.is_pending("masks", 2**24 if reason == "large" else 1) and not workers
+
+
+def test_a_checkpoint_waits_so_that_its_two_passes_agree(workers):
+    logits, image = torch.randn(1, 3, 4, 4, requires_grad=True), torch.rand(1, 3, 24, 24)
+    found = []
+
+    def refine(logits):
+        found.append(background.is_pending("training", 1))
+        return rd.Refine(backend="torch")(logits, image)
+
+    checkpoint(refine, logits, use_reentrant=False).sum().backward()
+    assert found == [False, False] and not workers
 
 
 def test_a_wait_is_explained_once(monkeypatch, caplog):

@@ -160,11 +160,9 @@ def _clip_specks(image: Tensor, readable: bool) -> Tensor:
     if bulk is None:
         return image
     far = bulk.far_from(image.detach())
-    most = torch.sym_max(
-        math.prod(image.shape[2:]) * round(1000 * OUTLIERS.clip_share) // 1000,
-        OUTLIERS.speck_pixels,
-    )
-    return bulk.clip(image, far & (far.sum(spatial_axes(image), True) <= most))
+    count = far.sum(spatial_axes(image), True)
+    most = math.prod(image.shape[2:]) * round(1000 * OUTLIERS.clip_share) // 1000
+    return bulk.clip(image, far & ((count <= most) | (count <= OUTLIERS.speck_pixels)))
 
 
 def _clip_plateaus(image: Tensor, readable: bool) -> Tensor:

@@ -16,7 +16,7 @@ import torch
 
 from . import cache
 
-MOST_PIXELS = 2**23  # of all classes. Beyond that, torch takes gigabytes, and as long as compiling.
+_MAX_PIXELS = 2**23  # of all classes. Beyond that, torch takes gigabytes, and as long as compiling.
 _PRESUMED_DEAD = 180  # seconds after another process has begun on a group
 _PATIENCE = 90  # seconds. A loop that keeps all cores busy starves the worker, and must then wait.
 _settled: set[str] = set()  # the groups that are compiled, or that will be in this process
@@ -41,14 +41,10 @@ def mark_compiled(group: str) -> None:
 
 def is_pending(group: str, pixels: int) -> bool:
     """Whether the torch backend is to take this call, while another process compiles the group."""
-    if group in _settled or pixels > MOST_PIXELS:
+    if group in _settled or pixels > _MAX_PIXELS:
         _standing_in.pop(group, None)
         return False
-    # The backends round differently, so a run that changed between them could not be repeated.
-    if (
-        os.environ.get("TORCH_RDLSE_WAIT", "0") != "0"
-        or torch.are_deterministic_algorithms_enabled()
-    ):
+    if _must_not_change():
         return False
     with _deciding:
         waited = time.monotonic() - _standing_in.setdefault(group, time.monotonic())
@@ -57,6 +53,15 @@ def is_pending(group: str, pixels: int) -> bool:
     _settled.add(group)
     _standing_in.pop(group, None)
     return False
+
+
+def _must_not_change() -> bool:
+    """The backends round differently, and a checkpoint's second pass must repeat its first."""
+    return (
+        os.environ.get("TORCH_RDLSE_WAIT", "0") != "0"
+        or torch.are_deterministic_algorithms_enabled()
+        or torch._C._autograd._top_saved_tensors_default_hooks(True) is not None
+    )
 
 
 def is_standing_in() -> bool:

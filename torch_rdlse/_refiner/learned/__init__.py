@@ -6,7 +6,7 @@ From logits and an image to refined logits, in the order in which to read it:
   ``local_scale``, or in versions 1 and 2 from ``scale``. ``polarity`` settles the sign of one mask.
 - ``levels``: an image pyramid. ``cascade`` goes through it, coarsest first, and on each level:
 - ``rings`` and ``densities``: local statistics around each pixel near the contour, and from them
-  eight candidate forces. ``features`` joins them into the graph's node features.
+  eight candidate forces. ``features`` adds their context, and ``predictor`` joins these steps.
 - ``network`` and ``messages``: message passing along the band, to a force, an edge indicator and a
   curvature weight for each pixel.
 - ``evolution``: six steps of RD-LSE under those terms, as a front.

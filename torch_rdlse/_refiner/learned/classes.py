@@ -20,10 +20,10 @@ from . import levels
 from .cascade import Cascade, Group
 from .caution import thresholds_of
 from .constants import LEARNED
-from .features import predictor_of
 from .local_scale import Winners, local_scale
 from .network import Network
 from .polarity import oriented
+from .predictor import predictor_of
 from .scale import LogitScale, logit_scale
 from .scores import LevelSets, LevelSetsOnGpu, leaders_of, relabelled
 from .state import Predictor
