@@ -74,7 +74,7 @@ class Picture:
 
     @property
     def labels(self) -> dict[int, Label]:
-        """For labels: each that its table lists or that occurs, by value, but the background."""
+        """For labels, each that its table lists or that occurs, by value, but the background."""
         found = {x.value: x for x in self.table.labels} if self.table else {}
         shown = self.colours.table if self.colours else {}
         background = background_of(self.pixels, self.colours)
