@@ -69,7 +69,6 @@ def test_work_beyond_the_budgets_is_split_without_seams(shape, spacing, learning
         rd.Refine.pretrained(backend=x, spacing=spacing, version=version)
         for x in ("fused", "torch")
     ]
-    layers[0].cascade.detach_features = True  # then a kernel reads the rings in training too
     with torch.set_grad_enabled(learning):
         expected = layers[0](logits, image, roi=roi)
         set_constants(monkeypatch, LEARNED, strip_pixels=500, part_pixels=300, joined_pixels=200)

@@ -53,8 +53,12 @@ def infer(cascade: Cascade, scores: Tensor, call: Call, settings: Settings) -> T
 
 
 def learn(cascade: Cascade, scores: Tensor, call: Call, settings: Settings) -> Tensor:
-    """:func:`refine_scores` with gradients. The CPU's kernels have none for the image."""
-    if _suits_numba(scores, call) and not call.guide.pixels.requires_grad:
+    """:func:`refine_scores` with gradients. The CPU's kernels have none for the image.
+
+    Versions 1 and 2 stay with torch's operators, so that their results keep their rounding.
+    """
+    has_adjoint = cascade.design.local and not call.guide.pixels.requires_grad
+    if has_adjoint and _suits_numba(scores, call):
         call = call._replace(kernels="numba")
     return refine_scores(cascade, scores, call, settings)
 
@@ -153,7 +157,6 @@ class Operations(NamedTuple):
 
 
 def _operations(call: Call, cascade: Cascade) -> Operations:
-    is_local = cascade.design.local
     plain = Operations(
         Ranking.of,
         leaders_of,
@@ -164,7 +167,7 @@ def _operations(call: Call, cascade: Cascade) -> Operations:
         relabelled,
         predictor_of,
     )
-    if call.kernels == "triton" and is_local:
+    if call.kernels == "triton" and cascade.design.local:
         return plain._replace(level_sets=partial(LevelSetsOnGpu, call.mode))
     if call.kernels != "numba":
         return plain
@@ -183,9 +186,7 @@ def _operations(call: Call, cascade: Cascade) -> Operations:
     if call.overwrites:
         return inference
     return inference._replace(
-        logit_scale=logit_scale,
-        level_sets=scores_adjoint.LevelSets if is_local else LevelSets,
-        predictor_of=training.predictor_of,
+        level_sets=scores_adjoint.LevelSets, predictor_of=training.predictor_of
     )
 
 
