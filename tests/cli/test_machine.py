@@ -21,6 +21,7 @@ def rows(text):
     return [line.strip("| ").split(" | ") for line in text.splitlines() if line.startswith("|")]
 
 
+@pytest.mark.lengthy
 def test_every_trial_passes(capsys):
     assert main(["doctor", "--device", "cpu"]) == 0
     text = capsys.readouterr().out
