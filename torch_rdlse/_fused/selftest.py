@@ -77,6 +77,10 @@ def _inputs(kind: Kind) -> dict[str, Tensor]:
     return inputs
 
 
+def _close(ours: Tensor, theirs: Tensor) -> bool:
+    return torch.allclose(ours.cpu(), theirs, atol=1e-4)
+
+
 def agrees(kind: Kind, device: torch.device) -> bool:
     scheme = Scheme(
         spacing=(1.0,) * kind.ndim if kind.isotropic else (1.0, 1.3, 1.6)[: kind.ndim],
@@ -96,9 +100,11 @@ def agrees(kind: Kind, device: torch.device) -> bool:
     for _ in range(_STEPS):
         phi = reaction_diffusion_step(phi, Terms(**terms), scheme)
     if not kind.wanted:
-        return fallback.agree(result, phi.detach())
-    grads = timeline.backward(result, _STEPS, saved[0], saved[1], wanted)
-    return fallback.agree([result, *grads], [phi, *torch.autograd.grad(phi, leaves, phi)])
+        return _close(result, phi)
+    grad, *grads = timeline.backward(result, _STEPS, saved[0], saved[1], wanted)
+    expected, *of_terms = torch.autograd.grad(phi, leaves, phi)
+    # A uniform term's gradient is a sum over all pixels, so the terms' bound is relative.
+    return _close(result, phi) and _close(grad, expected) and fallback.agree(grads, of_terms)
 
 
 def device_obstacle(name: str, verify: bool) -> str:
