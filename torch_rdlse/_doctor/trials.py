@@ -62,10 +62,10 @@ def _pass(
     return run
 
 
-def _evolution(model: Any, ndim: int, backward: bool, setting: Setting) -> Run:
+def _evolution(model: Any, ndim: int, setting: Setting) -> Run:
     image = _scene(ndim, 1, setting.device)[1]
     layer = RDLSE(model, 10, backend=setting.backend)
-    return _pass(layer, (image.roll(3, -1), image), backward)
+    return _pass(layer, (image.roll(3, -1), image), backward=True)
 
 
 def _refiner(build: Any, ndim: int, classes: int, backward: bool, setting: Setting) -> Run:
@@ -133,7 +133,7 @@ _MODELS = {
 }
 GROUPS: dict[str, list[Trial]] = {
     "layers": [
-        Trial(f"RDLSE, {name}, {ndim}D, with gradients", partial(_evolution, model, ndim, True))
+        Trial(f"RDLSE, {name}, {ndim}D, with gradients", partial(_evolution, model, ndim))
         for name, model in _MODELS.items()
         for ndim in _SHAPES
     ],

@@ -21,7 +21,7 @@ from .messages import Aggregation, bagged_sums, gathered_sums, links_of
 from .network import Blocks, Network, Round, updated
 from .parts import Budget, parts_of
 from .rings import Rings, Sources, ring_steps
-from .state import LevelState, PredictedTerms, Predictor
+from .state import LevelState, PredictedTerms, Predictor, bias_of
 
 
 def predictor_of(network: Network) -> Predictor:
@@ -71,7 +71,7 @@ def _predict(
     if span is not None:
         linked = (rings.linked - span.start).clamp(min=0) * (rings.linked <= span.stop)
         rings = rings._replace(linked=linked)
-    bias = band.values(call.maps["bias"]) if "bias" in call.maps else None
+    bias = bias_of(state, call)
     context = context_of(state, places, design)
     in_place = mode.eager and not torch.is_grad_enabled()
     if call.kernels == "triton":

@@ -35,6 +35,10 @@ class LevelState(NamedTuple):
     coarse: CoarseState | None
 
 
+def bias_of(state: LevelState, call: Call) -> Tensor | None:
+    return state.band.values(call.maps["bias"]) if "bias" in call.maps else None
+
+
 class PredictedTerms(NamedTuple):
     """The terms of the evolution, with one value for each pixel of the band."""
 

@@ -235,7 +235,7 @@ def _beside(index: int, step: int, size: int) -> int:
 
 @kernel
 def pool(heads: Any, blocks: Any, matrix: Any, ndim: int, pooled: Any, lo: int, hi: int) -> None:
-    """``Blocks.average`` of the summaries, times a matrix, added to each block with a pixel."""
+    """``Blocks.means`` of the summaries, times a matrix, added to each block with a pixel."""
     (sets, depth, height, width, _), means = pooled.shape, np.empty(1 + 2 * LANES, f32)
     sums = np.zeros((sets, depth, height, width, len(means)), f32)
     for j in range(len(blocks)):

@@ -21,7 +21,7 @@ from ..constants import LEARNED, Design
 from ..messages import KINDS
 from ..network import Network
 from ..parts import Budget, Part, parts_of
-from ..state import LevelState, PredictedTerms, Predictor
+from ..state import LevelState, PredictedTerms, Predictor, bias_of
 from . import network as layers
 from .features import IN_BLOCKS, Sources, extract
 from .network import PANEL, SHARES, TILE, WIDTH, Weights
@@ -114,10 +114,6 @@ class Pass:
             given = states[k], neighbours[ring], links[ring], weights.hidden[k], weights.update[k]
             layers.layer.run(end - first, *given, to_head, states[k + 1], head, first)
         return pooled
-
-
-def bias_of(state: LevelState, call: Call) -> Tensor | None:
-    return state.band.values(call.maps["bias"]) if "bias" in call.maps else None
 
 
 def predictor_of(network: Network) -> Predictor:

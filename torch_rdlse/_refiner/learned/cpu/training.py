@@ -21,12 +21,12 @@ from ...call import Call
 from ..constants import LEARNED, Design
 from ..network import Blocks, Network, terms_of
 from ..parts import Part
-from ..state import LevelState, PredictedTerms, Predictor
+from ..state import LevelState, PredictedTerms, Predictor, bias_of
 from .features import IN_BLOCKS, IN_COARSER, IN_PHI, IN_SCALE, Sources
 from .features_adjoint import COLUMNS, extract_adjoint, scatter
 from .network import WIDTH, Matrices, Weights, matrices_of, packed, weights_of
 from .network_adjoint import CHUNK, LAYER_ROWS, add_messages, layer_adjoint
-from .predictor import Buffers, Pass, bias_of, padded
+from .predictor import Buffers, Pass, padded
 
 _STATES = 1 + len(LEARNED.hops)
 
