@@ -85,6 +85,16 @@ def test_the_evolution_and_its_adjoint(name, ndim, launches):
     assert list(fallback.verdicts(inputs["phi"].device).values()) == ["", ""]
 
 
+@pytest.mark.lengthy
+@pytest.mark.parametrize("ndim", SHAPES)
+def test_every_evolution_in_float64(ndim, launches):
+    """Float32's rounding would hide a small error."""
+    for problem, scheme in EVERY_KERNEL.values():
+        inputs = problem.inputs(SHAPES[ndim][0], device=DEVICE)
+        assert_backends_agree(problem, inputs, 2, scheme=scheme, spacing=(1.0, 1.3, 0.9)[:ndim])
+    assert "reaction_adjoint" in names_of(launches)
+
+
 def test_float64_with_checkpoints(launches, monkeypatch):
     monkeypatch.setattr("torch_rdlse._fused.timeline.checkpoint_interval", lambda _: 2)
     problem = PROBLEMS["chan_vese"]
@@ -136,6 +146,24 @@ def test_the_pretrained_refiners_gradients(shape, launches):
     assert_close(*(gradients(pretrained(x), inputs) for x in ("fused", "torch")))
     assert names_of(launches) >= {"_rings", "_aggregate", "reaction_adjoint"}
     assert_lean(launches)
+
+
+@pytest.mark.lengthy
+@pytest.mark.parametrize(
+    ("shape", "channels", "classes", "version"),
+    [((12, 12), 1, 2, None), ((9, 12), 3, 1, 2), ((3, 4, 5), 1, 1, 1)],
+    ids=["Refine", "version 2", "version 1 in 3D"],
+)
+def test_the_refiners_in_float64(shape, channels, classes, version, launches):
+    logits, image = torch.randn(1, classes, *[3] * len(shape)), torch.rand(1, channels, *shape)
+    inputs = {"logits": logits.to(DEVICE).double(), "image": image.to(DEVICE).double()}
+    roi, found = torch.rand(1, 1, *shape).to(DEVICE) < 0.9, []
+    for backend in ("fused", "torch"):
+        layer = pretrained(backend, version=version) if version else rd.Refine(backend=backend)
+        layer.steps = 2
+        found.append(gradients(partial(layer, roi=roi), inputs))
+    torch.testing.assert_close(*found)
+    assert "reaction_adjoint" in names_of(launches)
 
 
 @torch.no_grad()

@@ -235,7 +235,8 @@ def translated(ptx: str) -> str:
     lines, translation, body = ptx.splitlines(), _Translation(), []
     first = lines.index("{", next(k for k, line in enumerate(lines) if ".entry" in line))
     for translation.line in range(first + 2, lines.index("}", first) + 1):
-        for text in map(str.strip, lines[translation.line - 1].partition("//")[0].split(";")):
+        for piece in lines[translation.line - 1].partition("//")[0].split(";"):
+            text = piece.strip().lstrip("{} ")  # a scope holds only scratch registers
             if text.endswith(":"):
                 body.append(f"{text.replace('$', '')};")
             elif text and not text.startswith("."):
